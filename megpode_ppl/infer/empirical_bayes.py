@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
-from scipy import optimize
 
 from ..numerics import blocks
 from . import linear, smoothing
@@ -75,6 +74,8 @@ def path_evidence(problem: Problem, at: Reference, smoothed: list[smoothing.Smoo
 
 def maximise(problem: Problem, at: Reference, objective: Objective, iterations: int) -> Reference:
     """L-BFGS on the objective plus the log prior, over the hyperparameters that it depends on."""
+    from scipy import optimize  # slow to import, and only this method needs it
+
     begin, scale = at.point.hypers, len(problem.data.observations.time)
     active, reach = objective(begin)[1] != 0, problem.hypers.reach
 

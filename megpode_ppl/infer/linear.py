@@ -149,7 +149,7 @@ def condense(
         return (all_rows(program, batch, moved, columns), constant), filters
 
     (rows, constant), pullback, (model, known) = jax.vjp(
-        linear_model, at.point.hypers, jnp.zeros_like(tilt), has_aux=True
+        jax.jit(linear_model), at.point.hypers, jnp.zeros_like(tilt), has_aux=True
     )
     return condensed(rows, constant, batch.weight, pullback)._replace(linearised=model, gains=known)
 

@@ -86,7 +86,8 @@ def over_subjects(function: Callable, batch: Batch, *arrays: Any) -> Any:
     def one(subject: Subjects, record: Record, *own: Array) -> object:
         return function(alone(batch.study, subject), record, *own)
 
-    return jax.vmap(one)(batch.study.subjects, batch.record, *arrays)
+    # Transforming a function that is already staged is quicker than tracing it transformed.
+    return jax.vmap(jax.jit(one))(batch.study.subjects, batch.record, *arrays)
 
 
 @compiled()

@@ -1,30 +1,34 @@
 """How compiled code is built and run: in float64, compiled briskly, on all cores."""
 
+import gc
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, wraps
+from functools import cache, cached_property, partial, update_wrapper
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that jaxlib calls, for the controller to find)
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
-_REDUCTIONS = "xla_cpu_experimental_ynn_fusion_type"
+_LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
 # Our programs are hundreds of small kernels. These settings halve the time to compile them, and
-# keep small reductions out of a library that is slower at that size.
+# hand nothing but matrix products to a library that is slower at the rest, at that size.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_use_fusion_emitters": False,
-    _REDUCTIONS: "LIBRARY_FUSION_TYPE_DOT",
+    _LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _POOL = ThreadPoolExecutor(min(_CORES, 8), thread_name_prefix="megpode")
+_COMPILER = ThreadPoolExecutor(min(_CORES, 4), thread_name_prefix="megpode-compile")
+_REMEMBERED = 256
 _BLAS = ThreadpoolController().select(user_api="blas")
 
 
@@ -43,26 +47,48 @@ def _options() -> dict[str, Any]:
     return known
 
 
-def compiled(static: int = 1, *, brisk: bool = True) -> Callable[[Callable], Callable]:
-    """`jax.jit` for a function called from the host. Its first `static` arguments are hashed.
+class Compiled:
+    """`jax.jit` for a function called from the host. Its first `static` arguments are hashed."""
 
-    Code that will run for minutes should not be `brisk`: full optimisation then pays for itself.
-    """
+    def __init__(self, function: Callable, static: int, *, brisk: bool) -> None:
+        update_wrapper(self, function)
+        self._function, self._static, self._brisk = function, static, brisk
+        self._begun: dict[Hashable, Any] = {}
 
-    def decorate(function: Callable) -> Callable:
-        @cache
-        def built() -> Callable:
-            options = {k: v for k, v in _options().items() if brisk or k == _REDUCTIONS}
-            return jax.jit(function, static_argnums=range(static), compiler_options=options)
+    @cached_property
+    def _jitted(self) -> Any:
+        options = {k: v for k, v in _options().items() if self._brisk or k == _LIBRARY}
+        return jax.jit(self._function, static_argnums=range(self._static), compiler_options=options)
 
-        @wraps(function)
-        def call(*args: Any) -> Any:
+    def __call__(self, *args: Any) -> Any:
+        with jax.enable_x64(True):
+            return self._jitted(*args)
+
+    def ahead(self, *args: Any) -> Any:
+        """Trace now, and compile in the background for a later call. Gives the results' shapes.
+
+        Tracing holds the interpreter's lock and compiling does not, so the two overlap well.
+        """
+        leaves, structure = jax.tree.flatten(args[self._static :])
+        key = (args[: self._static], structure, *map(np.shape, leaves))
+        if key not in self._begun:
             with jax.enable_x64(True):
-                return built()(*args)
+                traced = self._jitted.trace(*args)
+                _COMPILER.submit(_in_float64, traced.lower().compile)
+            if len(self._begun) >= _REMEMBERED:
+                self._begun.clear()
+            self._begun[key] = traced.out_info
+        return self._begun[key]
 
-        return call
 
-    return decorate
+def compiled(static: int = 1, *, brisk: bool = True) -> Callable[[Callable], Compiled]:
+    """Code that will run for minutes should not be `brisk`: full optimisation then pays."""
+    return partial(Compiled, static=static, brisk=brisk)
+
+
+def _in_float64(function: Callable[..., Outcome], *args: Any) -> Outcome:
+    with jax.enable_x64(True):
+        return function(*args)
 
 
 @contextmanager
@@ -73,29 +99,21 @@ def working() -> Iterator[None]:
 
 
 @contextmanager
-def meanwhile(*jobs: Callable[[], object]) -> Iterator[None]:
-    """Run `jobs` in turn beside the block, only so that they compile while it does.
-
-    Their results and errors are dropped: the same calls will be made again in earnest.
-    """
-
-    def call(job: Callable[[], object]) -> None:
-        with jax.enable_x64(True):
-            job()
-
-    with ThreadPoolExecutor(1, thread_name_prefix="megpode") as beside:
-        for job in jobs:
-            beside.submit(call, job)
+def uncollected() -> Iterator[None]:
+    """Tracing makes many objects that live on, and looking for garbage among them is wasted."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
         yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def each(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
     """Map over the machine's cores; compiled code releases the interpreter's lock."""
-
-    def call(item: Item) -> Outcome:
-        with jax.enable_x64(True):
-            return function(item)
-
     items = list(items)
     with working():
-        return [function(items[0])] if len(items) == 1 else list(_POOL.map(call, items))
+        if len(items) == 1:
+            return [function(items[0])]
+        return list(_POOL.map(partial(_in_float64, function), items))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from .problem import Gaussian, Problem
 from .program import Layout, size, split
@@ -43,11 +44,28 @@ def groups(layout: Layout) -> list[Group]:
 
 
 class Solved(NamedTuple):
-    """Each chain's posterior. `precision` is that of the weights over their prior sds."""
+    """Each chain's posterior, with the log determinant of its precision over the prior's."""
 
     mean: Float[NDArray, "chain shared"]
     covariance: Float[NDArray, "chain shared shared"]
-    precision: Float[NDArray, "chain shared shared"]
+    log_determinant: Float[NDArray, "chain"]
+
+
+class Options(NamedTuple):
+    """The log scales on offer, the present one first, and the precision that each would add.
+
+    `merit` is twice what does not depend on the data: the log prior, and a draw's random part.
+    """
+
+    value: Float[NDArray, "group chain option"]
+    added: Float[NDArray, "group chain option"]
+    merit: Float[NDArray, "group chain option"]
+
+
+def _inverse_root(precision: NDArray) -> NDArray:
+    """Lower triangular. If rounding has left the matrix indefinite, that of its diagonal."""
+    lower, failed = lapack.dpotrf(precision, lower=1)
+    return np.diag(np.diag(precision).clip(1) ** -0.5) if failed else lapack.dtrtri(lower, 1)[0]
 
 
 class Scales:
@@ -56,60 +74,65 @@ class Scales:
     def __init__(self, problem: Problem, origin: NDArray, shared: Gaussian) -> None:
         self.prior, self.origin = problem.hypers, origin
         self.groups, self.rng = groups(problem.program.layout), np.random.default_rng(0)
+        self.indices = np.array([group.hyper for group in self.groups], dtype=int)
+        self.members = np.zeros((len(self.groups), len(shared.mean)))
+        for members, group in zip(self.members, self.groups, strict=True):
+            members[group.units] = 1.0
         half = np.linalg.inv(shared.root)
         self.information = half.T @ half - np.eye(len(half))
         self.pull = half.T @ (half @ shared.mean)
 
     def solve(self, hypers: Float[NDArray, "chain hyper"]) -> Solved:
-        scale = np.ones((len(hypers), len(self.pull)))
-        for index, units in self.groups:
-            scale[:, units] = np.exp(hypers[:, index, None] - self.origin[index])
-        outer = scale[:, None] * scale[..., None]
-        precision = np.eye(len(self.pull)) + self.information * outer
-        covariance = np.linalg.inv(precision) * outer
-        return Solved(covariance @ self.pull, covariance, precision)
+        scale = np.exp((hypers - self.origin)[:, self.indices] @ self.members)[:, None]
+        precision = np.eye(len(self.pull)) + self.information * scale * scale.mT
+        root = np.array([_inverse_root(each) for each in precision])
+        log_determinant = -2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum(1)
+        root *= scale
+        covariance = root.mT @ root
+        return Solved(covariance @ self.pull, covariance, log_determinant)
 
     def score(self, hypers: NDArray, solved: Solved) -> Float[NDArray, "chain"]:
         """The log evidence plus the log prior, up to a constant."""
         cost = (((hypers - self.prior.centre) / self.prior.spread) ** 2).sum(1)
-        return (solved.mean @ self.pull - np.linalg.slogdet(solved.precision)[1] - cost) / 2
+        return (solved.mean @ self.pull - solved.log_determinant - cost) / 2
 
-    def _draw(self, index: int, now: NDArray, c: NDArray, m: NDArray, heat: NDArray) -> tuple:
-        """A new log scale, and the precision that it adds to units of variance c and mean m."""
-        centre, spread = self.prior.centre[index], self.prior.spread[index]
-        grid = centre + spread * _GRID
-        grid = grid[grid < self.prior.start[index] + _MOST_GROWTH]
-        options = np.empty((len(now), 1 + len(grid)))
-        options[:, 0], options[:, 1:] = now, grid
-        precision = np.exp(2 * (self.origin[index] - options))
-        added = (precision - precision[:, :1])[..., None]
-        kept = np.maximum(1 + added * c[:, None], 1e-12)
-        score = (np.log(kept) + added * m[:, None] ** 2 / kept).sum(-1)
-        score = -(score + ((options - centre) / spread) ** 2) / 2 - c.shape[1] * options
-        score += heat[:, None] * self.rng.gumbel(size=score.shape)
-        score[heat > 0, 0] = -np.inf
-        chosen = np.arange(len(now)), score.argmax(1)
-        return options[chosen], added[chosen] / kept[chosen]
+    def _options(self, hypers: NDArray, heat: NDArray) -> Options:
+        start, centre, spread, origin = (
+            values[self.indices, None, None] for values in (*self.prior[:3], self.origin)
+        )
+        grid = np.repeat(centre + spread * _GRID, len(hypers), 1)
+        value = np.concatenate([hypers.T[self.indices, :, None], grid], -1)
+        precision = np.exp(2 * (origin - value))
+        merit = -(((value - centre) / spread) ** 2) - 2 * self.members.sum(1)[:, None, None] * value
+        merit -= 2 * heat[:, None] * np.log(self.rng.standard_exponential(value.shape))
+        merit[..., 1:][grid >= start + _MOST_GROWTH] = -np.inf
+        merit[:, heat > 0, 0] = -np.inf
+        return Options(value, precision - precision[..., :1], merit)
 
     def round(self, hypers: NDArray, solved: Solved, heat: NDArray, *, shuffle: bool) -> NDArray:
         """Redraw each scale from its posterior to the power 1 / heat; at zero, take the best.
 
-        After each the covariance is the solved one less `across` `damped`^T, never formed whole.
+        A group's units have variances c and means m along their principal axes. After each group,
+        the covariance is the solved one less `damped`^T `across`, which is never formed whole.
         """
         hypers, mean, used = hypers.copy(), solved.mean.copy(), 0
-        across, damped = np.zeros((2, *solved.covariance.shape))
+        options, chains = self._options(hypers, heat), np.arange(len(hypers))
+        across, damped = np.empty((2, *solved.covariance.shape))
         count = len(self.groups)
         for number in self.rng.permutation(count) if shuffle else range(count):
             index, units = self.groups[number]
             rows = solved.covariance[:, units] - damped[:, :used, units].mT @ across[:, :used]
-            c, m = rows[:, 0, units], mean[:, units]
+            c, m, added = rows[:, :, units], mean[:, units, None], options.added[number][:, None]
             if c.shape[1] > 1:
-                c, vectors = np.linalg.eigh(rows[:, :, units])
-                rows, m = vectors.mT @ rows, (m[:, None] @ vectors)[:, 0]
-            hypers[:, index], gain = self._draw(index, hypers[:, index], c, m, heat)
+                c, vectors = np.linalg.eigh(c)
+                rows, m, c = vectors.mT @ rows, vectors.mT @ m, c[..., None]
+            kept = np.maximum(1 + added * c, 1e-12)
+            gain = added / kept
+            chosen = (options.merit[number] - (np.log(kept) + gain * (m * m)).sum(1)).argmax(1)
+            hypers[:, index] = options.value[number, chains, chosen]
             new, used = slice(used, used + c.shape[1]), used + c.shape[1]
-            across[:, new], damped[:, new] = rows, gain[..., None] * rows
-            mean -= (m[:, None] @ damped[:, new])[:, 0]
+            across[:, new], damped[:, new] = rows, gain[chains, :, chosen, None] * rows
+            mean -= (m.mT @ damped[:, new])[:, 0]
         return hypers
 
 
@@ -122,7 +145,7 @@ def better_scales(problem: Problem, origin: NDArray, shared: Gaussian) -> tuple[
     scales, hypers = Scales(problem, origin, shared), np.tile(origin, (_CHAINS, 1))
     if not scales.groups:
         return origin, 0.0
-    indices, hot = [group.hyper for group in scales.groups], 1.0 * (np.arange(_CHAINS) > 0)
+    indices, hot = scales.indices, 1.0 * (np.arange(_CHAINS) > 0)
     hypers[2:, indices] = (problem.hypers.centre - problem.hypers.spread / 2)[indices]
     solved = scales.solve(hypers)
     before = scales.score(hypers, solved)[0]

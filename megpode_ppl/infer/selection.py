@@ -9,8 +9,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
-from scipy import stats
 
 from ..data.population import DataError, PopulationData
 from ..primitives.default import HIDDEN_FORMS, DefaultModel, thawed
@@ -69,8 +69,9 @@ def _residual_scores(best: Candidate, data: PopulationData) -> tuple[NDArray, ND
         residual, size = best.result.progress.inner.state.residual[rows], rows.sum()
         level = np.abs(seen.value[rows])
         usable = size > 8 and np.ptp(level) > 0 and np.ptp(np.abs(residual)) > 0
-        growth.append(stats.spearmanr(level, np.abs(residual))[0] * size**0.5 if usable else 0.0)
-        tails.append(stats.kurtosis(residual) * (size / 24) ** 0.5 if usable else 0.0)
+        sizes = pd.DataFrame({"level": level, "residual": np.abs(residual)})
+        growth.append(sizes.corr("spearman").iloc[0, 1] * size**0.5 if usable else 0.0)
+        tails.append(pd.Series(residual).kurt() * (size / 24) ** 0.5 if usable else 0.0)
     return np.array(growth), np.array(tails)
 
 

@@ -54,7 +54,7 @@ def over_draws(
         drawn = (population.hypers if varying else None, *population[1:], local, own)
         # Each draw of the length-scales factorises its own kernels, which must not be batched.
         in_turn = varying and program.layout.flexible
-        return jax.lax.map(one_draw, drawn) if in_turn else jax.vmap(one_draw)(drawn)
+        return jax.lax.map(one_draw, drawn) if in_turn else jax.vmap(jax.jit(one_draw))(drawn)
 
     return jax.vmap(one_subject)(study.subjects, local, *arrays)
 

@@ -1,26 +1,24 @@
 """Compiling a new problem's programs side by side, where a sweep would meet them in turn."""
 
-import jax
 import numpy as np
 
 from . import joint, linear, review
 from .problem import Problem, Reference
-from .runtime import meanwhile
-
-_WARM: set[int] = set()
+from .runtime import uncollected
 
 
 def warm_up(problem: Problem, at: Reference) -> None:
-    chunk, program = problem.chunks[0], problem.program
-    key = hash((program, *(leaf.shape for leaf in jax.tree.leaves(chunk.batch))))
-    if key in _WARM:
+    """The longest to compile come first."""
+    if problem.team.devices[0] is not None:
         return
-    _WARM.add(key)
-    with meanwhile(
-        lambda: linear.prior_at(problem, at.point),
-        lambda: review.chunk_steps(program, chunk.batch, at.of(chunk)),
-    ):
-        condensed = joint.condense(problem, chunk, at)
-    mean, light = np.zeros(len(condensed.schur) - 1), condensed._replace(pullback=None)
-    with meanwhile(lambda: linear.gradient(condensed, chunk.batch.weight, mean, np.diag(mean))):
-        linear.respond(program, chunk.batch, at.of(chunk), light, mean)
+    chunk, program = problem.chunks[0], problem.program
+    where = (program, chunk.batch, at.of(chunk))
+    with uncollected():
+        steering = (part[chunk.subjects] for part in joint.unsteered(problem))
+        condensed = linear.condense.ahead(*where, *steering)
+        mean = np.zeros(condensed.schur.shape[0] - 1)
+        linear.gradient.ahead(condensed, chunk.batch.weight, mean, np.diag(mean))
+        linear.respond.ahead(*where, condensed._replace(pullback=None), mean)
+        if not program.layout.published:
+            review.chunk_steps.ahead(*where)
+        linear.prior_at(problem, at.point)

@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from .projection import Projected
 
 TAILS = np.array([0.025, 0.975])
 _NEWTON_STEPS = 4
+# A step this small a share of the longest allowed is the last: the next would be its square.
+_CLOSE = 0.02
 _TAME, _RUNAWAY = 10.0, 10.0
 Laws = tuple[tuple[bool, float], ...]
 
@@ -73,6 +75,14 @@ def error_law(values: NDArray, noise: NDArray, law: tuple[bool, float]) -> Error
     return ErrorLaw(np.log(np.maximum(values, floor)) if law[0] else values, sd, *law)
 
 
+def quantiles(values: Float[NDArray, "target draw"], levels: ArrayLike) -> NDArray:
+    """As `np.quantile` over the draws, which is several times slower than a whole sort."""
+    ordered, (part, whole) = np.sort(values).T, np.modf(np.multiply(levels, values.shape[1] - 1))
+    below = whole.astype(int)
+    low, high = ordered[below], ordered[np.minimum(below + 1, len(ordered) - 1)]
+    return low + part[:, None] * (high - low)
+
+
 def tame(values: NDArray, failed: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """Finite draws, their weights, and the share that ran away or failed, which get no weight.
 
@@ -80,7 +90,7 @@ def tame(values: NDArray, failed: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     robust sds of the median, which is well outside any interval that is reported.
     """
     values = np.clip(np.nan_to_num(values), -1e100, 1e100)
-    low, middle, high = np.quantile(values, [0.2, 0.5, 0.8], axis=1, keepdims=True)
+    low, middle, high = quantiles(values, [0.2, 0.5, 0.8])[..., None]
     reach = _TAME * (high - low) / 1.68 + 1e-3 * np.abs(middle)
     failed = failed | (np.abs(values - middle) > _RUNAWAY * reach + np.abs(middle).max())
     weight = ~failed | failed.all(1, keepdims=True)
@@ -93,21 +103,27 @@ def moments(values: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
     return mean, np.sqrt((weight * (values - mean[:, None]) ** 2).sum(1))
 
 
-def _quantiles(law: ErrorLaw, weight: NDArray) -> NDArray:
+def _interval(law: ErrorLaw, weight: NDArray) -> NDArray:
     """Of the mixture over draws: bounded Newton steps from those of a stratified sample."""
     count = law.centre.shape[1]
     strata = (np.random.default_rng(0).permutation(count) + 0.5) / count
     u = special.ndtri(strata) if math.isinf(law.df) else special.stdtrit(law.df, strata)
     best = np.take_along_axis(law.centre, weight.argmax(1)[:, None], 1)
     sample = np.where(weight > 0, law.centre, best) + law.sd * u
-    z = np.quantile(sample, TAILS, axis=1)
+    z = quantiles(sample, TAILS)
     largest = (z[1] - z[0]) / 8 + law.sd.min(1)
+    close, largest = _CLOSE * largest, np.tile(largest, (2, 1))
+    tail, target = np.nonzero(np.ones_like(z))
     for _ in range(_NEWTON_STEPS):
-        u = (z[..., None] - law.centre) / law.sd
-        excess = (weight * law.cdf(u)).sum(-1) - TAILS[:, None]
-        density = (weight / law.sd * np.exp(law.log_pdf(u))).sum(-1)
-        step = excess / np.maximum(density, np.abs(excess) / largest + 1e-300)
-        z, largest = z - step, np.where(np.abs(step) < 0.99 * largest, largest, largest / 2)
+        sd, share, limit = law.sd[target], weight[target], largest[tail, target]
+        u = (z[tail, target, None] - law.centre[target]) / sd
+        excess = (share * law.cdf(u)).sum(-1) - TAILS[tail]
+        density = (share / sd * np.exp(law.log_pdf(u))).sum(-1)
+        step = excess / np.maximum(density, np.abs(excess) / limit + 1e-300)
+        z[tail, target] -= step
+        largest[tail, target] = np.where(np.abs(step) < 0.99 * limit, limit, limit / 2)
+        moving = np.abs(step) > close[target]
+        tail, target = tail[moving], target[moving]
     return law.unlink(z)
 
 
@@ -117,7 +133,7 @@ def output_band(drawn: Projected, laws: Laws, positive: NDArray) -> Band:
         values, weight, diverged = tame(drawn.outputs[..., index], drawn.failed)
         error = error_law(values, drawn.noise[..., index], law)
         mean, sd = moments(values, weight)
-        lower, upper = _quantiles(error, weight)
+        lower, upper = _interval(error, weight)
         pred_sd = np.sqrt(sd**2 + (weight * error.variance()).sum(1))
         lower = np.maximum(lower, 0.0) if positive[index] else lower
         columns.append((mean, sd, pred_sd, lower, upper, diverged))
@@ -131,5 +147,5 @@ def state_band(drawn: Projected) -> Band:
         values, weight, diverged = tame(values, drawn.failed)
         mean, sd = moments(values, weight)
         kept = np.where(weight > 0, values, mean[:, None])
-        columns.append((mean, sd, sd, *np.quantile(kept, TAILS, axis=1), diverged))
+        columns.append((mean, sd, sd, *quantiles(kept, TAILS), diverged))
     return Band(*np.moveaxis(np.array(columns), 0, -1))

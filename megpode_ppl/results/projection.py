@@ -15,7 +15,7 @@ from ..data.population import DataError, Doses, PopulationData
 from ..infer.chunks import Chunk
 from ..infer.posterior import Individuals, Population, Posterior, Random
 from ..infer.problem import Problem
-from ..infer.program import Program, Run
+from ..infer.program import Program, Run, size
 from ..infer.runtime import compiled, each
 from ..infer.values import Centred, over_draws
 from ..numerics import flow
@@ -93,6 +93,13 @@ def _individuals(posterior: Posterior, chunk: Chunk, random: Random, who: Who) -
     source = random if who == "new" else Centred(random.count)
     local = sd * source.each("new", sd.shape, posterior.problem, chunk)
     return Individuals(local, np.zeros((len(local), random.count, 1, states)))
+
+
+def _shapes(problem: Problem, chunk: Chunk, draws: int, who: Who) -> Any:
+    """Those of `_individuals`, which has its own code to compile."""
+    layout, (subjects, nodes) = problem.program.layout, chunk.place.rows.shape
+    ends = (size(layout.local),), (nodes if who == "fitted" else 1, len(layout.states))
+    return Individuals._make(jax.ShapeDtypeStruct((subjects, draws, *e), np.float64) for e in ends)
 
 
 class _Job(NamedTuple):
@@ -179,8 +186,6 @@ def project(
 
     def one(chunk: Chunk) -> tuple[NDArray, Summary]:
         asked, index, real = _ask(job, chunk, sizes)
-        own = _individuals(posterior, chunk, random, who)
-        own = own if local is None else own._replace(local=own.local + local)
         shocks = _Shocks(
             (noisy if kinds[0] else Centred(random.count)).each(
                 "bridge", (sizes[1], states), problem, chunk
@@ -188,6 +193,10 @@ def project(
             noisy.each("onward", (sizes[0] if kinds[1] else 0, 2, states), problem, chunk),
         )
         study = replace(chunk.batch.study, description=description)
+        shapes = _shapes(problem, chunk, random.count, who)
+        _project.ahead(problem.program, kinds, study, population, shapes, asked, shocks)
+        own = _individuals(posterior, chunk, random, who)
+        own = own if local is None else own._replace(local=own.local + local)
         drawn = jax.device_get(
             _project(problem.program, kinds, study, population, own, asked, shocks)
         )
