@@ -27,17 +27,18 @@ def unsteered(problem: Problem) -> Steering:
 
 
 class Solution(NamedTuple):
-    """The linear model at one reference. `condensed` is dropped when it would fill the memory."""
+    """The linear model at one reference. `condensed` is dropped when it would fill the memory.
+
+    `objective` is the log of the prior and of the evidence, with the likelihood raised to the
+    problem's power. `log_marginal` is the plain evidence, which compares between models.
+    """
 
     shared: Gaussian
+    objective: float
     log_marginal: float
     prior: linear.Prior
     condensed: list[linear.Condensed | None]
     steering: Steering
-
-    @property
-    def objective(self) -> float:
-        return self.log_marginal + float(self.prior.value)
 
 
 def condense(
@@ -45,6 +46,12 @@ def condense(
 ) -> linear.Condensed:
     own = (part[chunk.subjects] for part in steering or unsteered(problem))
     return linear.condense(problem.program, chunk.batch, at.of(chunk), *own)
+
+
+def _plain_gain(problem: Problem, prior: linear.Prior, schur: NDArray, held: Gaussian) -> float:
+    """What the shared block adds to the evidence at full power, if its mean stays where it is."""
+    free, gained = linear.solve_shared(problem, prior, schur)
+    return gained - float(np.sum(np.linalg.solve(free.root, held.mean - free.mean) ** 2)) / 2
 
 
 def solve(
@@ -65,10 +72,12 @@ def solve(
     if not all(np.isfinite(part).all() for part in (schur, constant, *prior)):
         return None
     try:
-        shared, gained = linear.solve_shared(problem, prior, schur)
+        shared, gained = linear.solve_shared(problem, prior, problem.power * schur)
+        plain = gained if problem.power == 1 else _plain_gain(problem, prior, schur, shared)
     except np.linalg.LinAlgError:
         return None
-    return Solution(shared, float(constant) + gained, prior, list(condensed), steering)
+    objective = float(problem.power * constant + gained + prior.value)
+    return Solution(shared, objective, float(constant) + plain, prior, list(condensed), steering)
 
 
 def substitute(
@@ -98,5 +107,5 @@ def substitute(
     )
     if not learn:
         return response, None
-    hypers = solution.prior.by_hypers + problem.team.sum_chunks(slopes[0])
+    hypers = solution.prior.by_hypers + problem.power * problem.team.sum_chunks(slopes[0])
     return response, linear.Gradient(hypers, by_subject(chunks, slopes[1], subjects))

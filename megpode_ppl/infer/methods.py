@@ -72,7 +72,7 @@ def named(problem: Problem, chosen: np.ndarray) -> str:
 
 def _tolerance(problem: Problem) -> float:
     """On the log evidence: wider with more hyperparameters, and for a very large study."""
-    size = max(1.0, len(problem.whole.observations.time) / 2000)
+    size = max(1.0, problem.power * len(problem.whole.observations.time) / 2000)
     return 0.004 * (1 + len(problem.hypers.start)) * size
 
 

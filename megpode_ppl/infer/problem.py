@@ -23,6 +23,8 @@ from .program import Point, Program, alone, size
 from .runtime import compiled, each
 from .team import Team
 
+_MOST_SUBJECTS, _MOST_VALUES = 64, 2500
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -42,6 +44,19 @@ class Problem:
     def whole(self) -> PopulationData:
         """The study of all processes together."""
         return self.team.whole or self.data
+
+    @property
+    def power(self) -> float:
+        """The exponent of the likelihood, which is below 1 for a large study of an unknown field.
+
+        Linearising leaves a small error in each subject's evidence. Summed over hundreds, it
+        outweighs the prior, and a flexible field bends to fit it. So the study counts for no more
+        than one of `_MOST_SUBJECTS` subjects, or of `_MOST_VALUES` values if that is more.
+        """
+        if not self.program.layout.tilted:
+            return 1.0
+        subjects, values = self.whole.num_subjects, len(self.whole.observations.time)
+        return min(1.0, max(_MOST_SUBJECTS / subjects, _MOST_VALUES / values))
 
     def on(self, nodes: NDArray) -> "Problem":
         return replace(self, nodes=nodes)

@@ -238,7 +238,8 @@ def sweep(problem: Problem, state: JointState) -> JointState:
     exact = joint.solve(problem, at, state.shared, joint.Steering(state.looseness, state.tilt))
     if exact is None:
         return _retreat(state)
-    fell = exact.objective < state.objective - 5 - 0.02 * len(problem.whole.observations.time)
+    values = problem.power * len(problem.whole.observations.time)
+    fell = exact.objective < state.objective - 5 - 0.02 * values
     if fell and state.retreats < 3 and not problem.team.any(state.looseness):
         return _retreat(state)
     shared = _held_back(exact.shared, problem.parameters.reach, state.damping)
@@ -256,7 +257,7 @@ def sweep(problem: Problem, state: JointState) -> JointState:
 def sweep_subjects(problem: Problem, state: JointState, shared: Gaussian) -> JointState:
     """A sweep that holds the population still."""
     held, steering = linear.Prior(*(np.zeros(()),) * 4), joint.Steering(state.looseness, state.tilt)
-    solution = joint.Solution(shared, 0.0, held, [None] * len(problem.chunks), steering)
+    solution = joint.Solution(shared, 0.0, 0.0, held, [None] * len(problem.chunks), steering)
     response, _ = joint.substitute(problem, state.reference, solution, learn=False)
     if not _finite(problem, response):
         return _retreat(state)
