@@ -50,3 +50,12 @@ def monomials(x: Float[Array, "input"], bounded: Float[Array, "input"], degree: 
     for column, factors in enumerate(monomial_factors(size, degree)):
         table[: len(factors), column] = np.add(factors, 1 if len(factors) == 1 else 1 + size)
     return math.prod((pool[row] for row in table[1:]), start=pool[table[0]])
+
+
+def saturating(
+    x: Float[Array, "input"], bounded: Float[Array, "input"], half: Float[Array, "input"]
+) -> Array:
+    """Each input's saturation, scaled to be 1 at 1; then each of those times each other input."""
+    filled = (1 + half) * x / (half + jnp.abs(x))
+    one, other = np.nonzero(1 - np.eye(len(x)))
+    return jnp.concatenate([filled, filled[one] * bounded[other]])

@@ -9,14 +9,16 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
+from .amplitudes import Block, Place
 from .bases import Basis, Inducing, Shape
 from .effects import random_effect, random_effects
 from .errors import Errors
 from .field import KernelChoice, automatic_kernel, hierarchical_field
 from .functions import Parameters
-from .kernels import RBF, Block, Kernel, Place, Polynomial
+from .kernels import RBF, Kernel
 from .observe import observe
 from .path import Route, collocation, iwp_trajectory
+from .rate_laws import Polynomial
 from .sites import ModelError
 from .states import Domain, State, time_name
 from .study import Data, Study, view

@@ -14,9 +14,11 @@ from jaxtyping import Array, Float
 from numpyro.primitives import apply_stack
 
 from ..numerics.system import Context, Term
+from .amplitudes import Block, Place
 from .bases import Basis, as_basis
 from .functions import Bound, Parameters, as_vector, bind
-from .kernels import RBF, Kernel, Place, Polynomial
+from .kernels import RBF, Kernel
+from .rate_laws import Polynomial, Saturating
 from .sites import NOTE, Effect, Hint, ModelError, effect, hyperparameter
 from .states import Space, State, States, make_space
 from .study import Data, Study, view
@@ -44,16 +46,19 @@ class Field:
 
 class _Part(NamedTuple):
     term: Term
-    scale: Array
-    key: Hashable
-    site: str | None
+    block: Block
+
+    @property
+    def scale(self) -> Array:
+        return self.block.scale.ravel()
 
 
 def automatic_kernel(inputs: int, *, corrective: bool) -> Kernel:
-    """Monomials extrapolate where they are right, and the RBF takes up what they miss."""
-    return (
-        RBF() if corrective else Polynomial(3 if inputs <= 2 else 2 if inputs <= 6 else 1) + RBF()
-    )
+    """Rate laws extrapolate where they are right, and the RBF takes up what they miss."""
+    if corrective:
+        return RBF()
+    laws = Polynomial(3 if inputs <= 2 else 2 if inputs <= 6 else 1)
+    return (laws + Saturating() if inputs <= 3 else laws) + RBF()
 
 
 def _groups(
@@ -108,7 +113,7 @@ def _parts(
             block = summand.block(f"{name}.{labels[-1]}{repeat if repeat > 1 else ''}", place)
             features = _on_space(block.features, space, inputs)
             term = Term(features, tuple(components), block.scale.shape[1])
-            parts.append(_Part(term, block.scale.ravel(), block.key, block.site))
+            parts.append(_Part(term, block))
     return parts
 
 
@@ -168,8 +173,8 @@ def _merge(parts: list[_Part], weights: list[Array], subjects: int) -> tuple[tup
     terms: dict[Hashable, Term] = {}
     totals: dict[Hashable, Array] = {}
     for part, begin, end in zip(parts, edges[:-1], edges[1:], strict=True):
-        terms[part.key] = part.term
-        totals[part.key] = totals.get(part.key, 0.0) + whole[:, begin:end]
+        key = part.block.key
+        terms[key], totals[key] = part.term, totals.get(key, 0.0) + whole[:, begin:end]
     return tuple(terms.values()), jnp.concatenate([whole[:, :0], *totals.values()], -1)
 
 
@@ -191,8 +196,8 @@ def hierarchical_field(
 
     Args:
         states: names or `State`s; by default, the outputs.
-        shared, local: the kernels of f_0 and g_i, or None to leave one out. "auto" is a polynomial
-            plus an RBF, or beside a `mean` the RBF alone.
+        shared, local: the kernels of f_0 and g_i, or None to leave one out. "auto" is a polynomial,
+            saturating terms and an RBF, or beside a `mean` the RBF alone.
         mean: a JAX function of the state vector and the parameters, in the data's own units.
         params: what `mean` finds in its second argument: numbers, or one per subject.
         basis: "inducing", "fourier", "hilbert", or such an object with its sizes.
@@ -209,13 +214,12 @@ def hierarchical_field(
     groups, rate = _groups(space, depends_on), space.unit / study.frame.time_unit
     # A mean without parameters that only ties some states together leaves the rest to the GPs.
     corrective = mean is not None and (bool(params) or not depends_on)
-    place = Place(
-        space.domain, (), rate, as_basis(basis), False, corrective, study.description.published
-    )
+    published = study.description.published
+    place = Place(space.domain, (), rate, as_basis(basis), False, corrective, published, {})
     common = _parts(f"{name}.shared", shared, space, groups, place)
-    leading = not (corrective or place.published)
-    scales = {part.key: part.scale.reshape(-1, part.term.size) for part in common if leading}
-    place = place._replace(local=bool(common or mean), shared_scales=scales)
+    leading = not (corrective or published)
+    blocks = {part.block.key: part.block for part in common if leading}
+    place = place._replace(local=bool(common or mean), shared=blocks)
     own = _parts(f"{name}.local", local, space, groups, place)
     if mean is None and not common + own:
         raise ModelError(
@@ -224,7 +228,7 @@ def hierarchical_field(
     weights = [jnp.zeros(0)]
     if common:
         scale = jnp.concatenate([part.scale for part in common])
-        sites = tuple((part.site, len(part.scale)) for part in common if leading)
+        sites = tuple((part.block.site, len(part.scale)) for part in common if leading)
         note = Effect("field", False, lambda unit: scale * unit, scaled_by=sites)
         weights = [effect(f"{name}.shared", scale.shape, note)]
     if own:

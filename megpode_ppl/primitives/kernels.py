@@ -7,83 +7,21 @@ or time ("t") that the kernel sees: by default, all but time.
 """
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
-from numpy.typing import NDArray
+from jaxtyping import Array
 from scipy import special
 
 from ..numerics import kernels
-from ..numerics.bases import Features
-from .bases import Basis, Shape, Spectrum
+from .amplitudes import Block, Place, one_amplitude
+from .bases import Shape, Spectrum
 from .sites import ModelError, Setting, hyperparameter
 from .states import Domain
-
-
-class Place(NamedTuple):
-    """Where a kernel is used. `rate` is one standardised rate of each component, in its units.
-
-    `corrective` says that a mean with parameters comes first, and `backup` that monomials do.
-    `shared_scales` holds those of the shared field's blocks, by key.
-    """
-
-    domain: Domain
-    components: tuple[str, ...]
-    rate: Float[Array, "component"]
-    basis: Basis
-    local: bool
-    corrective: bool
-    published: bool
-    backup: bool = False
-    shared_scales: Mapping[Hashable, Array] | None = None
-
-
-class Block(NamedTuple):
-    """Features, and the prior sd of their weights. Blocks with equal keys have equal features.
-
-    `site` names the scales if they have the default prior, so that inference may search them.
-    """
-
-    features: Features
-    scale: Float[Array, "component feature"]
-    key: Hashable
-    site: str | None
-
-
-def _scales(place: Place, degree: NDArray | None = None) -> tuple[NDArray, NDArray]:
-    """The prior median and starting value of standardised amplitudes, or of monomials' scales.
-
-    The median is small, so that what the data do not ask for fades away, and smaller for the more
-    intricate features; less so with one input, where there are few and most are needed. The start
-    is not small, since a feature that starts switched off shows little evidence for itself; except
-    where something else should have the first claim on the data.
-    """
-    size = np.full(() if degree is None else degree.shape, 0.2 if place.local else 1.0)
-    several = len(place.domain.names) > 1
-    median: Any
-    if place.corrective:
-        median, start = 0.006, 0.05 * (0.5 if degree is None else _halving(degree))
-    elif place.published:
-        # The first smoothing takes the field's prior variance for noise about a zero field.
-        median, start = 1.0, 5.0 if place.local else 2.2
-    elif degree is None:
-        median = 0.003 if place.backup and several and not place.local else 0.02
-        start = 0.03 if place.backup else 0.5
-    else:
-        medians = [0.02, 0.003, 0.001] if several else [0.3, 0.05, 0.01]
-        median, start = np.interp(degree, [1, 2, 3], medians), _halving(degree)
-    return size * median, size * start
-
-
-def _halving(degree: NDArray) -> Any:
-    return 0.5 ** np.maximum(degree - 1, 0)
 
 
 @dataclass(frozen=True)
@@ -118,31 +56,10 @@ class Kernel:
     def amplitude_setting(self) -> Setting:
         return self.amplitude
 
-    def _amplitude(self, name: str, place: Place) -> Array:
-        median, start = (scale * place.rate for scale in _scales(place))
-        return (
-            hyperparameter(
-                f"{name}.amplitude",
-                self.amplitude_setting(),
-                median,
-                _SPREAD,
-                start=start,
-                kind="field",
-                labels=place.components,
-            )
-            / place.rate
-        )
-
     def block(self, name: str, place: Place) -> Block:
         size = place.basis.size(len(place.domain.names), local=place.local)
         features = place.basis.features(self.shape(name, place.domain), place.domain, size)
-        count = jax.eval_shape(features, place.domain.low).shape[0]
-        scale = jnp.outer(self._amplitude(name, place), jnp.ones(count))
-        site = f"{name}.amplitude" if self.amplitude_setting() is None else None
-        return Block(features, scale, name, site)
-
-
-_SPREAD = 3.0
+        return one_amplitude(name, self.amplitude_setting(), place, features, name)
 
 
 def _lengthscale(name: str, setting: Setting, domain: Domain) -> Array:
@@ -203,56 +120,6 @@ class Periodic(Kernel):
             f"{name}.lengthscale", self.lengthscale, 1.5 * jnp.ones_like(width), 0.6, kind="field"
         )
         return Shape(lambda x, y: kernels.periodic((x - y) * domain.unit / period, scale))
-
-
-@dataclass(frozen=True)
-class Polynomial(Kernel):
-    """Monomials up to `degree`, as exact features. Products level off beyond the data's range.
-
-    Unless `amplitude` is set, each monomial of each component learns a scale of its own. In a
-    local field that is a `ratio` to the shared field's, if it has the same monomials: subjects
-    mostly differ in the rates of terms that they all have.
-    """
-
-    degree: int = 2
-
-    def _monomials(self, domain: Domain) -> Features:
-        if not (isinstance(self.degree, int) and 0 <= self.degree <= 5):
-            raise ModelError(f"A polynomial's degree must be from 0 to 5, not {self.degree!r}.")
-        margin = (domain.high - domain.low) / 4
-        low, high = domain.low - margin, domain.high + margin
-        return lambda x: kernels.monomials(
-            x / domain.size, kernels.level_off(x, low, high) / domain.size, self.degree
-        )
-
-    def shape(self, name: str, domain: Domain) -> Shape:
-        features = self._monomials(domain)
-        return Shape(lambda x, y: features(x) @ features(y))
-
-    def block(self, name: str, place: Place) -> Block:
-        features = self._monomials(place.domain)
-        factors = kernels.monomial_factors(len(place.domain.names), self.degree)
-        degrees = np.tile([float(len(each)) for each in factors], (len(place.components), 1))
-        key, site = (self.degree, place.domain.names, place.components), None
-        shared = (place.shared_scales or {}).get(key)
-        if self.amplitude is not None:
-            scale = jnp.outer(self._amplitude(name, place), jnp.ones(len(factors)))
-        elif shared is not None:
-            median = np.full(degrees.shape, 0.1)
-            scale = shared * hyperparameter(
-                f"{name}.ratio", None, median, 2.0, start=2 * median, kind="field"
-            )
-        else:
-            (median, start), site = _scales(place, degrees), f"{name}.scale"
-            scale = hyperparameter(site, None, median, _SPREAD, start=start, kind="field")
-        return Block(features, scale, key, site)
-
-
-@dataclass(frozen=True)
-class Linear(Polynomial):
-    """A constant and a linear term in each input."""
-
-    degree: int = field(default=1, init=False)
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from ..primitives import bases, errors, kernels
+from ..primitives import bases, errors, kernels, rate_laws
 from ..primitives.default import DefaultModel, thawed
 
 _OURS = (
     DefaultModel,
     *(bases.Inducing, bases.Fourier, bases.Hilbert),
     *errors.ERRORS.values(),
-    *(kernels.RBF, kernels.Matern, kernels.Periodic, kernels.Polynomial, kernels.Linear),
-    *(kernels.Sum, kernels.Product),
+    *(kernels.RBF, kernels.Matern, kernels.Periodic, kernels.Sum, kernels.Product),
+    *(rate_laws.Polynomial, rate_laws.Linear, rate_laws.Saturating),
 )
 _PRIORS = (
     *(dist.LogNormal, dist.HalfNormal, dist.HalfCauchy, dist.Exponential),

@@ -5,6 +5,8 @@ weights, so each path is its start, plus an integral, plus a Brownian motion. Th
 monomials, which the test writes out for itself.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -15,7 +17,7 @@ from scipy import stats
 
 import megpode_ppl as mp
 from megpode_ppl.infer import joint, sweeps
-from megpode_ppl.infer.problem import set_up
+from megpode_ppl.infer.problem import Problem, set_up
 from megpode_ppl.infer.program import split
 from megpode_ppl.primitives.study import view
 
@@ -117,9 +119,39 @@ def test_the_solution_does_not_depend_on_the_reference_of_a_linear_parameter(sta
     assert_allclose(there.shared.mean + 0.7 * np.eye(9)[0], here.shared.mean, atol=1e-8)
 
 
-@pytest.mark.parametrize("count", [0, 3])
-def test_hyperparameter_gradient_equals_finite_differences(start, count):
+def test_tempering_scales_the_information_of_the_data_and_leaves_the_prior(start, monkeypatch):
     problem, at = start
+    truth, prior = dense(problem, at), np.diag(np.r_[INFLOW_SD, np.ones(8)] ** -2.0)
+    plain = np.linalg.inv(truth["covariance"])
+    tempered = prior + 0.25 * (plain - prior)
+    monkeypatch.setattr(Problem, "power", 0.25)
+    mean, root = joint.solve(problem, at).shared
+    assert_allclose(root @ root.T, np.linalg.inv(tempered), atol=1e-8)
+    assert_allclose(mean, np.linalg.solve(tempered, 0.25 * plain @ truth["mean"]), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("subjects", "samples", "unknown", "power"),
+    [
+        (64, 100, True, 1),
+        (500, 5, True, 1),
+        (256, 40, True, 0.25),
+        (1000, 5, True, 0.5),
+        (1000, 5, False, 1),
+    ],
+)
+def test_only_a_large_study_of_an_unknown_field_is_tempered(subjects, samples, unknown, power):
+    whole = SimpleNamespace(
+        num_subjects=subjects, observations=SimpleNamespace(time=np.zeros(subjects * samples))
+    )
+    program = SimpleNamespace(layout=SimpleNamespace(tilted=unknown))
+    assert Problem.power.fget(SimpleNamespace(whole=whole, program=program)) == power
+
+
+@pytest.mark.parametrize(("count", "power"), [(0, 1.0), (3, 1.0), (3, 0.25)])
+def test_hyperparameter_gradient_equals_finite_differences(start, count, power, monkeypatch):
+    problem, at = start
+    monkeypatch.setattr(Problem, "power", power)
     state = sweeps.init(problem)._replace(reference=at)
     for _ in range(count):
         state = sweeps.sweep(problem, state)

@@ -79,10 +79,24 @@ ALONG_U = np.exp(-((GAPS[..., 0] / 2.5) ** 2) / 2)
 SCALED = (POINTS - [0, TABLE.v.mean()]) / [np.sqrt(np.mean(TABLE.u**2)), TABLE.v.std(ddof=0)]
 LINEAR = 1 + SCALED @ SCALED.T
 SQUARES = np.c_[SCALED**2, SCALED.prod(1)]
+HALF = np.array([0.8, 30.0])
+SIZE = np.array([np.sqrt(np.mean(TABLE.u**2)), TABLE.v.std(ddof=0)])
 season = partial(mp.Periodic, 7.0, 1.2, inputs="t")
+
+
+def saturating(half):
+    filled = SCALED * (half + SIZE) / (half + np.abs(SCALED * SIZE))
+    terms = np.c_[filled, filled * SCALED[:, ::-1]]
+    return terms @ terms.T
+
+
 DECLARED = {
     "linear": (mp.Linear(amplitude=2.0), 4 * LINEAR),
     "polynomial": (mp.Polynomial(2, amplitude=1.0), LINEAR + SQUARES @ SQUARES.T),
+    "saturating": (
+        mp.Saturating(HALF, amplitude=1.0) + mp.Saturating(5 * HALF, amplitude=2.0),
+        saturating(HALF) + 4 * saturating(5 * HALF),
+    ),
     "periodic": (season(amplitude=1.0), SEASON),
     "custom": (
         mp.Custom(laplace_like, {"width": 2 * LENGTHSCALE}, amplitude=1.0),
