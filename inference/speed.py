@@ -156,7 +156,7 @@ def arithmetic() -> None:
     sweep = np.median([seconds(lambda: engine.update(state)) for _ in range(3)]) / 4
     sites = engine.get_params(state)
     shared, local = sites["f.shared"].size + 2, sites["f.local"].shape[1] + 2
-    states, rows, nodes, columns = 2, 40, 36, 2 * (10 + 20 + 10) + 3
+    states, rows, nodes, columns = 2, 40, 36, 2 * (10 + 4 + 20 + 10) + 3
     chain = nodes * columns * (6 * states + 10 * states**2)
     blocks = 2 * rows * (3 * local**2 + 2 * local * shared + shared**2) + 4 * local**3 / 3
     work = 3 * chain + 2 * blocks  # the gradient costs twice the chain and once the blocks
