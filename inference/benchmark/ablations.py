@@ -60,6 +60,8 @@ _HELD = {
 }
 VARIANTS: dict[str, Method] = {
     "declared": Ours(Declared()),
+    "fourier": Ours(basis="fourier"),
+    "hilbert": Ours(basis="hilbert"),
     "with_covariates": Ours(covariates=True),
     "semi_mechanistic": Ours(semi_mechanistic),
 } | {
@@ -74,6 +76,11 @@ ABLATIONS: dict[str, dict[str, dict[str, Any]]] = {
     | {f"{setting}={value}": {"method": f"{setting}={value}"} for value in values}
     for name, (setting, values) in _HELD.items()
 } | {
+    "basis_kind": {
+        "inducing": {"method": "joint"},
+        "fourier": {"method": "fourier"},
+        "hilbert": {"method": "hilbert"},
+    },
     "subjects_against_samples": {
         f"{subjects} x {600 // subjects}": {"subjects": subjects, "samples": 600 // subjects}
         for subjects in (30, 10, 60, 120)
