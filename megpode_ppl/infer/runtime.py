@@ -5,13 +5,15 @@ import os
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, cached_property, partial, update_wrapper
+from functools import cache, cached_property, partial, update_wrapper, wraps
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that jaxlib calls, for the controller to find)
 from threadpoolctl import ThreadpoolController
+
+from .mappings import Mappings
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -30,6 +32,7 @@ _POOL = ThreadPoolExecutor(min(_CORES, 8), thread_name_prefix="megpode")
 _COMPILER = ThreadPoolExecutor(min(_CORES, 4), thread_name_prefix="megpode-compile")
 _REMEMBERED = 256
 _BLAS = ThreadpoolController().select(user_api="blas")
+_MAPPINGS = Mappings()
 
 
 @cache
@@ -57,8 +60,13 @@ class Compiled:
 
     @cached_property
     def _jitted(self) -> Any:
+        @wraps(self._function)
+        def noted(*args: Any) -> Any:
+            _MAPPINGS.compiled = True
+            return self._function(*args)
+
         options = {k: v for k, v in _options().items() if self._brisk or k == _LIBRARY}
-        return jax.jit(self._function, static_argnums=range(self._static), compiler_options=options)
+        return jax.jit(noted, static_argnums=range(self._static), compiler_options=options)
 
     def __call__(self, *args: Any) -> Any:
         with jax.enable_x64(True):
@@ -94,6 +102,7 @@ def _in_float64(function: Callable[..., Outcome], *args: Any) -> Outcome:
 @contextmanager
 def working() -> Iterator[None]:
     """Float64, and one BLAS thread: on matrices this small, the others only spin and compete."""
+    _MAPPINGS.make_room()
     with jax.enable_x64(True), _BLAS.limit(limits=1):
         yield
 
