@@ -108,7 +108,7 @@ def test_the_manual_states_the_limits_in_force():
     from megpode_ppl.primitives import covariates, default, nodes, states
     from megpode_ppl.results import plans, prediction, projection
 
-    page = (TESTS.parent / "docs" / "limits.md").read_text()
+    page = (TESTS.parent / "docs" / "limits.md").read_text().split("## Awkward studies")[0]
     stated = dict(re.findall(r"^\| (.+?) \| ([\d,]+) \|", page, re.MULTILINE))
     in_force = {
         **{what.capitalize(): most for what, most in LIMITS.items()},
