@@ -125,7 +125,8 @@ def score_table(frame: pd.DataFrame) -> pd.DataFrame:
 
 def system_table(frame: pd.DataFrame, metric: str) -> pd.DataFrame:
     means = frame.groupby(["task", "system", "method"])[metric].mean().unstack()[_present(frame)]
-    keys = [key for key in product(TASKS, PAPER_SYSTEMS) if key in means.index]
+    tasks = [task for task in TASKS if (task, metric) in _rows()]
+    keys = [key for key in product(tasks, PAPER_SYSTEMS) if key in means.index]
     return _labelled({key: _marked(means.loc[key], 3) for key in keys}, ["Task", "System"])
 
 

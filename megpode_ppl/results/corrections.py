@@ -84,6 +84,11 @@ def verdict(table: pd.DataFrame) -> str:
         f"The shared GP adds most to d{state}/dt: {row['share']:.0%} of its typical size, and at "
         f"most {row['largest']:.3g} (sd {row['largest_sd']:.2g}), near {where}."
     )
+    if row["share"] > 1:
+        text += (
+            " That is more than the rate itself, so the GP is cancelling the equations and their "
+            "parameters are not to be trusted: compare with a fit of the default model."
+        )
     if np.isnan(factor):
         return text
     support = "miss something" if factor > _SUPPORTED else "suffice, as far as these data can tell"
