@@ -33,7 +33,7 @@ def read_doses(
     routes = names.natural_order(labels[given]) if known is None else tuple(known)
 
     copies = np.where(given, repeats + 1, 0).astype(np.int64)
-    check_limit("doses", copies.sum())
+    check_limit("doses", int(copies.sum()))
     rows = np.repeat(np.arange(len(table)), copies)
     number = np.arange(len(rows)) - np.repeat(np.cumsum(copies) - copies, copies)
     subject, occasion, time, order = line.keys(rows, DOSE_STEP)

@@ -152,7 +152,7 @@ def _holds_values(table: Table, column: str) -> bool:
         return bool(filled.any())
     texts = table.text(column)[filled & np.isnan(table.parse(column))]
     words = sum(not re.fullmatch(CENSORED_CELL, text) for text in texts)
-    return column not in table.categorical and 2 * words <= filled.sum()
+    return column not in table.categorical and 2 * words <= int(filled.sum())
 
 
 def varies(table: Table, column: str, subject: Integers) -> bool:

@@ -136,7 +136,7 @@ def compare(
     for index, output in enumerate(data.outputs):
         own = np.flatnonzero((seen.output == index) & np.isfinite(time))
         cut = {name: flags for name, flags in beyond.items() if flags[own, 0].any()}
-        by_ratio = typical[own].min(initial=0) >= -1e-3 * typical[own].max(initial=0)
+        by_ratio = bool(typical[own].min(initial=0) >= -1e-3 * typical[own].max(initial=0))
         numbers = _bin_of(time[own], bins)
         for rows in (own[numbers == number] for number in np.unique(numbers[numbers >= 0])):
             shown = _corrected(values[rows], typical[rows], by_ratio) if corrected else values[rows]

@@ -161,7 +161,7 @@ def averaged(problem: Problem, origin: NDArray, shared: Gaussian) -> Gaussian:
     if not groups(problem.program.layout):
         return shared
     scales, hypers = Scales(problem, origin, shared), np.tile(origin, (_CHAINS, 1))
-    solved, means, within = scales.solve(hypers), [], 0.0
+    solved, means, within = scales.solve(hypers), [], np.zeros_like(shared.root)
     for _ in range(_AVERAGED_ROUNDS):
         hypers = scales.round(hypers, solved, np.ones(_CHAINS), shuffle=True)
         solved = scales.solve(hypers)
