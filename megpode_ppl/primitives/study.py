@@ -131,7 +131,9 @@ def view(data: Data) -> Study:
         raise TypeError(f"Expected the result of read_data, but got a {type(data).__name__}.")
     if data not in _VIEWS:
         _VIEWS[data] = make_study(data, data, measure_frame(data))
-    return _VIEWS[data]
+    # JAX remembers how it converted a NumPy array, by identity and whatever the precision is now.
+    # A fit in float64 and a sampler in float32 must therefore never hold the same one.
+    return jax.tree.map(np.copy, _VIEWS[data])
 
 
 def covariate(name: str, data: Data) -> Float[Array, "subject"] | Category:
