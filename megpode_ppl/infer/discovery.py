@@ -184,10 +184,13 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
                 raise _refuse(one.name, "it has a value per subject. Use random_effect for that.")
         located = _parameter_names(model, single, survey)
     states, field = law.path.space.states, law.path.field
-    tilted = field is not None and not field.corrective and law.system.slack is None
+    corrective = field is not None and field.corrective
+    parameters = tuple(site for site in survey.free if site.name in located)
+    weights = law.coefficients.weights.shape[-1]
+    tilted = weights + corrective * size(parameters) if weights and law.system.slack is None else 0
     return Layout(
         hypers=tuple(site for site in survey.free if site.name not in located),
-        parameters=tuple(site for site in survey.free if site.name in located),
+        parameters=parameters,
         shared=tuple(survey.effects[False]),
         local=tuple(survey.effects[True]),
         observed=observed,
@@ -202,7 +205,8 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
         mechanistic=field is not None and field.mean is not None,
         flexible=bool(law.system.terms),
         tolerance=law.system.tolerance,
-        tilted=law.coefficients.weights.shape[-1] if tilted else 0,
+        corrective=corrective,
+        tilted=tilted,
     )
 
 

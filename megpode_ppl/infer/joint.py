@@ -15,7 +15,7 @@ _KEPT_CHUNKS = 64
 
 
 class Steering(NamedTuple):
-    """What a search adds to each subject's linear model: a diffusion, and `linear`'s tilt."""
+    """What a search adds to each subject's linear model: a diffusion, and a `tilt`."""
 
     looseness: Float[NDArray, "subject"]
     tilt: Float[NDArray, "subject tilted"]
@@ -108,4 +108,6 @@ def substitute(
     if not learn:
         return response, None
     hypers = solution.prior.by_hypers + problem.power * problem.team.sum_chunks(slopes[0])
-    return response, linear.Gradient(hypers, by_subject(chunks, slopes[1], subjects))
+    # A mean can have first derivatives where it has no second, as (x / k) ** 1.5 has at x = 0.
+    tilt = np.nan_to_num(by_subject(chunks, slopes[1], subjects), posinf=0.0, neginf=0.0)
+    return response, linear.Gradient(hypers, tilt)

@@ -2,12 +2,8 @@
 
 `condense` turns each subject of a chunk into rows in the shared and local effects, and eliminates
 the local ones. `solve_shared` adds the chunks' small sums to the prior. `respond` substitutes the
-solution back, and `gradient` differentiates the marginal likelihood in the hyperparameters.
-
-A subject's weights also set the field's Jacobian, and so how fast its uncertainty grows. A linear
-model cannot see that, and left alone it favours unstable fields, which explain the differences
-between subjects with the smallest effects. So `gradient` also gives the evidence's slope through
-the Jacobian, the tilt, and the next linear model has one more row per subject with that slope.
+solution back, and `gradient` differentiates the marginal likelihood in the hyperparameters,
+and in the nudge that gives the `tilt`.
 """
 
 from functools import partial
@@ -24,6 +20,7 @@ from ..numerics import blocks, kalman
 from ..numerics.collocation import Linearised, linearise
 from ..numerics.system import Coefficients, Record, System, restore
 from ..primitives.study import Study
+from . import tilt
 from .chunks import Batch
 from .problem import Gaussian, Problem, Reference, over_subjects
 from .program import Images, Move, Point, Program, size
@@ -31,8 +28,6 @@ from .runtime import compiled
 
 # Of a prior, in its own sds: where it is locally flat, the Gaussian must still not be far wider.
 _LEAST_PRECISION = 0.5
-# The tilt's row also has curvature, which bounds what it can promise: here by one nat a subject.
-_TILT_WEIGHT = 0.5**0.5
 
 
 class Condensed(NamedTuple):
@@ -104,13 +99,13 @@ def innovations(
 ) -> tuple[Float[Array, "subject row column"], Array, tuple[Linearised, kalman.Gains]]:
     """Each subject's whitened innovations, linear in its coefficients, and likelihood constant.
 
-    `nudge` changes the weights in the field's Jacobian alone.
+    `nudge` changes the coefficients in the model's derivatives alone.
     """
 
     def one(study: Study, record: Record, local: Array, path: Array, *own: Array) -> tuple:
         run, (loose, nudge) = program.at(study, at.point, local), own
         held, which = jax.lax.stop_gradient(run.coefficients), _loosened(program, study, run.system)
-        probe = held.weights if nudge is None or not nudge.size else held.weights + nudge
+        probe = tilt.probe(program, study, at.point, local, held.weights, nudge)
         model = linearise(
             run.system, held, record, path, looseness=loose, loosened=which, probe=probe
         )
@@ -122,34 +117,29 @@ def innovations(
     return over_subjects(one, batch, at.local, at.path, looseness, nudge)
 
 
-def _tilted(columns: Array, constant: Array, tilt: Array) -> tuple[Array, Array]:
-    """Add the row whose log density is 0, with slope `tilt` in the weights, at the reference."""
-    if not tilt.size:
-        return columns, constant
-    row = jnp.pad(_TILT_WEIGHT * tilt, ((0, 0), (columns.shape[-1] - tilt.shape[-1] - 1, 1)))
-    row = row.at[:, -1].set(-1 / _TILT_WEIGHT)
-    return jnp.concatenate([columns, row[:, None]], 1), constant + 0.5 / _TILT_WEIGHT**2
+def all_rows(
+    program: Program, batch: Batch, at: Reference, columns: Array, nudge: Array | None = None
+) -> blocks.Rows:
+    def one(study: Study, _: Record, local: Array, own: Array, nudge: Array) -> blocks.Rows:
+        return rows_in_effects(program, study, tilt.nudged(program, at.point, nudge), local, own)
 
-
-def all_rows(program: Program, batch: Batch, at: Reference, columns: Array) -> blocks.Rows:
-    def one(study: Study, _: Record, local: Array, own: Array) -> blocks.Rows:
-        return rows_in_effects(program, study, at.point, local, own)
-
-    return over_subjects(one, batch, at.local, columns)
+    return over_subjects(one, batch, at.local, columns, nudge)
 
 
 @compiled()
 def condense(
-    program: Program, batch: Batch, at: Reference, looseness: Array, tilt: Array
+    program: Program, batch: Batch, at: Reference, looseness: Array, tilts: Array
 ) -> Condensed:
+    slope = tilt.in_coefficients(program, batch, at, tilts)
+
     def linear_model(hypers: Array, nudge: Array) -> tuple[tuple[blocks.Rows, Array], tuple]:
         moved = at.with_hypers(hypers)
         columns, constant, filters = innovations(program, batch, moved, looseness, nudge)
-        columns, constant = _tilted(columns, constant, tilt)
-        return (all_rows(program, batch, moved, columns), constant), filters
+        columns, constant = tilt.with_row(columns, constant, slope)
+        return (all_rows(program, batch, moved, columns, nudge), constant), filters
 
     (rows, constant), pullback, (model, known) = jax.vjp(
-        jax.jit(linear_model), at.point.hypers, jnp.zeros_like(tilt), has_aux=True
+        jax.jit(linear_model), at.point.hypers, jnp.zeros_like(tilts), has_aux=True
     )
     return condensed(rows, constant, batch.weight, pullback)._replace(linearised=model, gains=known)
 

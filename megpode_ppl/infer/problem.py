@@ -53,7 +53,7 @@ class Problem:
         outweighs the prior, and a flexible field bends to fit it. So the study counts for no more
         than one of `_MOST_SUBJECTS` subjects, or of `_MOST_VALUES` values if that is more.
         """
-        if not self.program.layout.tilted:
+        if self.program.layout.corrective or not self.program.layout.tilted:
             return 1.0
         subjects, values = self.whole.num_subjects, len(self.whole.observations.time)
         return min(1.0, max(_MOST_SUBJECTS / subjects, _MOST_VALUES / values))

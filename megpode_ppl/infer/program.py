@@ -43,7 +43,7 @@ class Layout(NamedTuple):
 
     Hyperparameters are optimised. `parameters` are the other sites that a subject's coefficients
     depend on; they are integrated out with the `shared` and `local` effects. `tilted` counts the
-    weights that get `linear`'s tilt: none beside a mean with parameters, which it would not reach.
+    entries of a subject's `tilt`. GPs are `corrective` beside a mean with parameters.
     """
 
     hypers: Sites
@@ -62,6 +62,7 @@ class Layout(NamedTuple):
     mechanistic: bool
     flexible: bool
     tolerance: float
+    corrective: bool
     tilted: int
 
 

@@ -190,14 +190,18 @@ def _finite(problem: Problem, *parts: Any) -> bool:
     return not problem.team.any([not np.isfinite(leaf).all() for leaf in jax.tree.leaves(parts)])
 
 
+def _calm(state: JointState) -> NDArray:
+    """Near 1 for a subject that is nearly still, and near 0 for one whose tilt means little yet."""
+    return 1 / (1 + (state.stride[:, None] / _CALM_STRIDE) ** 2)
+
+
 def _learn(problem: Problem, state: JointState, gradient: linear.Gradient) -> JointState:
     """Step the hyperparameters, and renew the tilts of subjects that are nearly still."""
     step, search = rprop.update(state.search, gradient.hypers, search_spread(problem))
-    renewal = _RENEWAL / (1 + (state.stride[:, None] / _CALM_STRIDE) ** 2)
     return state._replace(
         reference=state.reference.with_hypers(state.reference.point.hypers + step),
         search=search,
-        tilt=state.tilt + renewal * (gradient.tilt - state.tilt),
+        tilt=state.tilt + _RENEWAL * _calm(state) * (gradient.tilt - state.tilt),
         promise=float(np.abs(gradient.hypers) @ search.step),
     )
 
@@ -233,8 +237,27 @@ def _move_population(
     )
 
 
+def _tilted_afresh(problem: Problem, state: JointState) -> JointState:
+    """Find the tilts at this very reference, at the price of solving it twice.
+
+    A GP can cancel a change in a mean's parameters, and the slopes in the two then cancel too. An
+    older tilt's no longer do, and the remainder drives the search along that ridge without end.
+    """
+    at = state.reference
+    exact = joint.solve(problem, at, state.shared, joint.Steering(state.looseness, state.tilt))
+    if exact is None:
+        return state
+    shared = _held_back(exact.shared, problem.parameters.reach, state.damping)
+    gradient = joint.substitute(problem, at, exact._replace(shared=shared), learn=True)[1]
+    if gradient is None or not _finite(problem, gradient):
+        return state
+    return state._replace(tilt=_calm(state) * gradient.tilt)
+
+
 def sweep(problem: Problem, state: JointState) -> JointState:
-    at, number = state.reference, state.sweeps
+    at, number, layout = state.reference, state.sweeps, problem.program.layout
+    if layout.corrective and layout.tilted and number > state.approach.learn_from:
+        state = _tilted_afresh(problem, state)
     exact = joint.solve(problem, at, state.shared, joint.Steering(state.looseness, state.tilt))
     if exact is None:
         return _retreat(state)

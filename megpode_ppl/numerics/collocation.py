@@ -37,14 +37,30 @@ class Slopes(NamedTuple):
     features: tuple[Array, ...]
 
 
+class Probe(NamedTuple):
+    """Copies of a subject's coefficients at which derivatives are taken, and values are not.
+
+    Without `params`, gradients reach df/dx through `weights` and nothing else, as the weights will
+    be solved for again. With them, they also pass through the features: beside a mean, a
+    length-scale decides what the GP can cancel of it.
+    """
+
+    weights: Float[Array, "weight"]
+    params: Float[Array, "param"] | None = None
+
+
+def _sloped(params: Array, probe: Probe | None) -> Array:
+    """The params at which derivatives are taken."""
+    return params if probe is None or probe.params is None else probe.params
+
+
 def slopes(
     system: System,
     coefficients: Coefficients,
     path: Array,
     context: Context,
-    probe: Array | None = None,
+    probe: Probe | None = None,
 ) -> Slopes:
-    """With `probe`, a copy of the weights, gradients reach df/dx through it and nothing else."""
     params, weights = coefficients
 
     def at(x: Array, context: Context) -> Slopes:
@@ -54,11 +70,15 @@ def slopes(
         (mean, features), by_state = jax.vmap(
             lambda unit: jax.jvp(parts, (x,), (unit,)), out_axes=(None, 0)
         )(jnp.eye(len(x)))
-        by_state = by_state if probe is None else jax.lax.stop_gradient(by_state)
+        if probe is not None and probe.params is None:
+            by_state = jax.lax.stop_gradient(by_state)
+        elif probe is not None:
+            by_state = jax.jacfwd(system.mean)(x, probe.params, context).T, by_state[1]
+        sloped = weights if probe is None else probe.weights
         return Slopes(
             system.weighted(mean, weights, features),
-            system.weighted(by_state[0], weights if probe is None else probe, by_state[1]).T,
-            jax.jacfwd(system.mean, 1)(x, params, context),
+            system.weighted(by_state[0], sloped, by_state[1]).T,
+            jax.jacfwd(system.mean, 1)(x, _sloped(params, probe), context),
             features,
         )
 
@@ -72,8 +92,11 @@ def _columns(params: Array, weights: list[Array] | int, constant: Array) -> Arra
     return jnp.concatenate([params, *weights, constant[..., None]], axis=-1)
 
 
-def _forcing(system: System, schedule: Schedule, params: Array) -> tuple[Forcing, Forcing]:
-    return system.forcing(schedule, params), jax.jacfwd(system.forcing, 1)(schedule, params)
+def _forcing(
+    system: System, schedule: Schedule, params: Array, probe: Probe | None
+) -> tuple[Forcing, Forcing]:
+    slope = jax.jacfwd(system.forcing, 1)(schedule, _sloped(params, probe))
+    return system.forcing(schedule, params), slope
 
 
 def hermite_simpson(
@@ -81,7 +104,7 @@ def hermite_simpson(
     coefficients: Coefficients,
     schedule: Schedule,
     path: Float[Array, "node state"],
-    probe: Array | None = None,
+    probe: Probe | None = None,
 ) -> tuple[Array, Array, Array]:
     """Transition, offset and noise gain of the fourth-order step into each node.
 
@@ -89,7 +112,7 @@ def hermite_simpson(
     x' = x + jump + h (f + 4 f_m + f')/6 + noise. J stands for df/dx.
     """
     hold = jax.lax.stop_gradient if probe is not None else lambda value: value
-    acts, acts_slope = _forcing(system, schedule, coefficients.params)
+    acts, acts_slope = _forcing(system, schedule, coefficients.params, probe)
     h = step_lengths(schedule, acts.time)[:, None]
     end = slopes(system, coefficients, path, Context(acts.time, schedule.inputs), probe)
     begin = jax.tree.map(previous, end)
@@ -154,12 +177,12 @@ def _published(
     schedule: Schedule,
     path: Array,
     extra_variance: Array,
-    probe: Array | None,
+    probe: Probe | None,
 ) -> tuple[Chain, Array]:
     """The trajectory prior on (x, v), with v - f(x) observed to be zero at every distinct node."""
     assert system.prior is not None and system.slack is not None
     size, params, weights = system.size, coefficients.params, len(coefficients.weights)
-    acts, acts_slope = _forcing(system, schedule, params)
+    acts, acts_slope = _forcing(system, schedule, params, probe)
     h = step_lengths(schedule, acts.time)[:, None]
     step = system.prior.step(h)
     first, fresh = schedule.first[:, None], (schedule.first | (schedule.action > 0))[:, None]
@@ -197,11 +220,12 @@ def _measurements(
     measured: Measured,
     path: Array,
     blend: Array,
+    probe: Probe | None,
 ) -> tuple[Array, Array, Array]:
     """Design, target and constant of the data's rows."""
     outputs = system.outputs(path, coefficients.params, context)
     by_state, by_params = jax.vmap(jax.jacfwd(system.output, (0, 1)), (0, None, 0))(
-        path, coefficients.params, context
+        path, _sloped(coefficients.params, probe), context
     )
     weight, target, constant = system.expand(outputs, measured, blend)
     present = measured.present[..., None]
@@ -220,13 +244,13 @@ def linearise(
     looseness: Array | float = 0.0,
     loosened: Array | float = 1.0,
     field_variance: Array | float = 0.0,
-    probe: Array | None = None,
+    probe: Probe | None = None,
 ) -> Linearised:
     """The model about `path`, which comes in the schedule's own order.
 
     `looseness` is an extra diffusion of the `loosened` states, for a search that is still far off,
-    and `field_variance` widens the published collocation noise. With `probe` (see `slopes`),
-    the hyperparameters do not move the field's Jacobian, as the weights will be solved for again.
+    and `field_variance` widens the published collocation noise. `probe` decides how gradients
+    reach the field's Jacobian.
     """
     looseness = jnp.asarray(looseness, path.dtype)
     schedule, order = system.arrange(record.schedule, coefficients.params)
@@ -234,7 +258,9 @@ def linearise(
     measured = Measured(*(permute(column, order) for column in record.measured))
     time = system.forcing(schedule, coefficients.params).time
     context, blend = Context(time, schedule.inputs), jnp.minimum(30 * looseness, 1.0)
-    design, target, constant = _measurements(system, coefficients, context, measured, path, blend)
+    design, target, constant = _measurements(
+        system, coefficients, context, measured, path, blend, probe
+    )
     if system.slack is not None:
         extra = field_variance + looseness**2
         chain, more = _published(system, coefficients, schedule, path, extra, probe)

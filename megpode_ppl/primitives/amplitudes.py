@@ -59,7 +59,9 @@ def _scales(place: Place, degree: NDArray | None = None) -> tuple[NDArray, NDArr
     several = len(place.domain.names) > 1
     median: Any
     if place.corrective:
-        median, start = 0.006, 0.05 * (0.5 if degree is None else _halving(degree))
+        # The local field starts higher, or the shared one grows to explain how subjects differ.
+        median, start = 0.006, 0.5 if place.local else 0.05
+        start = start * (0.5 if degree is None else _halving(degree))
     elif place.published:
         # The first smoothing takes the field's prior variance for noise about a zero field.
         median, start = 1.0, 5.0 if place.local else 2.2

@@ -192,7 +192,7 @@ class DefaultModel:
         if choice is None or not (self.time or self.hidden or study.description.published):
             return choice
         if not isinstance(choice, Kernel):
-            automatic = hidden.kernel or automatic_kernel(len(names), corrective=False)
+            automatic = hidden.kernel or automatic_kernel(len(names))
             choice = RBF() if study.description.published else automatic
         return choice + Clock(inputs=[time_name(names)]) if self.time else choice
 

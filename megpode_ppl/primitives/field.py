@@ -53,12 +53,16 @@ class _Part(NamedTuple):
         return self.block.scale.ravel()
 
 
-def automatic_kernel(inputs: int, *, corrective: bool) -> Kernel:
-    """Rate laws extrapolate where they are right, and the RBF takes up what they miss."""
-    if corrective:
+def automatic_kernel(inputs: int, *, corrective: bool = False, local: bool = False) -> Kernel:
+    """Rate laws extrapolate where they are right, and the RBF takes up what they miss.
+
+    A shared correction needs monomials too. An RBF can imitate a missing linear term only with a
+    huge amplitude, at which it could cancel the whole mean and leave its parameters adrift.
+    """
+    if corrective and local:
         return RBF()
     laws = Polynomial(3 if inputs <= 2 else 2 if inputs <= 6 else 1)
-    return (laws + Saturating() if inputs <= 3 else laws) + RBF()
+    return (laws + Saturating() if inputs <= 3 and not corrective else laws) + RBF()
 
 
 def _groups(
@@ -93,7 +97,7 @@ def _parts(
         raise ModelError(f"{name!r} needs a kernel such as RBF(), or None, but got {kernel!r}.")
     parts, labels = [], []
     for allowed, components in groups.items():
-        auto = automatic_kernel(len(allowed), corrective=template.corrective)
+        auto = automatic_kernel(len(allowed), corrective=template.corrective, local=template.local)
         summands = (kernel if isinstance(kernel, Kernel) else auto).summands()
         backup = any(isinstance(each, Polynomial) and each.degree for each in summands)
         for summand in summands:
@@ -197,14 +201,15 @@ def hierarchical_field(
     Args:
         states: names or `State`s; by default, the outputs.
         shared, local: the kernels of f_0 and g_i, or None to leave one out. "auto" is a polynomial,
-            saturating terms and an RBF, or beside a `mean` the RBF alone.
+            saturating terms and an RBF. Beside a `mean` it is a polynomial and an RBF for f_0, and
+            an RBF for g_i.
         mean: a JAX function of the state vector and the parameters, in the data's own units.
         params: what `mean` finds in its second argument: numbers, or one per subject.
         basis: "inducing", "fourier", "hilbert", or such an object with its sizes.
         depends_on: for some states, all that their GPs may see. An empty list turns them off.
         rank: how many patterns of between-subject variation to learn across the local weights.
-            By default 2 with the automatic kernel and no mean, and otherwise none. With any, each
-            subject also follows each component of f_0 at a pace of its own.
+            By default 2 with the automatic kernel and a shared field, and otherwise none. With
+            any and no mean, each subject also follows each component of f_0 at a pace of its own.
         covariates: whether subjects with like covariates have like local fields.
     """
     study = view(data)
@@ -232,7 +237,7 @@ def hierarchical_field(
         note = Effect("field", False, lambda unit: scale * unit, scaled_by=sites)
         weights = [effect(f"{name}.shared", scale.shape, note)]
     if own:
-        rank = (2 if local == "auto" and common and mean is None else 0) if rank is None else rank
+        rank = (2 if local == "auto" and common else 0) if rank is None else rank
         declare = partial(_local_weights, name, rank=rank, study=study, covariates=covariates)
         sds = jnp.concatenate([part.scale for part in own])
         if rank and common and leading:

@@ -86,8 +86,8 @@ def verdict(table: pd.DataFrame) -> str:
     )
     if row["share"] > 1:
         text += (
-            " That is more than the rate itself, so the GP is cancelling the equations and their "
-            "parameters are not to be trusted: compare with a fit of the default model."
+            " That is more than the rate itself: either the equations lack a main term, or the GP "
+            "is cancelling one, whose parameter is then not to be trusted."
         )
     if np.isnan(factor):
         return text

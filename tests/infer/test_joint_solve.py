@@ -144,7 +144,7 @@ def test_only_a_large_study_of_an_unknown_field_is_tempered(subjects, samples, u
     whole = SimpleNamespace(
         num_subjects=subjects, observations=SimpleNamespace(time=np.zeros(subjects * samples))
     )
-    program = SimpleNamespace(layout=SimpleNamespace(tilted=unknown))
+    program = SimpleNamespace(layout=SimpleNamespace(tilted=1, corrective=not unknown))
     assert Problem.power.fget(SimpleNamespace(whole=whole, program=program)) == power
 
 
