@@ -224,6 +224,9 @@ def _take_units(table: Table) -> Table:
     words = {name: cell for name, cell in first.items() if cell not in cells.MISSING}
     if any(cells.is_number(cell) or _NUMBERED_DATE.search(cell) for cell in words.values()):
         return table
+    if next(iter(first)) not in words:
+        # A remark that was filled down a whole column does not make this row a record.
+        words = {name: cell for name, cell in words.items() if set(table.columns[name]) != {cell}}
     if any(cell in table.columns[name][1:] for name, cell in words.items()):
         return table
     below = (cells.as_text(cell) for name in words for cell in table.columns[name][1:20])

@@ -77,6 +77,12 @@ def test_however_it_was_saved_the_values_are_the_same(read, form):
     assert data.doses.amount.tolist() == [1500, 20]
 
 
+def test_a_remark_filled_down_over_the_units_is_not_one_of_them(read):
+    data = read("id,time,y,remark / ,h,mg,checked / a,0,1.5,checked / a,2,3,checked")
+    assert data.units == {"time": "h", "y": "mg"}
+    assert data.observations.value.tolist() == [1.5, 3]
+
+
 def test_units_come_from_a_row_or_the_name_of_time(read):
     assert read(SAVED["units"]).units == {"time": "h", "DV": "10^9/L"}
     for name in ("Time (min)", "time_min", "TIME [min]"):
