@@ -25,7 +25,7 @@ from ..primitives.sites import ModelError
 from .fit import Fit
 from .packing import Arrays, pack, unpack
 
-FORMAT = 1
+FORMAT = 2
 GROUP = "megpode"
 _SAVED_DRAWS = 400
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
