@@ -1,6 +1,7 @@
 """Dose rows: boluses, infusions and steady states, with their repeats written out."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,17 +23,31 @@ from .table import LARGEST, Table
 from .timeline import DOSE_STEP, Timeline
 
 
+class Regimens(NamedTuple):
+    """Per row: the number of further doses, their interval, and the SS code."""
+
+    repeats: Floats
+    interval: Floats
+    steady: Floats
+
+
 def read_doses(
-    table: Table, roles: Roles, events: Events, line: Timeline, known: Sequence[str] | None
+    table: Table,
+    roles: Roles,
+    events: Events,
+    line: Timeline,
+    known: Sequence[str] | None,
+    *,
+    keep_zeros: bool = False,
 ) -> tuple[Doses, tuple[str, ...]]:
     """The doses and their routes, which must be among the `known` ones if those are given."""
-    given = events.dose & (events.amount > 0)
-    duration = _durations(table, roles, events)
-    repeats, interval, steady = _regimens(table, roles, events)
+    repeats, interval, steady = regimens = _regimens(table, roles, events)
+    given = events.dose & ((events.amount > 0) | (steady > 0))
+    rate, duration = _infusions(table, roles, events, regimens)
     labels = _route_labels(table, roles, events, given, known)
     routes = names.natural_order(labels[given]) if known is None else tuple(known)
 
-    copies = np.where(given, repeats + 1, 0).astype(np.int64)
+    copies = np.where(given, repeats + 1, events.dose & keep_zeros).astype(np.int64)
     check_limit("doses", int(copies.sum()))
     rows = np.repeat(np.arange(len(table)), copies)
     number = np.arange(len(rows)) - np.repeat(np.cumsum(copies) - copies, copies)
@@ -45,26 +60,34 @@ def read_doses(
         occasion,
         time,
         order,
-        route=pd.Index(routes, dtype=object).get_indexer(labels).astype(np.int64)[rows],
+        route=pd.Index(routes, dtype=object).get_indexer(labels).clip(0).astype(np.int64)[rows],
         amount=events.amount[rows],
         duration=duration[rows],
-        interval=np.where(steady[rows] & ~later, interval[rows], 0.0),
+        interval=np.where((steady[rows] > 0) & ~later, interval[rows], 0.0),
+        rate=rate[rows],
+        added=((steady[rows] == 2) & ~later).astype(np.int64),
     )
-    doses = take(doses, ~later | (time < _cut_off(line, events.reset)[rows]))
+    cancelled = np.minimum(_cut_off(line, events.reset), _next_steady_state(line, steady == 1))
+    doses = take(doses, ~later | (time < cancelled[rows]))
     return take(doses, np.lexsort(doses[3::-1])), routes
 
 
-def _durations(table: Table, roles: Roles, events: Events) -> Floats:
+def _infusions(
+    table: Table, roles: Roles, events: Events, regimens: Regimens
+) -> tuple[Floats, Floats]:
+    """Per row, the `rate` and `duration` of `Doses`."""
     rate_column, length_column = roles.get(names.RATE), roles.get(names.DURATION)
     rate = np.nan_to_num(table.numbers(rate_column, events.dose))
     length = np.nan_to_num(table.numbers(length_column, events.dose))
     modelled = np.isin(rate, (MODELLED_RATE, MODELLED_DURATION))
+    endless, dosed = np.isinf(regimens.interval), events.amount > 0
     table.refuse((rate < 0) & ~modelled, rate_column, "is not a rate, nor the code -1 or -2")
     table.refuse(length < 0, length_column, "is a negative duration")
     table.refuse((rate > 0) & (rate < 1 / LARGEST), rate_column, "is too small to be a rate")
+    table.refuse(endless & (rate == MODELLED_DURATION), rate_column, "needs a positive amount")
     duration = np.divide(events.amount, rate, out=np.where(modelled, rate, length), where=rate > 0)
     table.refuse(
-        (length > 0) & ~np.isclose(duration, length, rtol=1e-2, atol=0),
+        dosed & (length > 0) & ~np.isclose(duration, length, rtol=1e-2, atol=0),
         length_column,
         "disagrees with this dose's rate. Give the rate or the duration",
     )
@@ -75,15 +98,27 @@ def _durations(table: Table, roles: Roles, events: Events) -> Floats:
     )
     if rate_column:
         table.refuse(
-            (table.parse(rate_column) > 0) & ~(events.amount > 0) & ~events.sample,
+            (table.parse(rate_column) > 0) & ~dosed & ~endless & ~events.sample,
             rate_column,
-            "is a rate with no amount. An endless infusion is not supported: give its amount",
+            "is a rate with no amount. Give its amount, or SS 1 for an endless infusion",
         )
-    return duration
+    unbroken = np.flatnonzero((regimens.steady > 0) & dosed & (rate > 0))
+    exact = events.amount[unbroken] / regimens.interval[unbroken]
+    rounded = _rounds_to(exact, rate[unbroken])
+    unbroken = unbroken[rounded]
+    rate[unbroken], duration[unbroken] = exact[rounded], regimens.interval[unbroken]
+    return np.where(endless | (dosed & (rate > 0)), rate, 0.0), np.where(dosed, duration, 0.0)
 
 
-def _regimens(table: Table, roles: Roles, events: Events) -> tuple[Floats, Floats, Flags]:
-    """Per row: the number of further doses, their interval, and whether it is a steady state."""
+def _rounds_to(exact: Floats, written: Floats) -> Flags:
+    """Whether `written` is `exact`, cut or rounded to three or more digits."""
+    last_digit = np.zeros(len(written))
+    for places in range(12, -1, -1):
+        last_digit[np.round(written, places) == written] = 10.0**-places
+    return np.abs(written - exact) <= np.clip(last_digit, 1e-6 * exact, 5e-3 * exact)
+
+
+def _regimens(table: Table, roles: Roles, events: Events) -> Regimens:
     repeat_column, interval_column = roles.get(names.REPEATS), roles.get(names.INTERVAL)
     steady_column = roles.get(names.STEADY)
     repeats = np.nan_to_num(table.numbers(repeat_column, events.dose))
@@ -93,11 +128,14 @@ def _regimens(table: Table, roles: Roles, events: Events) -> tuple[Floats, Float
     )
     interval = np.nan_to_num(table.numbers(interval_column, events.dose))
     table.refuse(interval < 0, interval_column, "is a negative interval")
-    steady = events.dose & (table.codes(steady_column, (0, 1), True) == 1)
+    steady = np.where(events.dose, table.codes(steady_column, (0, 1, 2), True), 0)
+    rate = np.nan_to_num(table.numbers(roles.get(names.RATE), events.dose))
+    endless = (steady > 0) & (events.amount == 0) & ((rate != 0) | (interval == 0))
+    table.refuse(endless & (repeats > 0), repeat_column, "cannot repeat an endless infusion")
+    interval[endless] = np.inf
     table.refuse((repeats > 0) & (interval == 0), repeat_column, "needs a positive interval, II")
-    table.refuse(steady & (interval == 0), steady_column, "needs a positive interval, II")
-    table.refuse(steady & (events.amount == 0), steady_column, "needs a positive amount")
-    return repeats, interval, steady
+    table.refuse((steady > 0) & (interval == 0), steady_column, "needs a positive interval, II")
+    return Regimens(repeats, interval, steady)
 
 
 def _route_labels(
@@ -174,3 +212,11 @@ def _cut_off(line: Timeline, reset: Flags) -> Floats:
     following = first.groupby("subject")["reset"].shift(-1)
     runs_on = (following >= last["time"]) & (following > first["time"])
     return following.where(runs_on, np.inf).to_numpy()[line.path]
+
+
+def _next_steady_state(line: Timeline, replaces: Flags) -> Floats:
+    """Per row, the time of the next row of its path that `replaces` the dosing, or infinity."""
+    rows = np.lexsort((line.rank, line.time, line.path))
+    times = pd.Series(np.where(replaces, line.time, np.nan)[rows], index=rows)
+    following = times.groupby(line.path[rows]).shift(-1).groupby(line.path[rows]).bfill()
+    return following.fillna(np.inf).sort_index().to_numpy()

@@ -6,7 +6,7 @@ import numpy as np
 
 from . import names
 from .cells import Flags
-from .population import Floats
+from .population import MODELLED_RATE, Floats
 from .roles import Roles
 from .table import Table
 
@@ -25,8 +25,10 @@ def classify_rows(table: Table, roles: Roles) -> Events:
     event_column, amount_column = roles.get(names.EVENT), roles.get(names.AMOUNT)
     amount = table.numbers(amount_column)
     table.refuse(amount < 0, amount_column, "is a negative dose")
+    endless = _endless_infusions(table, roles, amount)
+    amount = np.where(endless, 0.0, amount)
     code = table.numbers(event_column)
-    code = np.where(np.isnan(code), amount > 0, code)
+    code = np.where(np.isnan(code), (amount > 0) | endless, code)
     classic = (code % 100 == 1) & (code > 100) & (code < 10_000)
     table.refuse(
         ~classic & ~np.isin(code, range(5)),
@@ -47,3 +49,11 @@ def classify_rows(table: Table, roles: Roles) -> Events:
         amount=amount,
         coded_compartment=np.where(classic, code // 100, np.nan),
     )
+
+
+def _endless_infusions(table: Table, roles: Roles, amount: Floats) -> Flags:
+    """The rows with a steady state and a rate, but no amount."""
+    if not {names.STEADY, names.RATE} <= roles.keys():
+        return np.zeros(len(table), dtype=bool)
+    rate, steady = table.parse(roles[names.RATE]), table.parse(roles[names.STEADY])
+    return (steady > 0) & ((rate > 0) | (rate == MODELLED_RATE)) & ~(amount > 0)

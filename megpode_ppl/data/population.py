@@ -46,7 +46,11 @@ class Doses(NamedTuple):
 
     `route` indexes `PopulationData.routes`. `duration` is 0 for a bolus, an infusion's length, or
     MODELLED_RATE or MODELLED_DURATION. `interval` is 0 unless the subject is at the steady state
-    of this dose given that often.
+    of this dose given that often; `added` is 1 if that steady state adds to what is there, and 0
+    if it replaces it. `rate` is positive if the table gave the infusion by its rate, and else 0.
+
+    The steady state of an endless infusion, which stops at its row, has no amount or duration, an
+    infinite interval, and a rate that may be MODELLED_RATE.
     """
 
     subject: Integers
@@ -57,6 +61,8 @@ class Doses(NamedTuple):
     amount: Floats
     duration: Floats
     interval: Floats
+    rate: Floats
+    added: Integers
 
 
 class Inputs(NamedTuple):

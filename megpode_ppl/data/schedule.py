@@ -28,7 +28,8 @@ def read_schedule(
     """Read a dosing schedule from a path, a DataFrame, or a dict of columns or single values.
 
     The result indexes `subjects` and `routes`, and its occasion is 0. With no id column every
-    subject gets the schedule. Times are numbers, on the study's own clock.
+    subject gets the schedule. Times are numbers, on the study's own clock. A row of amount 0 is
+    kept, since it too ends the recorded doses.
     """
     table = load_table(_as_frame(source) if isinstance(source, Mapping) else source)
     roles = _schedule_roles(table)
@@ -37,9 +38,10 @@ def read_schedule(
     table.refuse(events.reset, roles.get(names.EVENT), "is a reset, which a schedule cannot hold")
     if names.EVENT not in roles:
         table.refuse(np.isnan(events.amount), roles[names.AMOUNT], "should be this dose's amount")
+        events = events._replace(dose=np.ones(len(table), dtype=bool))
     times = Times(table.numbers(roles[names.TIME]), None)
     line = build_timeline(table, roles, subject, times, events)
-    doses, _ = read_doses(table, roles, events, line, routes)
+    doses, _ = read_doses(table, roles, events, line, routes, keep_zeros=True)
     if names.SUBJECT in roles:
         return doses
     count = len(doses.time)

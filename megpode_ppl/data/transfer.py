@@ -34,6 +34,13 @@ def pack_data(prefix: str, data: PopulationData) -> tuple[dict, dict[str, NDArra
 
 def unpack_data(prefix: str, header: dict, arrays: dict[str, NDArray]) -> PopulationData:
     parts: dict[str, Any] = {name: tuple(header[name]) for name in _LABELS}
+    # The doses of format 1 had neither of these columns.
+    count = np.size(arrays[f"{prefix}.doses.time"])
+    arrays = {
+        f"{prefix}.doses.rate": np.zeros(count),
+        f"{prefix}.doses.added": np.zeros(count, np.int64),
+        **arrays,
+    }
     for name, kind in _TABLES.items():
         parts[name] = kind(*(arrays[f"{prefix}.{name}.{field}"] for field in kind._fields))
     for name in _COLUMNS:

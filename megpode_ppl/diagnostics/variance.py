@@ -14,6 +14,7 @@ import xarray as xr
 from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
+from ..data.times import as_times
 from ..infer.chunks import Chunk, by_subject
 from ..infer.mean_field import MeanFieldPosterior
 from ..infer.posterior import Individuals, Posterior, Random
@@ -23,7 +24,7 @@ from ..numerics.system import Context
 from ..primitives.nodes import standardise
 from ..results.fields import rates
 from ..results.fit import DRAWS, Fit
-from ..results.plans import Targets, as_times, at_times, last_occasions
+from ..results.plans import Targets, at_times, last_occasions
 from ..results.projection import Projected, gather, project
 from .measurements import check_count, inputs_at, window
 from .noises import INNER, NUDGE, Census, Nested, Nudged

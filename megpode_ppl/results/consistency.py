@@ -15,8 +15,8 @@ from ..infer.program import Layout, size
 from ..primitives.frame import Frame
 
 _METHODS = ("joint", "mean_field", "nuts")
-_MAY_BE_OPEN = ("observations.lower", "observations.upper", "occasions.time")
-_WHOLE = ("subject", "occasion", "order", "output", "route")
+_MAY_BE_OPEN = ("observations.lower", "observations.upper", "occasions.time", "doses.interval")
+_WHOLE = ("subject", "occasion", "order", "output", "route", "added")
 
 
 def _require(condition: Any, part: str) -> None:
@@ -67,6 +67,8 @@ def check_data(data: PopulationData) -> None:
         _require((np.diff(table.subject) >= 0).all(), f"{name}.subject")
         _require(_within(table.occasion, 0, paths[table.subject]), f"{name}.occasion")
     _require(_within(data.observations.output, 0, len(data.outputs)), "observations.output")
+    _require((data.doses.interval >= 0).all(), "doses.interval")
+    _require(_within(data.doses.added, 0, 2), "doses.added")
     _require(_within(data.doses.route, 0, len(data.routes)), "doses.route")
 
 

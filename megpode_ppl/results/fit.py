@@ -10,10 +10,10 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from ..data.population import PopulationData
+from ..data.times import as_times
 from ..infer.ascent import MOST_UPDATES, AscentResult, CoordinateAscent
 from ..infer.posterior import Posterior, Random
 from . import fields, prediction
-from .plans import as_times
 
 DRAWS = 256
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from ..data.population import DataError, Doses, PopulationData, take
 from ..infer.problem import Problem
@@ -12,7 +12,6 @@ from ..primitives import nodes as table
 from ..primitives.padding import bounds
 
 _BEFORE_DOSES = -1.0
-MOST_TIMES = 10_000
 MOST_TARGETS = 20_000_000
 
 
@@ -36,18 +35,6 @@ class Plans(NamedTuple):
 
 def _stacked(first: Any, second: Any) -> Any:
     return type(first)(*map(np.concatenate, zip(first, second, strict=True)))
-
-
-def as_times(times: ArrayLike) -> NDArray:
-    try:
-        values = np.atleast_1d(np.asarray(times, dtype=float))
-    except (TypeError, ValueError):
-        raise DataError(f"Times must be numbers, in the study's own unit, not {times!r}.") from None
-    if values.ndim != 1 or not 0 < len(values) <= MOST_TIMES:
-        raise DataError(f"Give a flat list of 1 to {MOST_TIMES:,} times, not shape {values.shape}.")
-    if not np.isfinite(values).all():
-        raise DataError(f"Times must be finite, but one is {values[~np.isfinite(values)][0]}.")
-    return values
 
 
 def last_occasions(data: PopulationData) -> NDArray:

@@ -10,6 +10,7 @@ import openpyxl
 import pytest
 
 from megpode_ppl.data.limits import LIMITS
+from megpode_ppl.data.times import MOST_TIMES
 
 TESTS = Path(__file__).parent.parent
 CAPS = """
@@ -117,7 +118,7 @@ def test_the_manual_states_the_limits_in_force():
         "Levels of a category": covariates.MOST_LEVELS,
         "Grid points of a subject": nodes.MOST_NODES,
         "Grid points of a study": nodes.MOST_NODES_IN_ALL,
-        "Times": plans.MOST_TIMES,
+        "Times": MOST_TIMES,
         "Steps of a subject's forecast": projection.MOST_FORECAST_NODES,
         "Subjects by times": plans.MOST_TARGETS,
         "Drawn steps": projection.MOST_DRAWN_STEPS,

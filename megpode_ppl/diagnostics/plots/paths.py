@@ -8,8 +8,9 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from ...data.population import Observations, PopulationData, Table, take
+from ...data.times import as_times
 from ...results.fit import Fit
-from ...results.plans import as_times, last_occasions
+from ...results.plans import last_occasions
 from ..measurements import censored, window
 from ..subsets import Labels, evenly, restricted, rows_of
 from ..variance import variance_decomposition
