@@ -89,7 +89,8 @@ class _Recorded:
         return rewound
 
     def individuals(self, chunk: Chunk, random: Random) -> Individuals:
-        local, path = map(np.asarray, self.source.individuals(chunk, random))
+        drawn = self.source.individuals(chunk, random)
+        local, path = np.asarray(drawn.local), np.asarray(drawn.path)
         schedule = chunk.batch.record.schedule
         first, index = np.asarray(schedule.first), np.arange(path.shape[2])
         if isinstance(self.source, MeanFieldPosterior):
@@ -98,7 +99,7 @@ class _Recorded:
         last = last_occasions(self.source.problem.data)[chunk.subjects, None]
         start = np.argmax(first & (np.asarray(schedule.occasion) == last), 1)
         self.kept[chunk.subjects[0]] = Individuals(local, path[np.arange(len(path)), :, start])
-        return Individuals(local, path)
+        return drawn._replace(path=path)
 
 
 def _states(drawn: Projected) -> NDArray:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ..numerics import blocks, kalman
 from ..numerics.collocation import Linearised
+from ..numerics.small import matmul, previous
 from ..numerics.system import Record, restore
 from ..primitives.study import Study
 from . import joint, linear, review, sweeps
@@ -34,10 +35,15 @@ class Population(NamedTuple):
 
 
 class Individuals(NamedTuple):
-    """Draws for the subjects of a chunk, joint with the population's of the same seed."""
+    """Draws for the subjects of a chunk, joint with the population's of the same seed.
+
+    With `noise` and `gain`, which make a `flow.Steering`, `path` is only the linearised draw.
+    """
 
     local: Float[NDArray, "subject draw local"]
     path: Float[NDArray, "subject draw node state"]
+    noise: Float[NDArray, "subject draw node state"] | None = None
+    gain: Float[NDArray, "subject node state state"] | None = None
 
 
 class Random:
@@ -126,8 +132,13 @@ def _draw(
     ) -> Individuals:
         change = linear.linear_images(program, study, at.point, local, shared, own)
         chain = model.chain.at(linear.as_columns(change.coefficients))
-        move = kalman.sample_smoothed(chain, *rest)[:, : path.shape[-1]]
-        return Individuals(own.T, path + restore(move, model.order).transpose(2, 0, 1))
+        move = kalman.sample_smoothed(chain, *rest)
+        drawn = path + restore(move[:, : path.shape[-1]], model.order).transpose(2, 0, 1)
+        if program.layout.published:
+            return Individuals(own.T, drawn)
+        steps = move - matmul(chain.transition, previous(move)) - chain.offset
+        steps, gain = (restore(part, model.order) for part in (steps, kalman.feedback(chain)))
+        return Individuals(own.T, drawn, steps.transpose(2, 0, 1), gain)
 
     arrays = (at.local, at.path, units, condensed.linearised, condensed.gains, *noise[1:])
     return over_subjects(one, batch, *arrays)

@@ -5,6 +5,8 @@ escapes instead of failing, and has to compile in about a second.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -108,6 +110,28 @@ class Rollout(NamedTuple):
     failed: Bool[Array, "node"]
 
 
+class Steering(NamedTuple):
+    """What the data say of the diffusion in each step: a posterior draw of it, and a feedback.
+
+    `noise` was drawn together with a linearised path. A solve that arrives d short of that path
+    gets `gain` d more, which is how the noise's posterior mean responds to its starting point.
+    Without diffusion both are zero, and the solve is left alone.
+    """
+
+    noise: Float[Array, "node state"]
+    gain: Float[Array, "node state state"]
+
+
+def _pushed(system: System, state: Array, push: Array, *, measured: bool = False) -> Array:
+    """state + push, except that a positive state's push shrinks with it, so it cannot reach zero.
+
+    A rise that was `measured` is taken whole, since the data may show what the equations lack.
+    """
+    bounded = jnp.isfinite(system.positive_floor) & ~(measured & (push > 0))
+    room = jnp.where(bounded, jnp.maximum(state - system.positive_floor, 0.0), 1.0)
+    return state + jnp.where(bounded, room * jnp.tanh(push / jnp.where(room > 0, room, 1.0)), push)
+
+
 def _waiting(schedule: Schedule, anchor: Array) -> Array:
     """Nodes that the next anchor of their segment will overrule."""
     ahead = len(anchor) - 1 - latest(anchor[::-1] >= 0)[::-1]
@@ -121,8 +145,12 @@ def roll_out(
     plan: Plan,
     fitted: Float[Array, "fitted state"],
     shocks: Float[Array, "node 2 state"],
+    steering: Steering | None = None,
 ) -> Rollout:
-    """Solve the field along a plan. Half of each step's diffusion enters at either end."""
+    """Solve the field along a plan. Half of each step's diffusion enters at either end.
+
+    With `steering`, the plan is the fitted grid, and `fitted` the linearised draw on it.
+    """
     schedule, order = system.arrange(plan.schedule, coefficients.params)
     anchor, back = permute(plan.anchor, order), permute(plan.back, order)
     acts = system.forcing(schedule, coefficients.params)
@@ -136,25 +164,45 @@ def roll_out(
     given, anchored = schedule.first | (anchor >= 0), (anchor >= 0)[:, None]
 
     def step(solve: Solve, node: tuple) -> tuple[Solve, Rollout]:
-        end, length, inputs, inflow, jump, kick, is_given, value = node
+        end, length, inputs, inflow, jump, kick, is_given, value, guide = node
         rate = _driven(system, coefficients, inputs, inflow)
-        solve = solve._replace(state=solve.state + kick[0])
+        shaken = (lambda x, push: x) if system.diffusion is None else partial(_pushed, system)
+        solve = solve._replace(state=shaken(solve.state, kick[0]))
         solve = advance(rate, solve, end, length, system.tolerance)
-        state = jnp.where(is_given, value, solve.state + jump + kick[1])
+        state = jnp.where(is_given, value, shaken(solve.state + jump, kick[1]))
+        if guide is not None:
+            aim, (noise, gain) = guide
+            state = _pushed(system, state, noise + matvec(gain, aim - noise - state), measured=True)
+        # Only rounding, or a field that still drains an empty state, can have crossed zero.
         state, failed = jnp.maximum(state, system.positive_floor), solve.failed & ~is_given
         return Solve(state, solve.step, failed), Rollout(state, failed)
 
-    def run(starts: Array, kicks: Array) -> Rollout:
+    def run(starts: Array, kicks: Array, guide: tuple | None = None) -> Rollout:
         values = jnp.where(anchored, fitted[anchor], starts)
         nodes = (time, lengths, schedule.inputs, acts.inflow, acts.jump, kicks, given, values)
-        return jax.lax.scan(step, Solve(starts[0], jnp.ones(()), jnp.array(False)), nodes)[1]
+        begin = Solve(starts[0], jnp.ones(()), jnp.array(False))
+        return jax.lax.scan(step, begin, (*nodes, guide))[1]
 
     if system.steady:
         cyclic = (schedule.cycle_end >= 0) & ~_waiting(schedule, anchor)
         starts = _steady_starts(
             lambda x: run(x, 0 * kicks).path[schedule.cycle_end], starts, cyclic
         )
-    return Rollout(*(restore(part, order) for part in run(starts, kicks)))
+    guide = steering and jax.tree.map(lambda part: permute(part, order), (fitted, steering))
+    return Rollout(*(restore(part, order) for part in run(starts, kicks, guide)))
+
+
+def follow(
+    system: System,
+    coefficients: Coefficients,
+    schedule: Schedule,
+    linear: Float[Array, "node state"],
+    steering: Steering,
+) -> Rollout:
+    """The path that drawn coefficients and drawn noise really give, on the fitted grid."""
+    nodes = len(schedule.time)
+    plan, calm = Plan(schedule, jnp.full(nodes, -1), jnp.zeros(nodes)), jnp.zeros((nodes, 2, 1))
+    return roll_out(replace(system, diffusion=None), coefficients, plan, linear, calm, steering)
 
 
 def _steady_starts(ends: Callable[[Array], Array], starts: Array, cyclic: Array) -> Array:
@@ -178,9 +226,8 @@ def interpolate(
     time: Float[Array, "target"],
     shocks: Float[Array, "target state"],
 ) -> Float[Array, "target state"]:
-    """The collocation cubic between nodes, plus the Brownian bridge of the diffusion.
-
-    At a discontinuity it gives the state just before it.
+    """Between nodes: a solve from the last one, or if steps are noisy, the collocation cubic plus
+    the Brownian bridge of the diffusion. At a discontinuity it gives the state just before it.
     """
     schedule, order = system.arrange(schedule, coefficients.params)
     path, acts = permute(path, order), system.forcing(schedule, coefficients.params)
@@ -191,13 +238,22 @@ def interpolate(
     right = jnp.minimum(left + 1, len(path) - 1)
     h = step_lengths(schedule, acts.time)[right][:, None] * (right > left)[:, None]
     u = jnp.clip((time - acts.time[left])[:, None] / jnp.where(h > 0, h, jnp.inf), 0, 1)
+    if system.diffusion is None and system.prior is None:
+
+        def onward(target: tuple[Array, Array]) -> Array:
+            node, length = target
+            rate = _driven(system, coefficients, schedule.inputs[node], acts.inflow[node])
+            begin = Solve(path[node], length, jnp.array(False))
+            return advance(rate, begin, acts.time[node] + length, length, system.tolerance).state
+
+        return jnp.maximum(jax.lax.map(onward, (left, (u * h)[:, 0])), system.positive_floor)
     ends = jnp.concatenate([left, right])
     context = Context(acts.time[ends], schedule.inputs[ends])
     rates = jax.vmap(system.drift, (0, None, 0))(path[ends], coefficients, context)
     rate_left, rate_right = jnp.split(rates + acts.inflow[ends], 2)
     rise = path[right] - path[left]
     bulge = (1 - u) * (h * rate_left - rise) - u * (h * rate_right - rise)
-    state = path[left] + u * rise + u * (1 - u) * bulge
+    state = _pushed(system, path[left] + u * rise, u * (1 - u) * bulge, measured=True)
     if system.diffusion is not None:
-        state += system.diffusion * safe_sqrt(h * u * (1 - u)) * shocks
+        state = _pushed(system, state, system.diffusion * safe_sqrt(h * u * (1 - u)) * shocks)
     return jnp.maximum(state, system.positive_floor)

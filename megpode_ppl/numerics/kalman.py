@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .small import following, matmul, matvec, previous, sandwich
+from .small import following, inverse, matmul, matvec, previous, sandwich
 
 
 class Chain(NamedTuple):
@@ -141,6 +141,25 @@ def smooth_covariances(chain: Chain, known: Gains) -> Covariances:
     return Covariances(
         known.covariance - sandwich(cross, later), cross - matmul(matmul(cross, later), predicted)
     )
+
+
+def feedback(chain: Chain) -> Float[Array, "node state state"]:
+    """The share of an error in the prediction of x_k that the posterior of its noise takes back.
+
+    That is R (I + R^T N R)^-1 R^T N, with N the information about x_k in rows k onward.
+    """
+    eye = jnp.eye(chain.transition.shape[-1])
+
+    def step(later: Array, node: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        transition, root, design = node
+        information = later + matmul(design.mT, design)
+        damped = sandwich(root, inverse(eye + sandwich(root.mT, information)))
+        gain = matmul(damped, information)
+        earlier = sandwich(transition.mT, information - matmul(information, gain))
+        return (earlier + earlier.mT) / 2, gain
+
+    nodes = (chain.transition, chain.noise_root, chain.design)
+    return jax.lax.scan(step, 0 * eye, nodes, reverse=True)[1]
 
 
 def sample_smoothed(

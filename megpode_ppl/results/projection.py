@@ -1,4 +1,4 @@
-"""Joint posterior draws, carried to the targets: interpolated within the data, solved beyond."""
+"""Joint posterior draws, carried to the targets by solving each draw's own dynamics."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +15,7 @@ from ..data.population import DataError, Doses, PopulationData
 from ..infer.chunks import Chunk
 from ..infer.posterior import Individuals, Population, Posterior, Random
 from ..infer.problem import Problem
-from ..infer.program import Program, Run, size
+from ..infer.program import Program, Run
 from ..infer.runtime import compiled, each
 from ..infer.values import Centred, over_draws
 from ..numerics import flow
@@ -68,22 +68,28 @@ def _project(
 ) -> Projected:
     """`kinds` says whether any target lies within the data, and whether any lies beyond."""
 
-    def one(run: Run, path: Array, asked: _Asked, shocks: _Shocks) -> Projected:
+    def one(
+        run: Run, path: Array, steps: Array | None, gain: Array, asked: _Asked, shocks: _Shocks
+    ) -> Projected:
         system, coefficients, beyond = run.system, run.coefficients, asked.slot >= 0
         state, failed = jnp.zeros_like(shocks.bridge), jnp.zeros_like(beyond)
+        if steps is not None:
+            steering = flow.Steering(steps, gain)
+            path, escaped = flow.follow(system, coefficients, asked.schedule, path, steering)
+            failed |= escaped.any()
         if kinds[0]:
             where = (asked.segment, asked.context.time, shocks.bridge)
             state = flow.interpolate(system, coefficients, asked.schedule, path, *where)
         if kinds[1]:
             solved = flow.roll_out(system, coefficients, asked.plan, path, shocks.steps)
             state = jnp.where(beyond[:, None], solved.path[asked.slot], state)
-            failed = beyond & solved.failed[asked.slot]
+            failed |= beyond & solved.failed[asked.slot]
         outputs = system.outputs(state, coefficients.params, asked.context)
         failed |= ~jnp.isfinite(outputs).all(-1)
         noise = jnp.array([noise[:3] for noise in system.noises]).T
         return Projected(outputs, run.law.path.space.natural(state), state, failed, noise)
 
-    return over_draws(program, one, study, population, own.local, own.path, [asked], shocks)
+    return over_draws(program, one, study, population, *own[:3], [own.gain], [asked], shocks)
 
 
 def _individuals(posterior: Posterior, chunk: Chunk, random: Random, who: Who) -> Individuals:
@@ -93,13 +99,6 @@ def _individuals(posterior: Posterior, chunk: Chunk, random: Random, who: Who) -
     source = random if who == "new" else Centred(random.count)
     local = sd * source.each("new", sd.shape, posterior.problem, chunk)
     return Individuals(local, np.zeros((len(local), random.count, 1, states)))
-
-
-def _shapes(problem: Problem, chunk: Chunk, draws: int, who: Who) -> Any:
-    """Those of `_individuals`, which has its own code to compile."""
-    layout, (subjects, nodes) = problem.program.layout, chunk.place.rows.shape
-    ends = (size(layout.local),), (nodes if who == "fitted" else 1, len(layout.states))
-    return Individuals._make(jax.ShapeDtypeStruct((subjects, draws, *e), np.float64) for e in ends)
 
 
 class _Job(NamedTuple):
@@ -193,8 +192,6 @@ def project(
             noisy.each("onward", (sizes[0] if kinds[1] else 0, 2, states), problem, chunk),
         )
         study = replace(chunk.batch.study, description=description)
-        shapes = _shapes(problem, chunk, random.count, who)
-        _project.ahead(problem.program, kinds, study, population, shapes, asked, shocks)
         own = _individuals(posterior, chunk, random, who)
         own = own if local is None else own._replace(local=own.local + local)
         drawn = jax.device_get(
