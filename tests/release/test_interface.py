@@ -1,18 +1,23 @@
 """The public names, signatures and flags are those in `interface.txt`, and are in the manual.
 
-After adding to the interface, run this file as a script to rewrite that list. Existing lines may
-gain optional arguments, and must not otherwise change.
+After adding to the interface, run this file as a script to rewrite that list. Whatever
+`interface-released.txt` lists must still be accepted; that file is never rewritten.
 """
 
+import ast
+import hashlib
 import inspect
 import re
 from pathlib import Path
+
+import pytest
 
 import megpode_ppl as mp
 from megpode_ppl import data, diagnostics
 from megpode_ppl.cli import parser
 
 PINNED = Path(__file__).with_name("interface.txt")
+RELEASED = Path(__file__).with_name("interface-released.txt")
 DOCS = Path(mp.__file__).parent.parent / "docs"
 MODULES = {"mp": mp, "data": data, "diagnostics": diagnostics, "plots": diagnostics.plots}
 WITH_METHODS = (mp.Fit, mp.CoordinateAscent, mp.PopulationData)
@@ -55,6 +60,80 @@ def flags():
 
 def test_the_interface_is_the_pinned_one():
     assert [*names(), *flags()] == PINNED.read_text().splitlines()
+
+
+def arguments(line):
+    """The positional names in order, each name's default or None, and the starred names."""
+    listed = line[line.index("(") :].replace("<factory>", "...")
+    found = ast.parse(f"def f{listed}: pass").body[0].args
+    values = [None] * (len(found.args) - len(found.defaults)) + found.defaults + found.kw_defaults
+    named = zip(found.args + found.kwonlyargs, values, strict=True)
+    defaults = {each.arg: value and ast.unparse(value) for each, value in named}
+    starred = {kind for kind in ("vararg", "kwarg") if getattr(found, kind)}
+    return [each.arg for each in found.args], defaults, starred
+
+
+def accepts_call(now, then):
+    if "(" not in then or "(" not in now or now.split("(")[0] != then.split("(")[0]:
+        return now == then
+    (order, defaults, starred), (old_order, old_defaults, old_starred) = map(arguments, (now, then))
+    kept = all(n in defaults and v in (None, defaults[n]) for n, v in old_defaults.items())
+    optional = all(defaults[name] for name in defaults.keys() - old_defaults.keys())
+    return order[: len(old_order)] == old_order and kept and optional and old_starred <= starred
+
+
+def accepts_flag(now, then):
+    """It may gain spellings and choices, and cease to be required."""
+    words, old_words = (set(re.findall(r"\(.*?\)|[^ |]+", line)) for line in (now, then))
+    added = {word for word in words - old_words if word.startswith("(")}
+    return old_words - {"(required)"} <= words and not added
+
+
+def lost(now, then):
+    """The lines of `then` that no line of `now` accepts, and new flags that old commands need."""
+    old_flags, new_flags = ([x for x in each if x.startswith("megpode ")] for each in (then, now))
+    calls = [x for x in then if x not in old_flags and not any(accepts_call(y, x) for y in now)]
+    gone = [x for x in old_flags if not any(accepts_flag(y, x) for y in new_flags)]
+    commands = {line.split()[1] for line in old_flags}
+    needed = [x for x in new_flags if "(required)" in x and x.split()[1] in commands]
+    return calls + gone + [x for x in needed if not any(accepts_flag(x, y) for y in old_flags)]
+
+
+def test_all_of_the_released_interface_is_still_accepted():
+    digest = "76e2c3a4c76d1b95a0cf7005ac76c7f2c53a05f925295128b539483b721cda3a"
+    assert hashlib.sha256(RELEASED.read_bytes()).hexdigest() == digest
+    assert not lost([*names(), *flags()], RELEASED.read_text().splitlines())
+
+
+@pytest.mark.parametrize(
+    ("now", "accepted"),
+    [
+        ("f(a, b=1, d=0, *, c=2, e=3)", True),
+        ("f(a=0, b=1, c=2)", True),
+        ("g(a, b=1, *, c=2)", False),
+        ("f(a, d=0, b=1, *, c=2)", False),
+        ("f(a, *, b=1, c=2)", False),
+        ("f(a, b=2, *, c=2)", False),
+        ("f(a, b=1)", False),
+        ("f(a, b=1, *, c=2, d)", False),
+    ],
+)
+def test_only_additions_to_a_signature_are_accepted(now, accepted):
+    assert (not lost([now], ["f(a, b=1, *, c=2)"])) == accepted
+
+
+@pytest.mark.parametrize(
+    ("now", "accepted"),
+    [
+        (["-m --method a|b|c (default a)", "--new"], True),
+        (["--method a (default a)"], False),
+        (["--method a|b (default b)"], False),
+        (["--method a|b (default a)", "--new (required)"], False),
+    ],
+)
+def test_only_additions_to_a_command_are_accepted(now, accepted):
+    then = ["megpode fit --method a|b (default a)"]
+    assert (not lost([f"megpode fit {line}" for line in now], then)) == accepted
 
 
 def test_the_api_page_has_every_name():

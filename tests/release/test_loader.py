@@ -94,7 +94,7 @@ def test_odd_contents_give_a_fit_or_a_refusal():
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", ["adapted", "mean_field", "nuts"])
 def test_odd_contents_that_open_also_predict(kind):
-    assert 40 < refusals_of_odd_contents(kind, range(100), make.predictions) < 100
+    assert 40 < refusals_of_odd_contents(kind, range(100), lambda f: f.predict(make.TIMES)) < 100
 
 
 DAMAGE = """

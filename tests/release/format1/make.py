@@ -1,7 +1,11 @@
 """How the saved fits in this folder were made: `python make.py [KIND ...]`.
 
-They stand for files that users already have. Never write them again to make a test pass: a kind
-whose file exists is skipped. Their ArviZ groups hold four draws, only to keep them small.
+They stand for files that users already have, and were written by commit 1204d2c, as were the
+results beside them. Never write them again to make a test pass: a file that exists is skipped.
+Their ArviZ groups hold four draws, only to keep them small.
+
+Run it with that commit and `tests/` on the path. `KIND.results.json` holds what the loaded fit
+answered; `KIND.json`, from 256 draws of one random stream, is kept as a record.
 """
 
 import json
@@ -12,6 +16,7 @@ from unittest import mock
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+from release.format1 import dosed as studies
 
 import megpode_ppl as mp
 
@@ -19,8 +24,8 @@ FOLDER = Path(__file__).parent
 TIMES = [0.7, 3.0, 5.0]
 PLAIN = {"error": "additive", "log": False, "time": False, "hidden": 0}
 SMALL = {"shared": 6, "local": 4}
-# A mean over the draws, a spread, and the spread with measurement error.
-COMPARED = ["mean", "sd", "pred_sd"]
+RELEASED_DRAWS = 16_000
+SCHEDULE = {"time": [7.0], "amt": [80.0], "rate": [40.0], "cmt": [2], "addl": [1], "ii": [3.0]}
 
 
 def _table(seed, course):
@@ -91,7 +96,12 @@ def _fit(data, model=None, **options):
     return mp.fit(data, model, progress_bar=False, **(options if model else PLAIN | options))
 
 
-MODELS = {"classical": classical, "corrected": corrected, "nuts": corrected}
+MODELS = {
+    "classical": classical,
+    "corrected": corrected,
+    "nuts": corrected,
+    "regimens": studies.regimens,
+}
 KINDS = {
     "default": lambda: _fit(exchange()),
     "adapted": lambda: _fit(decay(covariates=["weight", "sex"]), log=True, error="lognormal").adapt(
@@ -111,18 +121,46 @@ KINDS = {
     "classical": lambda: _fit(dosed(lloq=0.6), classical),
     "corrected": lambda: _fit(decay(), corrected),
     "nuts": lambda: _fit(decay(), corrected).mcmc(warmup=30, draws=8, progress_bar=False),
+    "regimens": lambda: _fit(studies.regimens_study(studies.regimens_table()), studies.regimens),
+    "driven": lambda: _fit(
+        studies.driven_study(studies.driven_table()), basis=mp.Inducing(**SMALL)
+    ),
+}
+NEW_SUBJECTS = {
+    "regimens": lambda: studies.regimens_study(studies.regimens_table(1)).select(
+        ["oral", "crossed"]
+    ),
+    "driven": lambda: studies.driven_study(studies.driven_table(1)).select(["b", "c"]),
 }
 
 
-def predictions(fit):
-    predicted = fit.predict(TIMES)
-    return {name: predicted[name].to_numpy().tolist() for name in COMPARED}
+def requests(kind):
+    """What each fit was asked, as functions of the fit and the number of draws."""
+    asked = {"predict": lambda fit, n: fit.predict([*TIMES, 6.5], draws=n)}
+    if kind in NEW_SUBJECTS:
+        asked["population"] = lambda fit, n: fit.predict_population(TIMES, draws=n)
+        asked["adapt"] = lambda fit, n: fit.adapt(NEW_SUBJECTS[kind]()).predict(TIMES, draws=n)
+    if kind == "regimens":
+        asked["schedule"] = lambda fit, n: fit.predict([3.0, 8.0, 13.0], doses=SCHEDULE, draws=n)
+    return asked
+
+
+def results(kind, fit):
+    found = {"draws": RELEASED_DRAWS, "parameters": json.loads(_as_json(fit.parameters()))}
+    for name, request in requests(kind).items():
+        answer = request(fit, RELEASED_DRAWS)
+        found[name] = {column: answer[column].to_numpy().tolist() for column in answer}
+    return found
+
+
+def _as_json(table):
+    return table.to_json(orient="split", double_precision=15)
 
 
 if __name__ == "__main__":
     for kind in sys.argv[1:] or KINDS:
         if not (path := FOLDER / f"{kind}.nc").exists():
-            fit = KINDS[kind]()
-            path.with_suffix(".json").write_text(json.dumps(predictions(fit)) + "\n")
             with mock.patch("megpode_ppl.results.storage._SAVED_DRAWS", 4):
-                fit.save(path)
+                KINDS[kind]().save(path)
+        if not (target := FOLDER / f"{kind}.results.json").exists():
+            target.write_text(json.dumps(results(kind, mp.load(path, MODELS.get(kind)))) + "\n")
