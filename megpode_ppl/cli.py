@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -16,10 +17,24 @@ _INTERRUPTED = 130
 _PIPE_CLOSED = 141
 
 
+def _is_clock_time(text: str) -> bool:
+    """Whether this is likelier H:MM:SS than a range, which has no padding and ends on its stop."""
+    match = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", text, re.ASCII)
+    if not match or not match[3] or re.search(r"\b0\d", text):
+        return bool(match)
+    start, stop, step = map(int, match.groups())
+    return stop < start or (start > 0 and (stop - start) % step != 0)
+
+
 def _times(text: str) -> list[float]:
     """Numbers with commas between them, of which any may be a range START:STOP:STEP."""
     times: list[float] = []
     for part in text.split(","):
+        if _is_clock_time(part.strip()):
+            raise argparse.ArgumentTypeError(
+                f"{part!r} looks like a clock time. Give numbers on the study's own clock; "
+                "if it is a range, write its step with a decimal point, as in 8:30:15.0"
+            )
         try:
             numbers = [float(each) for each in part.split(":")]
             if len(numbers) > 1:

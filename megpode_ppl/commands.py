@@ -46,6 +46,9 @@ def _read_model(path: str | None) -> Callable | None:
         return None
     if not Path(path).is_file():
         raise ModelError(f"There is no model file {path}.")
+    # As for a script, and for as long: the model may import its neighbours when it is called.
+    if (folder := str(Path(path).resolve().parent)) not in sys.path:
+        sys.path.insert(0, folder)
     model = runpy.run_path(path, run_name="megpode_model").get("model")
     if not callable(model):
         raise ModelError(f"{path} must define a function model(data).")
@@ -103,7 +106,16 @@ def fit(args: Namespace) -> int:
     return 0
 
 
+def _refuse_idle_flags(args: Namespace) -> None:
+    if not args.data and (options := read_options(args)):
+        flags = ", ".join("--" + option.replace("_", "-") for option in options)
+        raise DataError(f"{flags} would say how to read --data, which was not given.")
+    if args.occasion is not None and (args.population or args.simulate is not None):
+        raise DataError("--occasion is a subject's own: --population and --simulate have only one.")
+
+
 def predict(args: Namespace) -> int:
+    _refuse_idle_flags(args)
     fitted = _saved(args)
     if args.data:
         fitted = fitted.adapt(

@@ -7,7 +7,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .cells import Flags
-from .clock import holds_numbers
 from .population import Inputs, Integers
 from .roles import Roles
 from .table import LARGEST, Table
@@ -15,7 +14,7 @@ from .timeline import INPUT_STEP, Timeline, require_times
 
 
 def is_category(table: Table, column: str) -> bool:
-    return column in table.categorical or not holds_numbers(table, column)
+    return column in table.categorical or not table.holds_numbers(column)
 
 
 def read_covariate(table: Table, column: str, subject: Integers, category: bool) -> NDArray:
@@ -55,7 +54,7 @@ def read_inputs(table: Table, roles: Roles, columns: Sequence[str], line: Timeli
         require_times(table, roles, line.time, table.filled(column))
     rows = np.lexsort((line.rank, line.time, line.path))
     rows = rows[np.isfinite(line.time[rows])]
-    frame = pd.DataFrame(np.column_stack([table.numbers(column)[rows] for column in columns]))
+    frame = pd.DataFrame(np.column_stack([table.coded(column)[rows] for column in columns]))
     for group in (line.path[rows], line.subject[rows]):
         frame = frame.groupby(group).ffill().groupby(group).bfill()
     value = frame.to_numpy(float)

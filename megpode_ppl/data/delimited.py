@@ -35,12 +35,12 @@ class Grid(NamedTuple):
 def read_delimited(
     content: bytes, separator: str | None, encoding: str | None, named: Collection[str]
 ) -> Grid:
-    text, warnings = _decode(content, encoding)
+    text, warnings = decode(content, encoding or _marked_encoding(content))
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
     if re.search(r"[\x00-\x08]", text):
         raise DataError(
-            "The file is not a text table or an .xlsx workbook. Save it as CSV or .xlsx, "
-            "or pass encoding= if it is text."
+            "The file is not a text table, an .xlsx workbook or a SAS transport file. "
+            "Save it as CSV or .xlsx, or pass encoding= if it is text."
         )
     check_limit("rows", text.count("\n"))
     separator = _SEPARATOR_WORDS.get(separator or "", separator) or _find_separator(text, named)
@@ -56,12 +56,12 @@ def read_delimited(
     return grid
 
 
-def _decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    stated = encoding or _marked_encoding(content)
+def decode(content: bytes, stated: str | None) -> tuple[str, list[str]]:
+    """The text in the `stated` encoding, or else in the likeliest, and any warnings."""
     try:
         return content.decode(stated or "utf-8"), []
     except LookupError:
-        raise DataError(f"encoding= names {encoding!r}, which is not a text encoding.") from None
+        raise DataError(f"encoding= names {stated!r}, which is not a text encoding.") from None
     except UnicodeError as error:
         if stated:
             raise DataError(f"The file is not {stated} text ({error}). Check encoding=.") from None

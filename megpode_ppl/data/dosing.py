@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from . import names
-from .cells import Flags, Texts
+from .cells import Flags
+from .clock import read_spans
 from .events import Events
 from .limits import LIMITS, check_limit
 from .population import (
@@ -19,8 +20,11 @@ from .population import (
     take,
 )
 from .roles import Roles
+from .routes import route_labels
 from .table import LARGEST, Table
 from .timeline import DOSE_STEP, Timeline
+from .units import conversion, stated_unit
+from .vocabulary import dialect_of
 
 
 class Regimens(NamedTuple):
@@ -41,10 +45,10 @@ def read_doses(
     keep_zeros: bool = False,
 ) -> tuple[Doses, tuple[str, ...]]:
     """The doses and their routes, which must be among the `known` ones if those are given."""
-    repeats, interval, steady = regimens = _regimens(table, roles, events)
+    repeats, interval, steady = regimens = _regimens(table, roles, events, line)
     given = events.dose & ((events.amount > 0) | (steady > 0))
-    rate, duration = _infusions(table, roles, events, regimens)
-    labels = _route_labels(table, roles, events, given, known)
+    rate, duration = _infusions(table, roles, events, regimens, line.unit)
+    labels = route_labels(table, roles, events, given, known)
     routes = names.natural_order(labels[given]) if known is None else tuple(known)
 
     copies = np.where(given, repeats + 1, events.dose & keep_zeros).astype(np.int64)
@@ -73,19 +77,27 @@ def read_doses(
 
 
 def _infusions(
-    table: Table, roles: Roles, events: Events, regimens: Regimens
+    table: Table, roles: Roles, events: Events, regimens: Regimens, unit: str | None
 ) -> tuple[Floats, Floats]:
     """Per row, the `rate` and `duration` of `Doses`."""
     rate_column, length_column = roles.get(names.RATE), roles.get(names.DURATION)
     rate = np.nan_to_num(table.numbers(rate_column, events.dose))
-    length = np.nan_to_num(table.numbers(length_column, events.dose))
+    if rate_column and "/" in (per := stated_unit(table, rate_column) or ""):
+        rate[rate > 0] /= conversion(table, rate_column, per.rpartition("/")[2], unit)
+    length = np.nan_to_num(read_spans(table, length_column, events.dose, unit))
     modelled = np.isin(rate, (MODELLED_RATE, MODELLED_DURATION))
     endless, dosed = np.isinf(regimens.interval), events.amount > 0
     table.refuse((rate < 0) & ~modelled, rate_column, "is not a rate, nor the code -1 or -2")
     table.refuse(length < 0, length_column, "is a negative duration")
     table.refuse((rate > 0) & (rate < 1 / LARGEST), rate_column, "is too small to be a rate")
     table.refuse(endless & (rate == MODELLED_DURATION), rate_column, "needs a positive amount")
-    duration = np.divide(events.amount, rate, out=np.where(modelled, rate, length), where=rate > 0)
+    if (modelled & (length > 0)).any():
+        table.warn(
+            f"Infusions with a RATE of -1 or -2 last as long as column {length_column!r} says. "
+            "To leave that to the model, name the column in ignore=, covariates= or inputs=."
+        )
+    stated = np.where(modelled & (length == 0), rate, length)
+    duration = np.divide(events.amount, rate, out=stated, where=rate > 0)
     table.refuse(
         dosed & (length > 0) & ~np.isclose(duration, length, rtol=1e-2, atol=0),
         length_column,
@@ -102,6 +114,13 @@ def _infusions(
             rate_column,
             "is a rate with no amount. Give its amount, or SS 1 for an endless infusion",
         )
+    for column in filter(None, (rate_column, length_column)):
+        given = table.is_set(column)
+        if given[dosed].any() and events.sample.any() and given[events.sample].all():
+            table.warn(
+                f"Column {column!r} made the doses infusions, though it is filled in for every "
+                "sample too. If it means something else, name it in covariates= or ignore=."
+            )
     unbroken = np.flatnonzero((regimens.steady > 0) & dosed & (rate > 0))
     exact = events.amount[unbroken] / regimens.interval[unbroken]
     rounded = _rounds_to(exact, rate[unbroken])
@@ -118,17 +137,30 @@ def _rounds_to(exact: Floats, written: Floats) -> Flags:
     return np.abs(written - exact) <= np.clip(last_digit, 1e-6 * exact, 5e-3 * exact)
 
 
-def _regimens(table: Table, roles: Roles, events: Events) -> Regimens:
+def _regimens(table: Table, roles: Roles, events: Events, line: Timeline) -> Regimens:
     repeat_column, interval_column = roles.get(names.REPEATS), roles.get(names.INTERVAL)
     steady_column = roles.get(names.STEADY)
     repeats = np.nan_to_num(table.numbers(repeat_column, events.dose))
-    table.refuse((repeats < 0) | (repeats % 1 != 0), repeat_column, "is not a count of doses")
-    table.refuse(
-        repeats > LIMITS["doses"], repeat_column, f"is past the limit of {LIMITS['doses']:,} doses"
-    )
-    interval = np.nan_to_num(table.numbers(interval_column, events.dose))
+    interval = np.nan_to_num(read_spans(table, interval_column, events.dose, line.unit))
     table.refuse(interval < 0, interval_column, "is a negative interval")
     steady = np.where(events.dose, table.codes(steady_column, (0, 1, 2), True), 0)
+    marked = _marked_steady(table, roles, repeats, interval)
+    table.refuse(marked & (interval == 0), repeat_column, "needs a positive interval, II")
+    # Tools that have no SS 2 add up the steady states that they list at one time.
+    steady[marked], repeats[marked] = 1 + _follows_at_once(line, marked)[marked], 0
+    if (replaces := (steady == 1) & _follows_at_once(line, steady > 0)).any():
+        table.warn(
+            f"{table.place(int(replaces.argmax()), str(steady_column))}: SS 1 replaces the steady "
+            "state listed before it at the same time. To add the two, write SS 2 here."
+        )
+    table.refuse((repeats < 0) | (repeats % 1 != 0), repeat_column, "is not a count of doses")
+    most = LIMITS["repeats of a dose"]
+    table.refuse(
+        repeats > most,
+        repeat_column,
+        f"is past the limit of {most:,} additional doses. Give only those up to the last time "
+        "of interest, or use SS 1",
+    )
     rate = np.nan_to_num(table.numbers(roles.get(names.RATE), events.dose))
     endless = (steady > 0) & (events.amount == 0) & ((rate != 0) | (interval == 0))
     table.refuse(endless & (repeats > 0), repeat_column, "cannot repeat an endless infusion")
@@ -138,40 +170,25 @@ def _regimens(table: Table, roles: Roles, events: Events) -> Regimens:
     return Regimens(repeats, interval, steady)
 
 
-def _route_labels(
-    table: Table, roles: Roles, events: Events, given: Flags, known: Sequence[str] | None
-) -> Texts:
-    compartment, route = roles.get(names.COMPARTMENT), roles.get(names.ROUTE)
-    coded = events.coded_compartment
-    labels = table.labels(compartment)
-    if compartment:
-        number = table.parse(compartment)
-        table.refuse(
-            (number < 0) | (given & ((number == 0) | (np.nan_to_num(number, posinf=0.5) % 1 != 0))),
-            compartment,
-            "is not a compartment. They count from 1, and cannot be switched off",
-        )
-        table.refuse(np.abs(number - coded) > 0, compartment, "is not the one that EVID doses")
-    from_code = (labels == "") & np.isfinite(coded)
-    labels[from_code] = coded[from_code].astype(int).astype(str)
-    if route:
-        labels = np.where(table.filled(route), table.labels(route), labels)
-    column = route or compartment or roles.get(names.AMOUNT)
-    options = names.natural_order(labels[given & (labels != "")]) if known is None else known
-    if len(options) > 1:
-        table.refuse(
-            given & (labels == ""),
-            column,
-            f"leaves the dose's route open. Give one of {names.listing(options)} as its CMT",
-        )
-    labels[labels == ""] = known[0] if known else "1"
-    if known is not None:
-        table.refuse(
-            given & ~pd.Series(labels, dtype=object).isin(known).to_numpy(),
-            column,
-            f"doses a route that the study did not have. Its routes are {names.listing(known)}",
-        )
-    return labels
+def _marked_steady(table: Table, roles: Roles, repeats: Floats, interval: Floats) -> Flags:
+    """The doses that are at steady state by another tool's convention."""
+    dialect, column = dialect_of(table.columns), roles.get(names.INTERVAL)
+    if column and (interval > 0).any() and not roles.keys() & {names.REPEATS, names.STEADY}:
+        if names.key(column) in dialect.steady_intervals:
+            table.warn(
+                f"Doses with a value in column {column!r} were read as steady states, as in nlme. "
+                "If they are single doses, pass it in ignore=; if they repeat, add ADDL."
+            )
+            return interval > 0
+        table.warn(f"Column {column!r} has no effect without ADDL or SS: each dose is given once.")
+    return repeats == (dialect.steady_repeats or np.nan)
+
+
+def _follows_at_once(line: Timeline, rows: Flags) -> Flags:
+    """Those of these rows that have another of them before them, at the same time on their path."""
+    follows = np.zeros(len(rows), dtype=bool)
+    follows[rows] = pd.DataFrame({"path": line.path, "time": line.time})[rows].duplicated()
+    return follows
 
 
 def _place_repeats(

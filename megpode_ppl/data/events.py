@@ -41,14 +41,18 @@ def classify_rows(table: Table, roles: Roles) -> Events:
     table.refuse(dose & np.isnan(amount), amount_column, "should be the amount of this dose")
     if amount_column and names.key(amount_column) != "dose":
         table.refuse(~dose & (amount > 0), amount_column, "is an amount, but EVID says no dose")
-    skipped = table.codes(roles.get(names.SKIP), (0, 1), True) == 1
     return Events(
-        sample=(code == 0) & ~skipped,
+        sample=(code == 0) & ~skipped(table, roles),
         dose=dose,
         reset=(code == 3) | (code == 4),
         amount=amount,
         coded_compartment=np.where(classic, code // 100, np.nan),
     )
+
+
+def skipped(table: Table, roles: Roles) -> Flags:
+    """The rows whose value MDV leaves out of the fit, as its 100 and 101 do too."""
+    return table.codes(roles.get(names.SKIP), (0, 1, 100, 101), True) > 0
 
 
 def _endless_infusions(table: Table, roles: Roles, amount: Floats) -> Flags:

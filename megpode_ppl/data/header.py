@@ -6,9 +6,11 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from . import cells, names
+from .vocabulary import LIKELY, OTHER_TIMES, OTHER_VALUES, USUAL
 
 SEARCHED_ROWS = 200
-_KNOWN = names.OTHER_TIMES.union(*names.USUAL.values(), names.OTHER_AMOUNTS, names.OTHER_VALUES)
+_KNOWN = OTHER_TIMES.union(OTHER_VALUES, *USUAL.values(), *LIKELY.values())
+MARKS = ("#", "##", "@")
 
 
 class Header(NamedTuple):
@@ -39,7 +41,7 @@ def find_header(rows: Sequence[Sequence[str]], named: Collection[str]) -> Header
         found = Header(
             splits=len(words) > 1 and below > 1,
             known_names=min(len({names.key(word) for word in words} & known), 2),
-            fits_body=below - len(row) in (0, 1) or (row[0] == "#" and below == len(row) - 1),
+            fits_body=below - len(row) in (0, 1) or (row[0] in MARKS and below == len(row) - 1),
             uncommented=not row[0].lstrip().startswith("#"),
             words=len(words),
             earliness=-position,
@@ -52,5 +54,5 @@ def column_names(header: Sequence[str]) -> list[str]:
     """The names in a header row, with "" for the placeholders that pandas and R invent."""
     found = [" ".join(name.replace("\ufeff", "").split()) for name in header]
     if found:
-        found[0] = found[0].lstrip("# ")
+        found[0] = found[0].lstrip("#@ ")
     return ["" if re.fullmatch(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+", name) else name for name in found]

@@ -5,16 +5,17 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from . import names
 from .censoring import CENSORED_CELL
+from .doubts import holds_codes_or_doses
 from .events import Events
 from .names import left_out_labels, listing
 from .population import DataError, Integers, PopulationData
 from .roles import Roles
 from .sources import UNNAMED
 from .table import Table
+from .vocabulary import BOOKKEEPING, OTHER_VALUES, USUAL, dialect_of
 
 
 class Layout(NamedTuple):
@@ -91,6 +92,12 @@ def _labelled(
         return Layout(columns, None, outputs)
     if label_column is None and compartment:
         observed = _observed_labels(table, events, next(iter(columns)), compartment)
+        if events.dose.any() and len(observed) == 2 and "0" in observed - set(outputs or ()):
+            observed.remove("0")
+            table.warn(
+                f"Samples with 0 in column {compartment!r} were read as the same output as those "
+                f"with {listing(observed)}. If they differ, pass output_name={compartment!r}."
+            )
         was_label = like is not None and names.OBSERVED_COMPARTMENT in map(
             names.bare, like.roles.values()
         )
@@ -108,11 +115,12 @@ def _value_columns(
 ) -> list[str]:
     if names.VALUE in roles:
         return [roles[names.VALUE]]
-    if standard := [column for column in free if names.key(column) in names.USUAL[names.VALUE]]:
+    if standard := [column for column in free if names.key(column) in USUAL[names.VALUE]]:
         return standard
     numeric = [c for c in free if not is_bookkeeping(table, c) and _holds_values(table, c)]
-    usual = [column for column in numeric if names.key(column) in names.OTHER_VALUES]
-    varying = [column for column in numeric if varies(table, column, subject)]
+    numeric = [column for column in numeric if not holds_codes_or_doses(table, column)]
+    usual = [column for column in numeric if names.key(column) in OTHER_VALUES]
+    varying = [column for column in numeric if table.varies(column, subject)]
     if names.OUTPUT_NAME in roles and len(usual) == 1:
         return usual
     if events.dose.any():
@@ -136,11 +144,13 @@ def _value_columns(
 
 def is_bookkeeping(table: Table, column: str) -> bool:
     """Row numbers, visit numbers and the like."""
-    if column.startswith(UNNAMED) or names.key(column) in names.BOOKKEEPING:
+    if column.startswith(UNNAMED) or names.key(column) in BOOKKEEPING:
+        return True
+    if names.key(column) in dialect_of(table.columns).not_measured:
         return True
     if column != next(iter(table.columns)) or len(table) < 5:
         return False
-    return names.key(column) not in names.OTHER_VALUES and np.array_equal(
+    return names.key(column) not in OTHER_VALUES and np.array_equal(
         table.parse(column), np.arange(1, len(table) + 1)
     )
 
@@ -153,11 +163,3 @@ def _holds_values(table: Table, column: str) -> bool:
     texts = table.text(column)[filled & np.isnan(table.parse(column))]
     words = sum(not re.fullmatch(CENSORED_CELL, text) for text in texts)
     return column not in table.categorical and 2 * words <= int(filled.sum())
-
-
-def varies(table: Table, column: str, subject: Integers) -> bool:
-    """Whether any subject has two different values in this column."""
-    filled, numbers = table.filled(column), table.parse(column)
-    values = table.text(column) if np.isnan(numbers[filled]).any() else numbers
-    codes = pd.Series(pd.factorize(values[filled])[0]).groupby(subject[filled])
-    return bool((codes.min() != codes.max()).any())

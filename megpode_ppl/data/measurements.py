@@ -8,13 +8,14 @@ import pandas as pd
 from . import names
 from .cells import Flags, Texts
 from .censoring import CENSORING_ROLES, read_values
-from .events import Events
+from .events import Events, skipped
 from .layout import Layout, unexpected_outputs
 from .names import listing
 from .population import DataError, Floats, Observations, take
 from .roles import Roles
 from .table import Table
 from .timeline import SAMPLE_STEP, Timeline, require_times
+from .vocabulary import LIKELY, dialect_of
 
 Quantification = float | Mapping[str, float] | None
 
@@ -26,20 +27,20 @@ def read_observations(
     events: Events,
     line: Timeline,
     lloq: Quantification,
-) -> tuple[Observations, tuple[str, ...]]:
-    """The records and the outputs' names."""
+    companions: Mapping[str, Roles],
+) -> tuple[Observations, tuple[str, ...], Flags]:
+    """The records, the outputs' names, and which rows gave a record."""
     _check_censoring_columns(roles, layout, lloq)
     parts = [(np.empty(0, np.int64), np.empty(0, object), *np.empty((3, 0)))]
     for column, name in layout.columns.items():
         labels = table.labels(layout.label_column)
-        where = _counted_rows(table, roles, events, column)
+        own = roles | companions.get(column, {})
+        where = _counted_rows(table, own, events, column)
         if layout.label_column is None:
             labels[:] = name
         elif layout.outputs:
             where &= _wanted_rows(labels, where, layout)
-        values = read_values(
-            table, roles, column, where, _limits(table, roles, labels, where, lloq)
-        )
+        values = read_values(table, own, column, where, _limits(table, own, labels, where, lloq))
         measured = np.isfinite(values[0])
         table.refuse(measured & (labels == ""), layout.label_column, "should name the output")
         require_times(table, roles, line.time, measured)
@@ -50,7 +51,22 @@ def read_observations(
         raise DataError(f"lloq= names {listing(lloq)}, but the outputs are {listing(outputs)}.")
     output = pd.Index(outputs, dtype=object).get_indexer(labels).astype(np.int64)
     records = Observations(*line.keys(rows, SAMPLE_STEP), output, value, lower, upper)
-    return take(records, np.lexsort(records[4::-1])), outputs
+    counted = np.bincount(rows, minlength=len(table)) > 0
+    _check_compartments(table, roles, layout, counted)
+    return take(records, np.lexsort(records[4::-1])), outputs, counted
+
+
+def _check_compartments(table: Table, roles: Roles, layout: Layout, counted: Flags) -> None:
+    compartment = roles.get(names.COMPARTMENT)
+    if not compartment or layout.label_column in (None, compartment):
+        return
+    rows = counted & table.is_set(compartment)
+    found = pd.Series(table.groups(compartment)[rows])
+    if (found.groupby(table.groups(layout.label_column)[rows]).nunique() > 1).any():
+        table.warn(
+            f"Column {layout.label_column!r} makes one output of samples that differ in "
+            f"{compartment!r}. To keep them apart, pass output_name={compartment!r}."
+        )
 
 
 def _check_censoring_columns(roles: Roles, layout: Layout, lloq: Quantification) -> None:
@@ -63,17 +79,24 @@ def _check_censoring_columns(roles: Roles, layout: Layout, lloq: Quantification)
 
 
 def _counted_rows(table: Table, roles: Roles, events: Events, column: str) -> Flags:
-    with_dose = events.dose & table.filled(column) & (table.parse(column) != 0)
+    value, left_out = table.parse(column), skipped(table, roles)
+    present = value != (dialect_of(table.columns).missing_value or np.nan)
+    with_dose = events.dose & table.filled(column) & (value != 0) & present & ~left_out
     if not roles.keys() & {names.EVENT, names.SKIP}:
-        return events.sample | with_dose
-    if names.SKIP in roles:
-        with_dose &= table.parse(roles[names.SKIP]) != 1
+        return (events.sample & present) | with_dose
+    if flag := roles.get(names.BELOW) or roles.get(names.CENSORING):
+        lost = left_out & ~events.dose & table.is_set(flag)
+        if lost.any():
+            table.warn(
+                f"Samples that column {flag!r} censors, but {roles[names.SKIP]!r} leaves out: "
+                f"{lost.sum()}. To use them as censored values, give them an MDV of 0."
+            )
     if with_dose.any():
         table.warn(
             f"{table.place(int(with_dose.argmax()), column)}: values on dose rows were not "
             f"counted ({with_dose.sum()} in all). A sample needs a row of its own."
         )
-    return events.sample.copy()
+    return events.sample & present & ~left_out
 
 
 def _wanted_rows(labels: Texts, where: Flags, layout: Layout) -> Flags:
@@ -113,7 +136,7 @@ def check_dose_column(
             f"Column {column!r} gives a dose on {both} of the {measured.sum()} rows with a sample."
         )
         remedy = "If it only repeats the subject's dose, name it in covariates= or ignore=."
-        if names.key(column) in names.OTHER_AMOUNTS and not amount_was_named:
+        if names.key(column) in LIKELY[names.AMOUNT] and not amount_was_named:
             raise DataError(f"{found} If each is a new dose, pass amount={column!r}. {remedy}")
         table.warn(f"{found} {remedy}")
 

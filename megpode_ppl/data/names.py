@@ -1,4 +1,4 @@
-"""The usual names of columns, and the words for their roles.
+"""The words for the roles of columns, and how names are compared and listed.
 
 The role words are stored in `PopulationData.roles`, and read back from saved fits by `like=`.
 """
@@ -6,9 +6,10 @@ The role words are stored in `PopulationData.roles`, and read back from saved fi
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 
 SUBJECT, TIME, DATE, OCCASION = "subject", "time", "date", "occasion"
-EVENT, SKIP = "event code", "missing-value flag"
+EVENT, SKIP, EXCLUDE = "event code", "missing-value flag", "flag of rows to leave out"
 AMOUNT, RATE, DURATION = "dose amount", "infusion rate", "infusion duration"
 REPEATS, INTERVAL, STEADY = "additional doses", "dosing interval", "steady-state flag"
 COMPARTMENT, ROUTE = "compartment", "dose route"
@@ -20,72 +21,30 @@ COVARIATE, INPUT, ATTRIBUTE = "covariate", "time-varying input", "attribute (not
 IGNORED = "ignored"
 VARYING = "ignored: changes with time, and was not asked for"
 
-
-def _words(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-USUAL = {
-    SUBJECT: _words(
-        "id subject subj subjid subjectid subjectno usubjid patient patid patientid patientno "
-        "ptid pid participant participantid individual animal animalid mouse rat"
-    ),
-    TIME: _words("time"),
-    DATE: _words("date dat1 dat2 dat3"),
-    OCCASION: _words("occ occasion"),
-    EVENT: _words("evid eventid"),
-    SKIP: _words("mdv"),
-    AMOUNT: _words("amt"),
-    RATE: _words("rate infusionrate"),
-    DURATION: _words("dur tinf duration infusionduration"),
-    REPEATS: _words("addl additionaldoses"),
-    INTERVAL: _words("ii interdoseinterval"),
-    STEADY: _words("ss steadystate"),
-    COMPARTMENT: _words("cmt compartment"),
-    ROUTE: _words("adm admid administrationid"),
-    VALUE: _words("dv"),
-    OUTPUT_NAME: _words("dvid ytype observationid"),
-    CENSORING: _words("cens censoring censored"),
-    LIMIT: _words("limit"),
-    BELOW: _words("blq bql bloq"),
-    LLOQ: _words("lloq loq"),
-}
 DOSING_ROLES = (RATE, DURATION, REPEATS, INTERVAL, STEADY, ROUTE)
-
-# These names take their role only when no column has the plainer name, or the cells agree.
-TIME_UNITS = _words("hour hours hr hrs day days week weeks month months year years minutes seconds")
-OTHER_TIMES = TIME_UNITS | _words("t times timepoint datetime timestamp tafd")
-OTHER_AMOUNTS = _words("dose amount doseamount")
-OTHER_VALUES = _words("y conc concentration value obs observation measurement result response")
-OTHER_OUTPUT_NAMES = _words("output outputname analyte variable endpoint biomarker")
-
-# Numbers that change from row to row without being measurements.
-BOOKKEEPING = (OTHER_TIMES - {"t"}) | _words(
-    "time date dose tad ntime nominaltime visit period sample sampleid replicate rep "
-    "rownames row rowid rownum index obsno record nlmixrrownums"
-)
 
 _LEAVING_OUT = ", leaving out "
 _BRACKETED = re.compile(r"(?<=\S) ?[(\[]([^()\[\]]+)[)\]]$")
-_TIME_WITH_UNIT = re.compile(
-    r"time[ _.]+(?:in[ _.])?(s|sec|seconds|min|minutes|h|hrs?|hours?|d|days?|weeks?|years?)\.?",
+_WITH_UNIT = re.compile(
+    r"(?:(?:time|dur|duration|tinf|ii|interval)(?=[ _.]+(?:in[ _.])?"
+    r"(?:s|secs?|seconds|mins?|minutes|h|hrs?|hours?|d|days?|weeks?|months?|years?)\.?$)"
+    r"|(?:amt|dose)(?=[ _.]+(?:in[ _.])?(?:[mun\u00b5]?(?:g|mol)|mcg|iu)(?:[_./]?kg)?\.?$))",
     re.IGNORECASE,
 )
 
 
+@lru_cache(maxsize=4096)
 def key(name: str) -> str:
     """A column's name without case, punctuation or unit: `Time (h)` gives `time`."""
-    if _TIME_WITH_UNIT.fullmatch(name):
-        return "time"
-    return re.sub(r"[\s_.#-]", "", _BRACKETED.sub("", name)).casefold()
+    stem = match[0] if (match := _WITH_UNIT.match(name)) else _BRACKETED.sub("", name)
+    return re.sub(r"[\s_.#!-]", "", stem).casefold()
 
 
-def time_unit(name: str) -> str | None:
-    """The unit that the name of a time column states."""
-    match = _BRACKETED.search(name) or _TIME_WITH_UNIT.fullmatch(name)
-    if match:
-        return match[1]
-    return key(name) if key(name) in TIME_UNITS else None
+def unit(name: str) -> str | None:
+    """The unit that a column's name states, as in `Time (h)` or `dose_mg`."""
+    if match := _WITH_UNIT.match(name):
+        return re.sub(r"(?i)^[ _.]+(in[ _.])?|\.$", "", name[match.end() :])
+    return match[1] if (match := _BRACKETED.search(name)) else None
 
 
 def leaving_out(role: str, labels: Sequence[str]) -> str:

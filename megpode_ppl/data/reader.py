@@ -8,14 +8,20 @@ from numpy.typing import NDArray
 from . import names
 from .clock import read_times
 from .covariates import is_category, read_covariate, read_inputs
+from .days import find_day
 from .dosing import read_doses
+from .doubts import question_unused
 from .events import classify_rows
-from .layout import Layout, find_layout, varies
+from .exclusions import drop_flagged
+from .layout import Layout, find_layout
 from .measurements import Quantification, check_dose_column, read_observations
+from .occasions import find_occasion
+from .plausibility import study_warnings
 from .population import DataError, Integers, PopulationData
 from .request import Names, Request, as_names, match_request
-from .review import review_unused, study_warnings, used_roles
-from .roles import Roles, find_roles, missing_role, read_subjects
+from .review import review_unused, used_roles
+from .roles import Roles, find_companions, find_roles, missing_role, read_subjects
+from .routes import merge_dose_columns
 from .sources import Source, load_table
 from .table import Table
 from .timeline import build_timeline
@@ -43,7 +49,7 @@ def read_data(
     dayfirst: bool | None = None,
     like: PopulationData | None = None,
 ) -> PopulationData:
-    """Read a wide, long or event table from a text file, an .xlsx workbook or a DataFrame.
+    """Read a wide, long or event table from a text, .xlsx or SAS transport file, or a DataFrame.
 
     Roles are recognised from the usual column names, in any case. What is unclear raises
     `DataError`, and what is doubtful is listed in the result's `warnings`.
@@ -87,13 +93,17 @@ def read_data(
     for column in _left_out(table, as_names(ignore), like):
         del table.columns[column]
     request = match_request(table, given, lists, like)
+    named_columns = {*request.roles.values(), *request.reserved, *table.find_all(lists["outputs"])}
+    table, flags = drop_flagged(table, named_columns)
+    spent = dict.fromkeys(flags, names.EXCLUDE)
+    if names.AMOUNT not in request.roles:
+        roles, merged = merge_dose_columns(table, named_columns, like.routes if like else ())
+        request, spent = request._replace(roles=request.roles | roles), spent | merged
     limit = None if isinstance(lloq, str) else lloq
     data = _read_study(table, request, lists["outputs"], limit, dayfirst, like)
-    return replace(
-        data,
-        roles={column: data.roles.get(column, names.IGNORED) for column in header},
-        warnings=(*table.warnings, *study_warnings(data, like)),
-    )
+    found = {**data.roles, **spent}
+    data = replace(data, roles={column: found.get(column, names.IGNORED) for column in header})
+    return replace(data, warnings=(*table.warnings, *study_warnings(data, like)))
 
 
 def _left_out(table: Table, ignore: list[str], like: PopulationData | None) -> set[str]:
@@ -109,16 +119,23 @@ def _read_study(
     dayfirst: bool | None,
     like: PopulationData | None,
 ) -> PopulationData:
-    roles = _find_roles(table, request, wanted, like)
+    companions = find_companions(table, {*request.reserved, *request.roles.values()})
+    flags = {flag for own in companions.values() for flag in own.values()}
+    reserved = _reserved(table, request, wanted, like) | flags
+    roles = _find_roles(table, request, reserved, timed=not (wanted or like))
     subjects, subject = read_subjects(table, roles[names.SUBJECT])
+    roles |= find_day(table, roles, reserved, subject, dayfirst)
     times = read_times(table, roles, subject, dayfirst, like.units.get("time") if like else None)
     events = classify_rows(table, roles)
+    roles |= find_occasion(table, roles, reserved, subject, times.values, events)
     line = build_timeline(table, roles, subject, times, events)
     layout = find_layout(
-        table, roles, subject, events, reserved=request.reserved, outputs=wanted, like=like
+        table, roles, subject, events, reserved=request.reserved | flags, outputs=wanted, like=like
     )
     check_dose_column(table, roles, events, layout, names.AMOUNT in request.roles)
-    observations, outputs = read_observations(table, roles, layout, events, line, lloq)
+    observations, outputs, measured = read_observations(
+        table, roles, layout, events, line, lloq, companions
+    )
     if not len(observations.time) and not (wanted or like):
         raise DataError(
             f"No usable value is in {names.listing(layout.columns)}. "
@@ -130,8 +147,11 @@ def _read_study(
     used = used_roles(table, roles, layout, events)
     used = dict.fromkeys(request.covariates, names.COVARIATE) | used
     used |= {column: names.INPUT for column in inputs if column not in roles.values()}
+    for column in layout.columns.keys() & companions.keys():
+        used |= {flag: f"{role} of {column}" for role, flag in companions[column].items()}
     unused = [column for column in table.columns if column not in used]
-    attributes, unused_roles = review_unused(table, unused, subject, used)
+    questioned = question_unused(table, unused, roles, events, line, measured, layout.label_column)
+    attributes, unused_roles = review_unused(table, unused, subject, used, questioned)
     return PopulationData(
         subjects=subjects,
         outputs=outputs,
@@ -148,21 +168,24 @@ def _read_study(
     )
 
 
-def _find_roles(
+def _reserved(
     table: Table, request: Request, wanted: list[str], like: PopulationData | None
-) -> Roles:
+) -> set[str]:
+    """The columns that get no role from their names, since they have or had another."""
     outputs = set(table.find_all(like.outputs if like else wanted))
     passed_over = (
         [name for name, role in like.roles.items() if role == names.VARYING] if like else []
     )
     for column in sorted(outputs & request.reserved):
         raise DataError(f"Column {column!r} cannot be an output as well as a covariate or input.")
-    roles = find_roles(
-        table, request.roles, {*request.reserved, *outputs, *table.find_all(passed_over)}
-    )
+    return {*request.reserved, *outputs, *table.find_all(passed_over)}
+
+
+def _find_roles(table: Table, request: Request, reserved: set[str], timed: bool) -> Roles:
+    roles = find_roles(table, request.roles, reserved)
     if names.SUBJECT not in roles:
         raise missing_role(table, names.SUBJECT, roles)
-    if names.TIME not in roles and not (wanted or like):
+    if names.TIME not in roles and timed:
         raise missing_role(table, names.TIME, roles)
     return roles
 
@@ -174,7 +197,7 @@ def _split_covariates(
     covariates, inputs = {}, dict(request.inputs)
     for column, name in request.covariates.items():
         category = column in request.categorical or (not fixed and is_category(table, column))
-        if not fixed and not category and varies(table, column, subject):
+        if not fixed and not category and table.varies(column, subject):
             inputs[column] = name
         else:
             covariates[name] = read_covariate(table, column, subject, category)

@@ -7,6 +7,7 @@ from . import names
 from .population import DataError, PopulationData
 from .roles import OPTIONS, Roles
 from .table import Table
+from .vocabulary import USUAL
 
 Names = str | Sequence[str] | None
 
@@ -59,7 +60,7 @@ def _as_before(table: Table, given: Roles, like: PopulationData) -> Request:
         role = names.bare(role)
         role = names.COMPARTMENT if role == names.OBSERVED_COMPARTMENT else role
         column = table.find(name)
-        if role in names.USUAL and column and column not in given.values():
+        if role in USUAL and role != names.EXCLUDE and column and column not in given.values():
             given.setdefault(role, column)
     covariates, inputs = (
         {table.require(name, "like"): name for name in group}

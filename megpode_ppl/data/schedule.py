@@ -1,5 +1,6 @@
 """`read_schedule`: doses yet to be given, for subjects and routes that a study already has."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,14 +10,16 @@ import pandas as pd
 from . import names
 from .clock import Times
 from .dosing import read_doses
-from .events import classify_rows
+from .events import Events, classify_rows
 from .limits import check_limit
 from .names import listing
-from .population import DataError, Doses, Integers, take
-from .roles import Roles, find_roles, read_subjects
+from .population import DataError, Doses, Integers, PopulationData, take
+from .roles import Roles, composed, find_roles, free_columns, read_subjects
 from .sources import UNNAMED, Source, load_table
 from .table import Table
 from .timeline import build_timeline
+from .units import HOUR, seconds_in, stated_unit
+from .vocabulary import LIKELY, USUAL
 
 _ROLES = (names.SUBJECT, names.TIME, names.AMOUNT, names.EVENT, names.COMPARTMENT)
 _COLUMNS = "time and amt, and may have id, rate or dur, addl, ii, ss and cmt"
@@ -29,25 +32,74 @@ def read_schedule(
 
     The result indexes `subjects` and `routes`, and its occasion is 0. With no id column every
     subject gets the schedule. Times are numbers, on the study's own clock. A row of amount 0 is
-    kept, since it too ends the recorded doses.
+    kept, since it too ends the recorded doses. What is doubtful raises a `UserWarning`.
     """
-    table = load_table(_as_frame(source) if isinstance(source, Mapping) else source)
-    roles = _schedule_roles(table)
+    return _read(*_load(source), subjects, routes, None)
+
+
+def schedule_for(
+    source: Source | Mapping[str, Any], data: PopulationData, *, stand_ins: bool = False
+) -> Doses:
+    """A schedule in the study's units. With `stand_ins`, its subjects only stand for new ones."""
+    table, roles = _load(source)
+    column = roles.get(names.SUBJECT)
+    if stand_ins and column and not set(table.text(column)) <= set(data.subjects):
+        raise DataError(
+            f"The schedule gives doses by {column!r}, but the typical subject and simulated ones "
+            "are none of the study's. Leave that column out to give them all one schedule."
+        )
+    amounts = (name for name, role in data.roles.items() if role == names.AMOUNT)
+    own, wanted = stated_unit(table, roles[names.AMOUNT]), names.unit(next(amounts, ""))
+    if own and wanted and own.casefold() != wanted.casefold():
+        raise DataError(
+            f"The schedule's column {roles[names.AMOUNT]!r} is in {own!r}, but the study's doses "
+            f"were in {wanted!r}. Convert the amounts."
+        )
+    return _read(table, roles, data.subjects, data.routes, data.units.get("time"))
+
+
+def _read(
+    table: Table, roles: Roles, subjects: Sequence[str], routes: Sequence[str], unit: str | None
+) -> Doses:
     subject = _subject_indices(table, roles, subjects)
-    events = classify_rows(table, roles)
-    table.refuse(events.reset, roles.get(names.EVENT), "is a reset, which a schedule cannot hold")
-    if names.EVENT not in roles:
-        table.refuse(np.isnan(events.amount), roles[names.AMOUNT], "should be this dose's amount")
-        events = events._replace(dose=np.ones(len(table), dtype=bool))
-    times = Times(table.numbers(roles[names.TIME]), None)
-    line = build_timeline(table, roles, subject, times, events)
+    events = _dose_rows(table, roles)
+    times = _times(table, roles, unit)
+    line = build_timeline(table, roles, subject, times, events, in_order=False)
     doses, _ = read_doses(table, roles, events, line, routes, keep_zeros=True)
-    if names.SUBJECT in roles:
-        return doses
-    count = len(doses.time)
-    check_limit("doses", count * len(subjects))
-    everyone = np.repeat(np.arange(len(subjects), dtype=np.int64), count)
-    return take(doses, np.tile(np.arange(count), len(subjects)))._replace(subject=everyone)
+    if names.SUBJECT not in roles:
+        count = len(doses.time)
+        check_limit("doses", count * len(subjects))
+        everyone = np.repeat(np.arange(len(subjects), dtype=np.int64), count)
+        doses = take(doses, np.tile(np.arange(count), len(subjects)))._replace(subject=everyone)
+    for warning in table.warnings:
+        warnings.warn(f"In the schedule: {warning}", UserWarning, stacklevel=3)
+    return doses
+
+
+def _load(source: Source | Mapping[str, Any]) -> tuple[Table, Roles]:
+    table = load_table(_as_frame(source) if isinstance(source, Mapping) else source)
+    amounts = free_columns(table, USUAL[names.AMOUNT] | LIKELY[names.AMOUNT], ())
+    # Every row is a dose here, so a name such as `duration` cannot be a covariate's.
+    given = {
+        role: found[0]
+        for role in names.DOSING_ROLES
+        if (found := free_columns(table, USUAL[role] | LIKELY.get(role, frozenset()), ()))
+    }
+    roles = find_roles(table, given | ({names.AMOUNT: amounts[0]} if amounts else {}), ())
+    roles = {role: c for role, c in roles.items() if role in _ROLES + names.DOSING_ROLES}
+    # A misspelt ADDL or RATE would change the doses in silence, so nothing may be left over.
+    unknown = [c for c in table.columns if c not in roles.values() and c != f"{UNNAMED}1"]
+    if unknown or not {names.TIME, names.AMOUNT} <= roles.keys():
+        left = f", of which {listing(unknown)} cannot be used" if unknown else ""
+        raise DataError(
+            f"A schedule has the columns {_COLUMNS}. This one has {listing(table.columns)}{left}."
+        )
+    if names.key(roles[names.TIME]) in USUAL[names.DATE]:
+        raise DataError(
+            f"The schedule's column {roles[names.TIME]!r} gives dates. Give times on the study's "
+            "own clock, which counts from each subject's first record."
+        )
+    return table, roles
 
 
 def _as_frame(columns: Mapping[str, Any]) -> pd.DataFrame:
@@ -58,25 +110,48 @@ def _as_frame(columns: Mapping[str, Any]) -> pd.DataFrame:
         raise DataError(f"The schedule's columns do not make a table: {error}.") from None
 
 
-def _schedule_roles(table: Table) -> Roles:
-    usual = names.USUAL[names.AMOUNT] | names.OTHER_AMOUNTS
-    amounts = [column for column in table.columns if names.key(column) in usual]
-    roles = find_roles(table, {names.AMOUNT: amounts[0]} if amounts else {}, ())
-    roles = {role: c for role, c in roles.items() if role in _ROLES + names.DOSING_ROLES}
-    # A misspelt ADDL or RATE would change the doses in silence, so nothing may be left over.
-    unknown = [c for c in table.columns if c not in roles.values() and not c.startswith(UNNAMED)]
-    if unknown or not {names.TIME, names.AMOUNT} <= roles.keys():
+def _dose_rows(table: Table, roles: Roles) -> Events:
+    events, column = classify_rows(table, roles), roles.get(names.EVENT)
+    table.refuse(events.reset, column, "is a reset, which a schedule cannot hold")
+    uncoded = ~table.filled(column) if column else np.ones(len(table), dtype=bool)
+    table.refuse(
+        uncoded & np.isnan(events.amount), roles[names.AMOUNT], "should be this dose's amount"
+    )
+    dose = events.dose | uncoded
+    if not dose.all():
+        table.warn(f"Rows skipped because column {column!r} says no dose: {(~dose).sum()}.")
+    return events._replace(dose=dose, sample=np.zeros_like(dose))
+
+
+def _times(table: Table, roles: Roles, unit: str | None) -> Times:
+    """The times in the study's `unit`."""
+    column = roles[names.TIME]
+    values, stated = table.numbers(column), stated_unit(table, column)
+    own, wanted = seconds_in(stated), seconds_in(unit)
+    if stated is None or stated == unit or (own and own == wanted):
+        return Times(values, unit)
+    if own and wanted:
+        for role, form in ((names.INTERVAL, "{}"), (names.DURATION, "{}"), (names.RATE, "1/{}")):
+            other = roles.get(role)
+            if other and table.is_set(other).any() and not stated_unit(table, other):
+                table.units[other] = form.format(stated)
+                table.warn(f"Column {other!r} was taken to count in {stated!r}, like {column!r}.")
+        return Times(values * own / wanted, unit)
+    if unit or own != HOUR:
+        known = f"is {unit!r}" if unit else "is not known"
         raise DataError(
-            f"A schedule has the columns {_COLUMNS}. This one has {listing(table.columns)}."
+            f"The schedule's column {column!r} counts in {stated!r}, and the study's unit of time "
+            f"{known}. Give the times in the study's unit, in a column named 'time'."
         )
-    return roles
+    table.warn(f"Column {column!r} counts in hours, and the study is taken to do so too.")
+    return Times(values, stated)
 
 
 def _subject_indices(table: Table, roles: Roles, subjects: Sequence[str]) -> Integers:
     if names.SUBJECT not in roles:
         return np.zeros(len(table), dtype=np.int64)
     labels, codes = read_subjects(table, roles[names.SUBJECT])
-    known = {label: index for index, label in enumerate(subjects)}
-    subject = np.array([known.get(label, -1) for label in labels], dtype=np.int64)[codes]
+    known = {composed(label): index for index, label in enumerate(subjects)}
+    subject = np.array([known.get(composed(label), -1) for label in labels], dtype=np.int64)[codes]
     table.refuse(subject < 0, roles[names.SUBJECT], f"is none of the subjects {listing(subjects)}")
     return subject

@@ -13,16 +13,19 @@ from numpy.typing import NDArray
 
 from . import cells
 from .delimited import Grid, read_delimited
-from .header import column_names, find_header
+from .exclusions import drop_commented
+from .header import MARKS, column_names, find_header
 from .limits import LIMITS, check_limit
 from .names import listing, shorten
 from .population import DataError
 from .table import Table
+from .transport import SIGNATURES, read_transport
 from .workbook import read_workbook
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 UNNAMED = "unnamed column "
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|median|sd):?", re.IGNORECASE)
+_TABLE_NUMBER = re.compile(r"\s*TABLE NO\.")
 _NUMBERED_DATE = re.compile(r"\d[-/.]\w+[-/.]\d|\d:\d")
 
 
@@ -38,13 +41,23 @@ def load_table(
     """`named` are columns that the user named, which help to find the header."""
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal= must be '.' or ',', not {decimal!r}.")
+    options = {"separator": separator, "encoding": encoding, "sheet": sheet}
     if isinstance(source, pd.DataFrame):
-        table = _from_frame(source)
+        table, kind, used = _from_frame(source), "a DataFrame", ""
     elif (content := _read_bytes(source)).startswith(b"PK\x03\x04"):
         table = _from_grid(read_workbook(content, sheet, named), named)
+        kind, used = "a workbook", "sheet"
+    elif content.startswith(SIGNATURES):
+        frame, warnings = read_transport(content, encoding)
+        table = replace(_from_frame(frame), warnings=warnings)
+        kind, used = "a SAS transport file", "encoding"
     else:
         table = _from_grid(read_delimited(content, separator, encoding, named), named)
-    table = _take_units(_drop_footer(_drop_commented(_drop_blank(table))))
+        kind, used = "a text file", "separator encoding"
+    for option, value in options.items():
+        if value is not None and option not in used:
+            table.warn(f"{option}= has no effect on {kind}.")
+    table = _take_units(_drop_footer(drop_commented(_drop_blank(table))))
     if not len(table):
         raise DataError(f"The table has the columns {listing(table.columns)}, but no rows.")
     return replace(table, decimal=decimal)
@@ -106,7 +119,8 @@ def _from_grid(grid: Grid, named: Collection[str]) -> Table:
         grid.warnings.append(f"Numbers above the header, row {grid.numbers[start]}, were skipped.")
     written = grid.rows[start]
     check_limit("columns", len(written))
-    header = column_names(written[1:] if (grid.separator, written[0]) == (" ", "#") else written)
+    marked = grid.separator == " " and written[0] in MARKS
+    header = column_names(written[1:] if marked else written)
     body = _body(grid, start)
     if _has_row_names(header, body.rows):
         header = ["", *header]
@@ -122,7 +136,18 @@ def _from_grid(grid: Grid, named: Collection[str]) -> Table:
 def _body(grid: Grid, start: int) -> Grid:
     """The rows below the header, without comments and repeats of the header."""
     header = grid.rows[start]
-    kept = [n for n in range(start + 1, len(grid.rows)) if grid.rows[n] != header]
+    for row in grid.rows[start + 1 : start + 2]:
+        if row[0].startswith("#@"):  # Phoenix's row of units
+            grid.rows[start + 1] = (row[0][2:], *row[1:])
+    kept = [n for n in range(start + 1, len(grid.rows)) if not _same_names(grid.rows[n], header)]
+    if len(kept) < len(grid.rows) - start - 1:
+        # Where tables were joined, their titles come again too, as NONMEM's numbered ones do.
+        titles = set(grid.rows[:start])
+        kept = [
+            n
+            for n in kept
+            if grid.rows[n] not in titles and not _TABLE_NUMBER.match(" ".join(grid.rows[n][:2]))
+        ]
     plain = [n for n in kept if not grid.rows[n][0].startswith("#")]
     if 0 < len(plain) < len(kept):  # Where every row starts with #, it is part of the labels.
         grid.warnings.append(f"Rows skipped because they start with #: {len(kept) - len(plain)}.")
@@ -132,6 +157,13 @@ def _body(grid: Grid, start: int) -> Grid:
             f"Row {grid.numbers[kept.pop()]} was skipped as a note below the table."
         )
     return grid._replace(rows=[grid.rows[n] for n in kept], numbers=[grid.numbers[n] for n in kept])
+
+
+def _same_names(row: Sequence[str], header: Sequence[str]) -> bool:
+    return len(row) == len(header) and all(
+        cell.strip("#@ ").casefold() == name.strip("#@ ").casefold()
+        for cell, name in zip(row, header, strict=True)
+    )
 
 
 def _has_row_names(header: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
@@ -176,17 +208,12 @@ def _name_columns(header: Sequence[str], columns: Sequence[NDArray]) -> dict[str
     }
 
 
-def _keep(table: Table, rows: NDArray | slice) -> Table:
-    columns = {name: column[rows] for name, column in table.columns.items()}
-    return replace(table, columns=columns, rows=table.rows[rows])
-
-
 def _drop_blank(table: Table) -> Table:
     for column in table.columns:
         if table.filled(column).all():
             return table
     filled = [table.filled(column) for column in table.columns]
-    return _keep(table, np.any([np.zeros(len(table), dtype=bool), *filled], axis=0))
+    return table.keep(np.any([np.zeros(len(table), dtype=bool), *filled], axis=0))
 
 
 def _drop_footer(table: Table) -> Table:
@@ -203,17 +230,7 @@ def _drop_footer(table: Table) -> Table:
         table.warn(
             f"{table.row_word} {table.rows[end]}, {shorten(first)!r}, was skipped as a footer."
         )
-    return table if end == len(table) else _keep(table, slice(end))
-
-
-def _drop_commented(table: Table) -> Table:
-    first = next(iter(table.columns), "")
-    if first.upper() != "C" or not table.is_text(first):
-        return table
-    commented = np.array([cell[:1] in ("C", "c") for cell in table.columns[first]], dtype=bool)
-    if commented.any():
-        table.warn(f"Rows skipped because column {first!r} comments them out: {commented.sum()}.")
-    return _keep(table, ~commented)
+    return table if end == len(table) else table.keep(slice(end))
 
 
 def _take_units(table: Table) -> Table:
@@ -233,4 +250,4 @@ def _take_units(table: Table) -> Table:
     if not any(cell[:1].isdigit() for cell in below):
         return table
     units = {name: re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell) for name, cell in words.items()}
-    return replace(_keep(table, slice(1, None)), units=units)
+    return replace(table.keep(slice(1, None)), units=units)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .history import history
 from .population import PopulationData
 
 
@@ -22,7 +23,7 @@ def counts(data: PopulationData) -> dict[str, Any]:
 
 
 def describe(data: PopulationData) -> str:
-    """The counts, each column's role, each output's range, and the warnings."""
+    """The counts, each column's role, each output's range, one timeline, and the warnings."""
     totals = counts(data)
     lines = [
         ", ".join(_counted(totals[f"{what}s"], what) for what in ("subject", "observation", "dose"))
@@ -39,6 +40,8 @@ def describe(data: PopulationData) -> str:
         if entries:
             width = max(map(len, entries))
             lines += ["", title, *(f"  {name:<{width}}  {text}" for name, text in entries.items())]
+    if timeline := history(data):
+        lines += ["", *timeline]
     if data.warnings:
         lines += ["", "Warnings", *(f"  {warning}" for warning in data.warnings)]
     return "\n".join(lines)

@@ -1,7 +1,7 @@
 """A table with named columns, whose cells are interpreted on demand and refused by row."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from . import cells
 from .cells import Flags, Texts
 from .names import key, listing, shorten
-from .population import DataError, Floats
+from .population import DataError, Floats, Integers
+from .vocabulary import CODE_WORDS
 
 LARGEST = 1e100
 
@@ -37,6 +38,10 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def keep(self, rows: NDArray | slice) -> "Table":
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return replace(self, columns=columns, rows=self.rows[rows])
 
     def find(self, name: str) -> str | None:
         """The column of this name, in any letter case, with or without its unit."""
@@ -93,6 +98,24 @@ class Table:
         labels[whole] = distinct.astype(str).astype(object)[codes]
         return labels
 
+    def groups(self, column: str | None) -> Integers:
+        """A number from 0 for each distinct value, the same for all missing cells."""
+        if column is None:
+            return np.zeros(len(self), dtype=np.int64)
+        values, filled = self.parse(column), self.filled(column)
+        if np.isnan(values[filled]).any():
+            values = np.where(filled, self.text(column), "")
+        return pd.factorize(values, use_na_sentinel=False)[0]
+
+    def varies(self, column: str, subject: Integers, *, blanks: bool = False) -> bool:
+        """Whether any subject has two different values here. With `blanks`, a blank is a value."""
+        rows = self.filled(column) | blanks
+        codes = pd.Series(self.groups(column)[rows]).groupby(subject[rows])
+        return bool((codes.min() != codes.max()).any())
+
+    def holds_numbers(self, column: str) -> bool:
+        return 2 * np.isfinite(self.parse(column)).sum() >= self.filled(column).sum()
+
     def parse(self, column: str) -> Floats:
         """The column as numbers, with NaN for missing cells and for text."""
         if column not in self._parsed:
@@ -123,14 +146,25 @@ class Table:
         """A column of flags or codes, with 0 where it is missing."""
         if column is None:
             return np.zeros(len(self))
-        worded = self.filled(column) & np.isnan(self.parse(column))
-        words = np.full(len(self), "", dtype=object)
-        words[worded] = [word.lower() for word in self.columns[column][worded]]
-        yes, no = np.isin(words, ("true", "yes", "y")), np.isin(words, ("false", "no", "n"))
-        values = np.nan_to_num(self.numbers(column, where & ~yes & ~no)) + (where & yes)
+        values = np.nan_to_num(self.coded(column, where))
         supported = ", ".join(map(str, allowed))
         self.refuse(~np.isin(values, allowed), column, f"is not a supported code ({supported})")
         return values
+
+    def coded(self, column: str, where: Flags | bool = True) -> Floats:
+        """As `numbers`, but a word such as yes or no stands for its code."""
+        said = np.where(where, self._code_words(column), np.nan)
+        return np.where(np.isnan(said), self.numbers(column, where & np.isnan(said)), said)
+
+    def is_set(self, column: str) -> Flags:
+        """The cells that are neither missing, nor 0, nor a word for no."""
+        return self.filled(column) & (self.parse(column) != 0) & (self._code_words(column) != 0)
+
+    def _code_words(self, column: str) -> Floats:
+        worded = self.filled(column) & np.isnan(self.parse(column))
+        said = np.full(len(self), np.nan)
+        said[worded] = [CODE_WORDS.get(w.lower(), np.nan) for w in self.columns[column][worded]]
+        return said
 
     def decimal_mark(self, column: str) -> str | None:
         """The mark that this column shows, else the one that the others agree on."""

@@ -9,6 +9,7 @@ from . import names
 from .cells import Flags
 from .clock import Times
 from .events import Events
+from .occasions import changing_at_restarts, number_paths
 from .population import Floats, Integers, Occasions
 from .roles import Roles, missing_role
 from .table import Table
@@ -25,6 +26,7 @@ class Timeline(NamedTuple):
     time: Floats
     rank: Integers
     path: Integers
+    unit: str | None
 
     def keys(self, rows: Integers, step: int) -> tuple[Integers, Integers, Floats, Integers]:
         """The subject, occasion, time and order of records made from these rows."""
@@ -37,11 +39,18 @@ class Timeline(NamedTuple):
 
 
 def build_timeline(
-    table: Table, roles: Roles, subject: Integers, times: Times, events: Events
+    table: Table,
+    roles: Roles,
+    subject: Integers,
+    times: Times,
+    events: Events,
+    *,
+    in_order: bool = True,
 ) -> Timeline:
+    """With `in_order`, rows that are not in order of time are questioned."""
     column = roles.get(names.TIME)
     require_times(table, roles, times.values, events.dose | events.reset)
-    path = _paths(table, roles, subject, times.values, events.reset)
+    path = number_paths(table, roles.get(names.OCCASION), subject, times.values, events)
     time = _merge_rounded(times.values, path, events.dose | events.reset)
     reset_at = pd.Series(np.where(events.reset, time, np.nan)).groupby(path).transform("max")
     table.refuse(
@@ -49,18 +58,11 @@ def build_timeline(
         column,
         "is earlier than the reset listed before it. List each path's rows after its own reset",
     )
-    by_path = pd.Series(time).groupby(path)
-    backward = time < by_path.cummax().to_numpy() - _tolerance(time, path)
-    if times.doubt:
-        table.refuse(backward, column, f"is earlier than a row above it. {times.doubt}")
-    if column and backward.any() and (events.dose.any() or names.OUTPUT_NAME not in roles):
-        table.warn(
-            f"{table.place(int(backward.argmax()), column)}: time runs backward, so the rows were "
-            "sorted. If the clock restarts there, mark it with OCC, or EVID 3 or 4."
-        )
+    if in_order:
+        _question_order(table, roles, times, time, path, events)
     rank = pd.Series(time).groupby([path, time], dropna=False).cumcount().to_numpy(np.int64)
     occasion = path - pd.Series(path).groupby(subject).transform("min").to_numpy()
-    return Timeline(subject, occasion, time, rank, path)
+    return Timeline(subject, occasion, time, rank, path, times.unit)
 
 
 def require_times(table: Table, roles: Roles, time: Floats, needed: Flags) -> None:
@@ -69,33 +71,31 @@ def require_times(table: Table, roles: Roles, time: Floats, needed: Flags) -> No
     table.refuse(needed & np.isnan(time), roles.get(names.TIME), "should be this row's time")
 
 
-def _paths(table: Table, roles: Roles, subject: Integers, time: Floats, reset: Flags) -> Integers:
-    period = _periods(table, roles.get(names.OCCASION), subject)
-    rows = np.lexsort((period, subject))
-    frame = pd.DataFrame({"subject": subject, "period": period, "time": time}).iloc[rows]
-    new_subject = frame["subject"].diff().ne(0).to_numpy()
-    new_period = new_subject | frame["period"].diff().ne(0).to_numpy()
-    span = frame["time"].groupby(np.cumsum(new_period)).agg(["min", "max"])
-    before = span.groupby(subject[rows][new_period]).ffill().shift()
-    restart = np.zeros(len(rows), dtype=bool)
-    restart[new_period] = (span["min"] < before["max"]) | (span["min"] <= before["min"])
-    # A reset with no timed record before it starts the subject's first path, not a second.
-    earlier = frame["time"].notna().groupby(frame["subject"]).cumsum().to_numpy() > 1
-    path = np.empty(len(rows), dtype=np.int64)
-    path[rows] = np.cumsum(new_subject | restart | (reset[rows] & earlier)) - 1
-    return path
-
-
-def _periods(table: Table, column: str | None, subject: Integers) -> Floats:
-    """Numbers that order each subject's OCC labels: by value, or names by first appearance."""
-    if column is None:
-        return np.zeros(len(table))
-    period, filled = pd.Series(table.parse(column)), table.filled(column)
-    if (period.isna() & filled).any():
-        row = pd.Series(np.arange(len(table)))
-        period = row.groupby([subject, table.text(column)]).transform("min").where(filled)
-    period = period.rank(method="dense")
-    return period.groupby(subject).ffill().groupby(subject).bfill().fillna(0).to_numpy(float)
+def _question_order(
+    table: Table, roles: Roles, times: Times, time: Floats, path: Integers, events: Events
+) -> None:
+    """Warn where time runs backward. With no doses, a long table may list each output in turn."""
+    column, label = roles.get(names.TIME), roles.get(names.OUTPUT_NAME)
+    series = [path] if events.dose.any() or not label else [path, table.groups(label)]
+    slack = _tolerance(time, path)
+    if times.doubt:
+        backward = time < pd.Series(time).groupby(path).cummax().to_numpy() - slack
+        table.refuse(backward, column, f"is earlier than a row above it. {times.doubt}")
+    backward = time < pd.Series(time).groupby(series).cummax().to_numpy() - slack
+    if not column or not backward.any():
+        return
+    others = (name for name in table.columns if name not in roles.values())
+    if marks := changing_at_restarts(table, others, path, time):
+        advice = (
+            f"It does so wherever {names.listing(marks)} changes. If that marks occasions, name "
+            "it OCC; if it names the output, pass output_name=."
+        )
+    elif names.DATE in roles:
+        advice = f"Check {roles[names.DATE]!r} there, and that the clock counts 24 hours."
+    else:
+        advice = "If the clock restarts there, mark it with OCC, or EVID 3 or 4."
+    place = table.place(int(backward.argmax()), column)
+    table.warn(f"{place}: time runs backward, so the rows were sorted. {advice}")
 
 
 def _tolerance(time: Floats, path: Integers) -> Floats:

@@ -1,5 +1,6 @@
 """Excel workbooks: from bytes to numbered rows of cells."""
 
+import datetime
 import io
 import re
 import warnings
@@ -16,6 +17,7 @@ from .names import listing
 from .population import DataError
 
 _FORMULA_WITHOUT_RESULT = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
+_MOST_DAYS = 1000
 
 
 def read_workbook(content: bytes, sheet: str | None, named: Collection[str]) -> Grid:
@@ -73,6 +75,16 @@ def _find_sheet(sheets: dict[str, Any], named: Collection[str]) -> str:
     return best[0]
 
 
+def _elapsed(cell: object, epoch: datetime.datetime) -> object:
+    """A time past 24 hours comes as a date just after the workbook's epoch."""
+    if not isinstance(cell, datetime.datetime) or not 0 <= (cell - epoch).days < _MOST_DAYS:
+        return cell
+    if epoch.year > 1900 or cell >= datetime.datetime(1900, 3, 1):
+        return cell - epoch
+    # Excel counts a 29 February 1900, so openpyxl gives two of its days as the 28th.
+    return cell if (cell.month, cell.day) == (2, 28) else cell - epoch - datetime.timedelta(1)
+
+
 def _grid(page: Any, last_row: int | None = None) -> Grid:
     grid, size = Grid([], [], []), 0
     page.reset_dimensions()  # Some programs declare a wrong size, which would cut the table short.
@@ -80,7 +92,7 @@ def _grid(page: Any, last_row: int | None = None) -> Grid:
         size += len(row)
         check_limit("rows", number)
         check_limit("cells", size)
-        texts = tuple(map(as_text, row))
+        texts = tuple(as_text(_elapsed(cell, page.parent.epoch)) for cell in row)
         if any(texts):
             grid.rows.append(texts)
             grid.numbers.append(number)

@@ -211,7 +211,11 @@ def decompose(
     fit: Fit, times: ArrayLike | None, method: Method, draws: int, width: int
 ) -> xr.Dataset:
     """`width` draws go at a time, so that a caller can reuse code compiled for that many."""
-    chosen = np.unique(np.linspace(*window(fit.data), TIMES)) if times is None else as_times(times)
+    chosen = (
+        np.unique(np.linspace(*window(fit.data), TIMES))
+        if times is None
+        else as_times(times, fit.data)
+    )
     groups = [_group(group, chosen, method, draws, width) for group in in_groups(gaussian(fit))]
     result = xr.concat(groups, "subject").assign_attrs(method=method)
     for name, meaning in MEANINGS.items():

@@ -79,7 +79,9 @@ class Fit:
             states: predict the states, hidden ones included, instead of the outputs.
         """
         random = self._random(draws)
-        return prediction.predict(self.posterior, as_times(times), random, doses, occasion, states)
+        return prediction.predict(
+            self.posterior, as_times(times, self.data), random, doses, occasion, states
+        )
 
     def predict_population(
         self,
@@ -97,7 +99,7 @@ class Fit:
         """
         random = self._random(draws)
         return prediction.predict_population(
-            self.posterior, as_times(times), random, doses, between_subjects
+            self.posterior, as_times(times, self.data), random, doses, between_subjects
         )
 
     def simulate(
@@ -114,7 +116,7 @@ class Fit:
         """
         count = self.data.num_subjects if subjects is None else subjects
         seed = self.seed if seed is None else seed
-        return prediction.simulate(self.posterior, as_times(times), count, seed, doses)
+        return prediction.simulate(self.posterior, as_times(times, self.data), count, seed, doses)
 
     def field(
         self, states: Any, subject: Any = None, *, time: ArrayLike | None = None, draws: int = 1000

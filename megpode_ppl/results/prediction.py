@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..data.population import DataError, Doses
-from ..data.schedule import read_schedule
+from ..data.schedule import schedule_for
 from ..infer.posterior import Posterior, Random
 from ..infer.problem import Problem
 from ..infer.values import best_local
@@ -29,12 +29,12 @@ class FitWarning(UserWarning):
     """A result that should not be taken at face value."""
 
 
-def _schedule(problem: Problem, doses: Any) -> Doses | None:
+def _schedule(problem: Problem, doses: Any, *, stand_ins: bool = False) -> Doses | None:
     if doses is None:
         return None
     if not problem.data.routes:
         raise DataError("The fitted study had no doses, so the effect of one is not known.")
-    return read_schedule(doses, problem.data.subjects, problem.data.routes)
+    return schedule_for(doses, problem.data, stand_ins=stand_ins)
 
 
 def _positive_outputs(problem: Problem) -> NDArray:
@@ -146,7 +146,7 @@ def predict_population(
         random,
         _band_of_outputs(problem),
         who="new" if between_subjects else "typical",
-        doses=_schedule(problem, doses),
+        doses=_schedule(problem, doses, stand_ins=True),
         local=None if between_subjects else typical_local(posterior),
     )
     return _labelled(gather(drawn), problem, {"time": times, "output": problem.data.outputs})
@@ -173,7 +173,7 @@ def simulate(posterior: Posterior, times: NDArray, count: int, seed: int, doses:
     order = np.argsort(problem.data.subjects)
     design = _design(posterior, random.stream("templates").permutation(order)[:templates])
     random.count, data = -(-count // templates), design.problem.data
-    schedule = _schedule(design.problem, doses)
+    schedule = _schedule(design.problem, doses, stand_ins=True)
     drawn = gather(
         project(design, at_times(data, times, 1), random, lambda p: p, who="new", doses=schedule)
     )

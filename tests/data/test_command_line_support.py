@@ -43,3 +43,25 @@ def test_the_description_has_counts_roles_and_warnings(read):
     assert lines[0] == "2 subjects, 2 observations, 3 doses"
     assert {"ii dosing interval", "y 2 values, from 1 to 3, 1 censored"} <= set(lines)
     assert lines[-1] == "Subjects with no usable value: 'b'."
+
+
+def test_the_description_shows_the_first_dosed_subject_in_order(read):
+    data = read(
+        "ID,TIME,EVID,AMT,RATE,SS,II,ADDL,DV / p,1,0,.,.,.,.,.,9 / q,0,0,.,.,.,.,.,<0.5"
+        " / q,0,1,60,20,0,8,3,. / q,30,0,.,.,.,.,.,4 / q,0,4,10,0,1,12,0,. / q,0,1,0,3,2,0,0,."
+    )
+    timeline = describe(data).split("\n\n")[-2]
+    assert [" ".join(line.split()) for line in timeline.splitlines()] == [
+        "Timeline of subject 'q'",
+        "0 DV < 0.5",
+        "0 dose of 60, infused over 3, and every 8 until 24 (4 doses)",
+        "30 DV = 4",
+        "occasion 2 begins",
+        "0 dose of 10, at steady state every 12",
+        "0 end of an endless infusion at rate 3, added to what is there",
+    ]
+
+
+def test_a_long_timeline_is_cut_short(read):
+    rows = " / ".join(f"1,{time},{time}" for time in range(50))
+    assert describe(read(f"id,time,y / {rows}")).endswith("19  y = 19\n      and 30 more")

@@ -37,6 +37,7 @@ def test_a_change_to_summer_time_is_not_an_hour():
         ("id,day,time,y / a,1,23:00,1 / a,2,1:00,2", [0, 2]),
         ("id,date,y / a,45293,1 / a,45306,2", [0, 13]),
         ("id,date,time,y / a,2024-01-01,1,1 / a,2024-01-02,30,2", [1, 30]),
+        ("id,date,time,y / a,2024-01-01,23,1 / a,2024-01-02,1,2", [0, 2]),
     ],
 )
 def test_clock_times_and_day_numbers(read, rows, times):
@@ -55,7 +56,6 @@ def test_day_or_month_first_is_never_guessed(read):
     ("rows", "message"),
     [
         ("id,time,y / a,23:00,1 / a,1:00,2", "midnight"),
-        ("id,date,time,y / a,2024-01-01,23,1 / a,2024-01-02,1,2", "HH:MM"),
         ("id,time,y / a,2024-02-28,1 / a,2024-02-30,2", "'2024-02-30' is not"),
     ],
 )

@@ -137,7 +137,7 @@ def test_a_row_earlier_than_its_reset_is_refused(read):
         ({"EVID": 0}, "AMT"),
         ({"AMT": -5}, "AMT"),
         ({"AMT": "."}, "AMT"),
-        ({"MDV": 100}, "MDV"),
+        ({"MDV": 2}, "MDV"),
         ({"RATE": -3}, "RATE"),
         ({"RATE": 2, "AMT": 0}, "RATE"),
         ({"RATE": 5, "DUR": 2}, "DUR"),
@@ -150,7 +150,7 @@ def test_a_row_earlier_than_its_reset_is_refused(read):
         ({"ADDL": 1.5, "II": 12}, "ADDL"),
         ({"ADDL": -1, "II": 12}, "ADDL"),
         ({"II": -12}, "II"),
-        ({"CMT": 0}, "CMT"),
+        ({"CMT": 1.5}, "CMT"),
         ({"CMT": -2, "EVID": 2, "AMT": 0}, "CMT"),
     ],
 )

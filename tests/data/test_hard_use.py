@@ -25,7 +25,8 @@ def check_result_or_refusal(read, content):
     records = data.observations
     assert describe(data)
     assert ((records.lower <= records.value) & (records.value <= records.upper)).all()
-    assert np.isfinite(np.concatenate([records.time, records.value, *data.doses])).all()
+    assert np.isfinite(np.concatenate([records.time, records.value, *data.doses[:7]])).all()
+    assert np.isfinite(data.doses.rate).all() and (data.doses.interval >= 0).all()
     assert set(data.occasions.subject) == set(range(data.num_subjects))
     for table in (records, data.doses):
         np.testing.assert_array_equal(np.lexsort(table[3::-1]), np.arange(len(table.time)))

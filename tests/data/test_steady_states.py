@@ -47,3 +47,10 @@ def test_a_schedule_keeps_its_rows_of_no_drug():
     doses = read_schedule(rows, ["a", "b"], ["1", "2"])
     assert (doses.time.tolist(), doses.amount.tolist()) == ([24, 0], [0, 5])
     assert (doses.route.tolist(), doses.duration.tolist()) == ([0, 1], [0, 1])
+
+
+@pytest.mark.parametrize("code", [1, 2])
+def test_two_steady_states_at_one_time_are_questioned_unless_they_add(read, code):
+    data = read(f"{HEADER} / 1,0,10,0,1,24,0,. / 1,0,20,0,{code},24,0,. / 1,5,.,.,.,.,.,2")
+    assert data.doses.added.tolist() == [0, code - 1]
+    assert ["Row 3" in w and "SS 2" in w for w in data.warnings] == [True] * (code == 1)

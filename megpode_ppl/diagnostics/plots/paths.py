@@ -27,7 +27,7 @@ _FEW = 32
 
 
 def _times(data: PopulationData, times: ArrayLike | None) -> NDArray:
-    return np.linspace(*window(data), _TIMES) if times is None else np.sort(as_times(times))
+    return np.linspace(*window(data), _TIMES) if times is None else np.sort(as_times(times, data))
 
 
 def _only(fit: Fit, rows: NDArray) -> Fit:
