@@ -19,7 +19,7 @@ from ..infer.review import solve_steps
 from ..infer.runtime import compiled, each
 from ..numerics import flow
 from ..numerics.system import Context, Record
-from ..primitives.nodes import group_ids
+from ..primitives.node_table import ASIDE, group_ids
 from ..primitives.study import Study
 from ..results.fit import Fit
 from .subsets import Labels, restricted, rows_of
@@ -137,7 +137,7 @@ def deviation_bound(fit: Fit, subjects: Labels = None) -> pd.DataFrame:
             "push": found.push,
             "slope": np.linalg.norm(np.nan_to_num(found.jacobian), 2, axis=(-2, -1)).max(1),
         }
-    ).sort_values(["path", "time"], kind="stable")
+    )[nodes["segment"] < ASIDE].sort_values(["path", "time"], kind="stable")
     table = pd.concat([_gronwall(path) for _, path in table.groupby("path")], ignore_index=True)
     return table.assign(
         time=frame.origin + frame.time_unit * table["time"],

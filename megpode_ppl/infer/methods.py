@@ -126,7 +126,7 @@ class Joint:
                 )
                 (problem, state), converged = finer, False
             elif converged:
-                warnings = _doubts(problem, state.accepted, astray, coarse=finer is not None)
+                warnings = _doubts(problem, astray, coarse=finer is not None)
         if not (np.isfinite(best.objective) and np.isfinite(state.objective)):
             best = state._replace(objective=-np.inf)
         inner = _Reviewed(state, best, refinements, restarted, growth)
@@ -146,17 +146,12 @@ class Joint:
             return JointPosterior(problem, at, scales.averaged(problem, at.point.hypers, shared))
 
 
-def _doubts(problem: Problem, at: Reference, astray: np.ndarray, *, coarse: bool) -> list[str]:
+def _doubts(problem: Problem, astray: np.ndarray, *, coarse: bool) -> list[str]:
     doubts = []
     if astray.any():
         doubts.append(
             f"The model fits subject {named(problem, astray)} far worse than the noise allows. "
             'Check those records, or try error="student_t".'
-        )
-    if (late := review.overrun(problem, at)).any():
-        doubts.append(
-            f"For subject {named(problem, late)}, the lag and infusion of a steady-state dose last "
-            "longer than its interval, so the steady state is too low. Use ADDL instead of SS."
         )
     if coarse:
         doubts.append(

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from scipy import special
 
 from ..numerics import flow
-from ..numerics.schedule import INFUSION_OFF, step_lengths
+from ..numerics.schedule import step_lengths
 from ..numerics.small import previous
 from ..numerics.system import Record, permute, restore
-from ..primitives.nodes import MOST_NODES, counting, insert
+from ..primitives.node_table import MOST_NODES, counting, group_ids, group_max
+from ..primitives.nodes import insert
 from ..primitives.study import Study
 from . import joint, sweeps
 from .chunks import Batch, Chunk, by_node
@@ -73,7 +74,11 @@ def grid_error(problem: Problem, at: Reference, steps: Steps) -> NDArray:
     size = np.abs(at.path) + 0.1 * problem.team.mean(np.abs(at.path)) + 1e-9
     allowed = _GRID_TOLERANCE * problem.program.layout.tolerance * size + 0.3 * sd
     error = (np.abs(at.path + move - steps.accurate) / allowed).max(1)
-    return np.where(steps.length > 0, np.nan_to_num(error, nan=np.inf), 0.0)
+    # Only delayed doses lie past a segment's last node. A node added there would pass for its end.
+    last = group_max(problem.nodes["time"], group_ids(problem.nodes, "subject", "segment"))
+    return np.where(
+        (steps.length > 0) & (steps.time <= last), np.nan_to_num(error, nan=np.inf), 0.0
+    )
 
 
 def refine(problem: Problem, state: sweeps.JointState) -> tuple[Problem, sweeps.JointState] | None:
@@ -101,14 +106,3 @@ def astray(problem: Problem, state: sweeps.JointState) -> NDArray:
     count = np.bincount(problem.data.observations.subject, minlength=len(state.misfit))
     odds = special.chdtrc(np.maximum(count, 1), state.misfit)
     return (odds < _ASTRAY_ODDS / problem.whole.num_subjects**0.5) & (state.misfit > 3 * count)
-
-
-def overrun(problem: Problem, at: Reference) -> NDArray:
-    """Subjects with a steady-state dose still to act when the next is due: its cycle is wrong."""
-    nodes = problem.nodes
-    steady = (nodes["interval"] > 0) & (nodes["route"] >= 0)
-    if steady.any():
-        running = np.where(nodes["action"] == INFUSION_OFF, nodes["duration"].clip(0), 0.0)
-        delay = solve_steps(problem, at).time - nodes["time"] + running
-        steady &= delay > (1 + 1e-9) * nodes["interval"]
-    return np.isin(np.arange(problem.data.num_subjects), nodes["subject"][steady])

@@ -141,7 +141,10 @@ def _fingerprint(program: Program, study: Study, at: Reference) -> Array:
     system, own = run.system, run.coefficients
     context = Context(study.frame.span / 2, study.frame.inputs.mean)
     outputs = system.output(at.path, own.params, context) / study.frame.outputs.sd
-    dosing = () if system.dosing is None else system.dosing(own.params)[:2]
+    dosing: tuple = ()
+    if system.dosing is not None:
+        routes = jnp.arange(len(study.description.routes))
+        dosing = (*system.dosing(routes, own.params, context)[:2], *run.law.path.grid.stretched)
     parts = (system.start(own.params), system.drift(at.path, own, context), outputs, *dosing)
     return jnp.concatenate([jnp.ravel(part) for part in parts])
 

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .kalman import Chain, recur
+from .kalman import Chain
 from .likelihood import Measured
 from .markov import bridge_sd, safe_sqrt
 from .schedule import Forcing, Schedule, step_lengths
-from .small import inverse, matmul, matvec, previous, resolvent
+from .small import inverse, matmul, matvec, previous
+from .steady import close_chain
 from .system import Coefficients, Context, Record, System, permute, restarts
 
 _SLOPE_SD = 10.0
@@ -143,20 +144,6 @@ def hermite_simpson(
     return jnp.where(first[..., None], 0.0, transition), offset, gain
 
 
-def _close_cycles(
-    schedule: Schedule, path: Array, transition: Array, offset: Array, leak: Array
-) -> Array:
-    """Start each steady-state cycle where it ends: solve x = P x + p for the composed steps."""
-    size, first = path.shape[-1], schedule.first[:, None, None]
-    eye = jnp.broadcast_to(jnp.eye(size), transition.shape)
-    seeds = jnp.concatenate([jnp.where(first, eye, 0.0), jnp.where(first, 0.0, offset)], -1)
-    composed = recur(transition, seeds)[schedule.cycle_end]
-    cyclic = (schedule.cycle_end >= 0)[:, None, None]
-    gap = composed[..., size:].at[..., -1].add(path[schedule.cycle_end] - path)
-    closing = resolvent(jnp.where(cyclic, composed[..., :size], 0.0), leak)
-    return jnp.where(cyclic, matmul(closing, gap), offset)
-
-
 def _step_sd(system: System, schedule: Schedule, h: Array, looseness: Array) -> Array:
     variance = jnp.broadcast_to(looseness**2 * h, (len(h), system.size))
     if system.diffusion is not None:
@@ -272,7 +259,7 @@ def linearise(
         return Linearised(chain, constant + more, order)
     transition, offset, gain = hermite_simpson(system, coefficients, schedule, path, probe)
     if system.steady:
-        offset = _close_cycles(schedule, path, transition, offset, looseness)
+        transition, offset = close_chain(system, schedule, path, transition, offset, looseness)
     sd = _step_sd(system, schedule, step_lengths(schedule, time)[:, None], looseness * loosened)
     return Linearised(
         Chain(transition, offset, gain * sd[:, None], design, target), constant, order

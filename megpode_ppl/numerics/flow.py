@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from . import steady
 from .markov import safe_sqrt
-from .schedule import Schedule, latest, step_lengths
-from .small import matvec, previous, resolvent
+from .schedule import STEADY, Schedule, latest, step_lengths
+from .small import matvec, previous
 from .system import Coefficients, Context, System, permute, restarts, restore
 
 ESCAPE = 1e6
 _MOST_STEPS = 400
-_NEWTON_STEPS = 8
 
 
 class Solve(NamedTuple):
@@ -164,32 +164,35 @@ def roll_out(
     given, anchored = schedule.first | (anchor >= 0), (anchor >= 0)[:, None]
 
     def step(solve: Solve, node: tuple) -> tuple[Solve, Rollout]:
-        end, length, inputs, inflow, jump, kick, is_given, value, guide = node
+        end, length, inputs, inflow, jump, kick, is_given, value, reset, guide = node
         rate = _driven(system, coefficients, inputs, inflow)
         shaken = (lambda x, push: x) if system.diffusion is None else partial(_pushed, system)
         solve = solve._replace(state=shaken(solve.state, kick[0]))
         solve = advance(rate, solve, end, length, system.tolerance)
-        state = jnp.where(is_given, value, shaken(solve.state + jump, kick[1]))
+        state = jnp.where(is_given | reset, value, shaken(solve.state + jump, kick[1]))
         if guide is not None:
             aim, (noise, gain) = guide
             state = _pushed(system, state, noise + matvec(gain, aim - noise - state), measured=True)
         # Only rounding, or a field that still drains an empty state, can have crossed zero.
-        state, failed = jnp.maximum(state, system.positive_floor), solve.failed & ~is_given
+        state = jnp.where(state < system.positive_floor, system.positive_floor, state)
+        failed = solve.failed & ~is_given
         return Solve(state, solve.step, failed), Rollout(state, failed)
 
-    def run(starts: Array, kicks: Array, guide: tuple | None = None) -> Rollout:
+    def run(starts: Array, kicks: Array, reset: Array, guide: tuple | None = None) -> Rollout:
         values = jnp.where(anchored, fitted[anchor], starts)
-        nodes = (time, lengths, schedule.inputs, acts.inflow, acts.jump, kicks, given, values)
+        jumps = acts.jump + steady.added(schedule, values) if system.superposed else acts.jump
+        nodes = (time, lengths, schedule.inputs, acts.inflow, jumps, kicks, given, values, reset)
         begin = Solve(starts[0], jnp.ones(()), jnp.array(False))
         return jax.lax.scan(step, begin, (*nodes, guide))[1]
 
+    reset = never = jnp.zeros(starts.shape, bool)
     if system.steady:
         cyclic = (schedule.cycle_end >= 0) & ~_waiting(schedule, anchor)
-        starts = _steady_starts(
-            lambda x: run(x, 0 * kicks).path[schedule.cycle_end], starts, cyclic
+        starts, reset = steady.solve_starts(
+            system, schedule, lambda x: run(x, 0 * kicks, never).path, starts, cyclic
         )
     guide = steering and jax.tree.map(lambda part: permute(part, order), (fitted, steering))
-    return Rollout(*(restore(part, order) for part in run(starts, kicks, guide)))
+    return Rollout(*(restore(part, order) for part in run(starts, kicks, reset, guide)))
 
 
 def follow(
@@ -203,18 +206,6 @@ def follow(
     nodes = len(schedule.time)
     plan, calm = Plan(schedule, jnp.full(nodes, -1), jnp.zeros(nodes)), jnp.zeros((nodes, 2, 1))
     return roll_out(replace(system, diffusion=None), coefficients, plan, linear, calm, steering)
-
-
-def _steady_starts(ends: Callable[[Array], Array], starts: Array, cyclic: Array) -> Array:
-    """Newton's method on start = end of cycle. Cycles are independent, so they share tangents."""
-    still = jnp.zeros_like(starts[0])
-
-    def newton(_: int, starts: Array) -> Array:
-        slope, end = jax.jacfwd(lambda shift: (ends(starts + shift),) * 2, has_aux=True)(still)
-        closing = resolvent(jnp.where(cyclic[:, None, None], slope, 0.0))
-        return jnp.where(cyclic[:, None], starts + matvec(closing, end - starts), starts)
-
-    return jax.lax.fori_loop(0, _NEWTON_STEPS, newton, starts)
 
 
 def interpolate(
@@ -232,9 +223,10 @@ def interpolate(
     schedule, order = system.arrange(schedule, coefficients.params)
     path, acts = permute(path, order), system.forcing(schedule, coefficients.params)
     same = schedule.segment == segment[:, None]
-    before = schedule.first | (acts.time < time[:, None])
+    settled = (schedule.action == STEADY) & (acts.time == time[:, None])
+    before = schedule.first | (acts.time < time[:, None]) | settled
     passed = (schedule.segment < segment[:, None]) | (same & before)
-    left = jnp.maximum(passed.sum(1) - 1, 0)
+    left = jnp.where(passed, jnp.arange(len(path)), 0).max(1)
     right = jnp.minimum(left + 1, len(path) - 1)
     h = step_lengths(schedule, acts.time)[right][:, None] * (right > left)[:, None]
     u = jnp.clip((time - acts.time[left])[:, None] / jnp.where(h > 0, h, jnp.inf), 0, 1)

@@ -3,7 +3,12 @@
 Every discontinuity is a pair of nodes at one time, with the change made in the zero-length step
 between them, so no step of positive length contains one. A segment is a stretch of path with its
 own start: an occasion, or what follows a steady-state dose. The latter begins one dosing interval
-early, with a copy of the dose, and its start is whatever makes that cycle close.
+early, with a copy of the dose, and its start is whatever makes that cycle close (see `steady`).
+
+A steady-state dose has endless predecessors, one `period` apart. If each begins or ends a wait w
+after it is given, then one of them does so in every period, w mod period into it, and the dose's
+own turn comes in period number floor(w / period). So a node stands in each period from -1 on, with
+that number as its `turn`, and acts unless the dose's own turn has passed.
 """
 
 from typing import NamedTuple
@@ -15,6 +20,9 @@ from jaxtyping import Array, Bool, Float, Int
 from .small import previous
 
 BOLUS, INFUSION_ON, INFUSION_OFF, INPUT_CHANGE = 1, 2, 3, 4
+# These wait for no lag. RUNNING turns on the infusions that began before its node, ENDLESS_OFF
+# stops an endless one, and at STEADY the state becomes a steady state, or gains one.
+RUNNING, ENDLESS_OFF, STEADY = 5, 6, 7
 RATE_FROM_MODEL, DURATION_FROM_MODEL = -1.0, -2.0
 
 
@@ -22,7 +30,9 @@ class Schedule(NamedTuple):
     """Nodes in their order when no dose is delayed. Times are standardised.
 
     `route` is -1 unless the node belongs to a dose and moves with its lag. `at_end` nodes also
-    wait for a modelled duration. `cycle_end` is -1 except at the start of a steady-state cycle.
+    wait for the infusion's length, which is scaled by the bioavailability if it `stretches`.
+    `cycle_end` is -1 except at the start of a steady-state cycle, and `source` except where the
+    steady state of that segment is added. `given_time` and `given_inputs` are those of the dose.
     """
 
     time: Float[Array, "node"]
@@ -34,17 +44,27 @@ class Schedule(NamedTuple):
     amount: Float[Array, "node"]
     duration: Float[Array, "node"]
     at_end: Bool[Array, "node"]
+    stretches: Bool[Array, "node"]
+    period: Float[Array, "node"]
+    turn: Int[Array, "node"]
     cycle_end: Int[Array, "node"]
+    source: Int[Array, "node"]
     inputs: Float[Array, "node input"]
+    given_time: Float[Array, "node"]
+    given_inputs: Float[Array, "node input"]
 
 
 class Dosing(NamedTuple):
-    """Per route: the change of state per unit amount, the lag, and modelled infusions."""
+    """Per dose: the change of state per unit amount, the lag, and what sets an infusion's length.
 
-    effect: Float[Array, "route state"]
-    lag: Float[Array, "route"]
-    duration: Float[Array, "route"]
-    rate: Float[Array, "route"]
+    `effect` includes the `bioavailability`.
+    """
+
+    effect: Float[Array, "dose state"]
+    lag: Float[Array, "dose"]
+    duration: Float[Array, "dose"]
+    rate: Float[Array, "dose"]
+    bioavailability: Float[Array, "dose"]
 
 
 class Forcing(NamedTuple):
@@ -61,32 +81,53 @@ def latest(flag: Bool[Array, "node"]) -> Int[Array, "node"]:
 
 
 def _durations(schedule: Schedule, dosing: Dosing) -> Array:
-    by_rate = schedule.amount / dosing.rate[schedule.route]
+    by_rate = schedule.amount / dosing.rate
     given = jnp.where(schedule.duration == RATE_FROM_MODEL, by_rate, schedule.duration)
-    return jnp.where(given == DURATION_FROM_MODEL, dosing.duration[schedule.route], given)
+    given = jnp.where(given == DURATION_FROM_MODEL, dosing.duration, given)
+    # An infusion of which nothing arrives keeps a length to divide by.
+    share = dosing.bioavailability
+    return given * jnp.where(schedule.stretches & (share > 0), share, 1.0)
 
 
-def _times(schedule: Schedule, dosing: Dosing) -> Array:
-    wait = jnp.where(schedule.at_end, _durations(schedule, dosing), 0.0)
-    return schedule.time + jnp.where(schedule.route >= 0, dosing.lag[schedule.route] + wait, 0.0)
+def _whole_periods(wait: Array, period: Array) -> Array:
+    """floor(wait / period), or 0 with no period. Rounding never makes it one too few."""
+    ratio = jax.lax.stop_gradient(wait / jnp.where(period > 0, period, 1.0))
+    return jnp.where(period > 0, jnp.floor(ratio + 0.1 * jnp.finfo(ratio.dtype).eps ** 0.5), 0.0)
 
 
-def reorder(schedule: Schedule, dosing: Dosing) -> tuple[Schedule, Int[Array, "node"]]:
+def _timing(schedule: Schedule, dosing: Dosing, wraps: bool) -> tuple[Array, Array | float]:
+    """When each node acts, and for how many doses. `wraps` says whether any may have a period."""
+    wait = dosing.lag + jnp.where(schedule.at_end, _durations(schedule, dosing), 0.0)
+    count: Array | float = 1.0
+    if wraps:
+        begins, whole = (_whole_periods(each, schedule.period) for each in (dosing.lag, wait))
+        running = (schedule.action == RUNNING) & (schedule.period > 0)
+        count = jnp.where(running, whole - begins, schedule.turn <= whole)
+        wait -= whole * schedule.period
+        wait -= jax.lax.stop_gradient(jnp.minimum(wait, 0.0))
+    moves = (schedule.route >= 0) & (schedule.action < RUNNING)
+    return schedule.time + jnp.where(moves, wait, 0.0), count
+
+
+def reorder(schedule: Schedule, dosing: Dosing, wraps: bool) -> tuple[Schedule, Int[Array, "node"]]:
     """The schedule sorted by the times at which delayed doses act, and the order taken."""
-    order = jnp.lexsort((jax.lax.stop_gradient(_times(schedule, dosing)), schedule.segment))
+    time = jax.lax.stop_gradient(_timing(schedule, dosing, wraps)[0])
+    order = jnp.lexsort((time, schedule.segment))
     moved = jax.tree.map(lambda column: column[order], schedule)
     cycle_end = jnp.where(moved.cycle_end >= 0, jnp.argsort(order)[moved.cycle_end], -1)
     return moved._replace(cycle_end=cycle_end, inputs=moved.inputs[latest(moved.route < 0)]), order
 
 
-def forcing(schedule: Schedule, dosing: Dosing) -> Forcing:
-    change = dosing.effect[schedule.route] * schedule.amount[:, None]
-    switch = (schedule.action == INFUSION_ON) * 1.0 - (schedule.action == INFUSION_OFF)
+def forcing(schedule: Schedule, dosing: Dosing, wraps: bool) -> Forcing:
+    (time, count), action = _timing(schedule, dosing, wraps), schedule.action
+    change = dosing.effect * (count * schedule.amount)[:, None]
+    on = (action == INFUSION_ON) | (action == RUNNING)
+    switch = on * 1.0 - ((action == INFUSION_OFF) | (action == ENDLESS_OFF))
     duration = jnp.where(switch != 0, _durations(schedule, dosing), 1.0)
     running = jnp.cumsum(change * (switch / duration)[:, None], axis=0)
     return Forcing(
-        time=_times(schedule, dosing),
-        jump=jnp.where((schedule.action == BOLUS)[:, None], change, 0.0),
+        time=time,
+        jump=jnp.where((action == BOLUS)[:, None], change, 0.0),
         inflow=running - running[latest(schedule.first)],
     )
 

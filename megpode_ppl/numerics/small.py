@@ -41,12 +41,6 @@ def inverse(a: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     return a
 
 
-def resolvent(cycle: Float[Array, "... n n"], leak: Array | float = 0.0) -> Float[Array, "... n n"]:
-    """(I - cycle)^-1, with a leak that survives rounding, since some state may never decay."""
-    least = max(1e-9, 8 * float(jnp.finfo(cycle.dtype).eps))
-    return inverse((1 + least + leak) * jnp.eye(cycle.shape[-1], dtype=cycle.dtype) - cycle)
-
-
 def previous(values: Float[Array, "node ..."]) -> Float[Array, "node ..."]:
     """Each node's predecessor; the first node stands in for its own."""
     return jnp.concatenate([values[:1], values[:-1]])

@@ -54,12 +54,15 @@ class System:
 
     Otherwise the collocation rule is the law of each step, with white noise of sd `diffusion` and
     whatever doubt `prior` leaves about a step whose end slopes are known.
+
+    `dosing` takes doses' routes, the params, and the doses' contexts. The flags leave out code:
+    whether a dose may act late, be at steady state, be both, or add its steady state.
     """
 
     mean: Callable[[Array, Array, Context], Array]
     terms: tuple[Term, ...]
     start: Callable[[Array], Array]
-    dosing: Callable[[Array], Dosing] | None
+    dosing: Callable[[Array, Array, Context], Dosing] | None
     output: Callable[[Array, Array, Context], Array]
     noises: tuple[Noise, ...]
     restart_sd: Float[Array, "state"]
@@ -69,6 +72,8 @@ class System:
     positive_floor: Float[Array, "state"]
     delayed: bool = False
     steady: bool = False
+    wraps: bool = False
+    superposed: bool = False
     censored: bool = False
 
     @property
@@ -110,17 +115,22 @@ class System:
             blocks.append(block.reshape(*block.shape[:-2], -1))
         return blocks
 
+    def _doses(self, schedule: Schedule, params: Array) -> Dosing:
+        assert self.dosing is not None
+        given = Context(schedule.given_time, schedule.given_inputs)
+        return self.dosing(schedule.route, params, given)
+
     def arrange(self, schedule: Schedule, params: Array) -> tuple[Schedule, Array | None]:
         """The schedule in the order in which things happen, and that order if it can differ."""
         if self.dosing is None or not self.delayed:
             return schedule, None
-        return reorder(schedule, self.dosing(params))
+        return reorder(schedule, self._doses(schedule, params), self.wraps)
 
     def forcing(self, schedule: Schedule, params: Array) -> Forcing:
         if self.dosing is None:
             nothing = jnp.zeros((len(schedule.time), self.size))
             return Forcing(schedule.time, nothing, nothing)
-        return forcing(schedule, self.dosing(params))
+        return forcing(schedule, self._doses(schedule, params), self.wraps)
 
     def outputs(self, path: Array, params: Array, context: Context) -> Array:
         return jax.vmap(self.output, (0, None, 0))(path, params, context)

@@ -130,7 +130,9 @@ def measure_frame(data: PopulationData) -> Frame:
     logs = [np.log(np.maximum(column, low)) for column, low in zip(columns, least, strict=True)]
     changes = np.diff(pool.reshape(len(subjects), len(times), -1)[:, ::2] / outputs.sd, axis=1)
     span = float(np.clip(_SLOPE_STEPS * np.sqrt(np.mean(changes**2)), 1, 40))
-    amounts = np.abs(data.doses.amount[data.doses.amount != 0])
+    # An endless infusion counts for what it gives in one unit of time.
+    amounts = np.where(data.doses.amount != 0, data.doses.amount, data.doses.rate * length / span)
+    amounts = amounts[amounts > 0]
     inputs = np.unique(data.inputs.value, axis=0) if data.input_names else data.inputs.value
     return Frame(
         origin=np.asarray(origin),

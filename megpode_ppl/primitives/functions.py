@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
@@ -33,6 +33,16 @@ class Parameters(dict):
         return self[name]
 
 
+class _Inputs(Parameters):
+    """The `p` of a function that is given no parameters."""
+
+    def __missing__(self, name: str) -> Array:
+        raise ModelError(
+            f"The function uses p.{name}, but p holds only {', '.join(self)}. Name that column in "
+            "read_data(inputs=); use a parameter or a covariate as a variable of the model."
+        )
+
+
 class Bound(NamedTuple):
     """`apply(x, own, context)`, where `own` is one subject's slice of `values`."""
 
@@ -48,6 +58,15 @@ def per_subject(name: str, value: ArrayLike, study: Study) -> Array:
             "random_effect and covariate."
         )
     return jnp.broadcast_to(value, (study.num_subjects,))
+
+
+def _hoisted(traced: ClosedJaxpr, subjects: int) -> dict[int, Array]:
+    """The sampled values among a function's constants, with a copy for each subject."""
+    return {
+        index: jnp.broadcast_to(value, (subjects, *value.shape))
+        for index, value in enumerate(traced.consts)
+        if isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.floating)
+    }
 
 
 def bind(
@@ -68,11 +87,7 @@ def bind(
     zero = jnp.zeros(())
     inputs = jnp.zeros(len(study.description.inputs))
     traced = jax.make_jaxpr(call)(jnp.zeros(states), dict.fromkeys(named, zero), zero, inputs)
-    hoisted = {
-        index: jnp.broadcast_to(value, (study.num_subjects, *value.shape))
-        for index, value in enumerate(traced.consts)
-        if isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.floating)
-    }
+    hoisted = _hoisted(traced, study.num_subjects)
 
     def apply(x: Array, own: tuple[dict, dict], context: Context) -> Array:
         consts = [own[1].get(index, value) for index, value in enumerate(traced.consts)]
@@ -81,6 +96,51 @@ def bind(
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, consts))(*arguments)[0]
 
     return Bound(apply, (named, hoisted))
+
+
+def _by_subject(what: str, jaxpr: Jaxpr, subjects: int) -> list[int]:
+    """The constants whose first axis becomes that of the result, which runs over the subjects."""
+
+    def along(atom: Any) -> bool:
+        return isinstance(atom, Var) and atom.aval.shape[:1] == (subjects,)
+
+    reached = set(filter(along, jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if reached.intersection(equation.outvars):
+            sources = list(filter(along, equation.invars))
+            if not sources and any(atom.aval.size > 1 for atom in equation.invars):
+                raise ModelError(f"{what} must use per-subject values with the subjects first.")
+            reached.update(sources)
+    return [index for index, constant in enumerate(jaxpr.constvars) if constant in reached]
+
+
+def bind_number(what: str, function: Callable[[Parameters], ArrayLike], study: Study) -> Bound:
+    """As `bind`, for a number that depends on `p` alone, and may close over one per subject."""
+    names, subjects = study.description.inputs, study.num_subjects
+
+    def call(time: Array, inputs: Array) -> Array:
+        given = _Inputs({"t": time} | dict(zip(names, inputs, strict=True)))
+        value = jnp.asarray(function(given), dtype=float)
+        per_subject(what, value, study)
+        return value
+
+    traced = jax.make_jaxpr(call)(jnp.zeros(()), jnp.zeros(len(names)))
+    personal = _by_subject(what, traced.jaxpr, subjects)
+    values = _hoisted(traced, subjects) | {
+        i: jnp.asarray(traced.consts[i], float) for i in personal
+    }
+
+    def apply(_: None, own: dict, context: Context) -> Array:
+        consts = [
+            jnp.broadcast_to(own[index], value.shape).astype(value.dtype) if index in own else value
+            for index, value in enumerate(traced.consts)
+        ]
+        time = study.frame.origin + context.time * study.frame.time_unit
+        return jnp.ravel(jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, consts))(time, context.inputs)[0])[
+            0
+        ]
+
+    return Bound(apply, values)
 
 
 def as_vector(result: Any, names: tuple[str, ...], what: str) -> Array:

@@ -17,9 +17,10 @@ from ..numerics.schedule import Dosing
 from ..numerics.system import Coefficients, Context, System
 from .distribution import KalmanMarginal
 from .errors import Errors, OutputScale, per_output
-from .functions import Bound, Parameters, as_vector, bind, per_subject
+from .functions import Bound, Parameters, as_vector, bind
 from .padding import grid_study
 from .path import Path
+from .routes import bind_routes
 from .sites import ModelError
 from .study import Data
 
@@ -60,38 +61,12 @@ def _output(name: str, output: Output, params: Mapping | None, path: Path) -> Bo
     return bind(measure, params, path.study, len(states))
 
 
-def _dose_values(path: Path) -> list[dict[str, Array]]:
-    return [
-        {
-            key: per_subject(f"The {key} of doses into {route.state!r}", value, path.study)
-            for key in ("bioavailability", "lag", "duration", "rate")
-            if (value := getattr(route, key)) is not None
-        }
-        for route in path.routes
-    ]
-
-
-def _dosing(path: Path, values: list[dict[str, Array]]) -> Dosing:
-    def column(key: str, default: float) -> Array:
-        return jnp.stack([jnp.asarray(route.get(key, default), float) for route in values])
-
-    entered = np.array(
-        [[route.state == name for name in path.space.names] for route in path.routes]
-    )
-    time_unit = path.study.frame.time_unit
-    return Dosing(
-        effect=column("bioavailability", 1.0)[:, None] * entered / path.space.unit,
-        lag=jnp.maximum(column("lag", 0.0), 0.0) / time_unit,
-        duration=column("duration", 1.0) / time_unit,
-        rate=column("rate", 1.0) * time_unit,
-    )
-
-
 def assemble(path: Path, output: Bound, noises: tuple) -> tuple[System, Coefficients]:
     """Join the declared parts into functions of one flat vector of params per subject."""
     space, study, field = path.space, path.study, path.field
     mean = None if field is None else field.mean
-    parts = (path.start, () if mean is None else mean.values, _dose_values(path), output.values)
+    doses, described = bind_routes(path.routes, space, study), study.description
+    parts = (path.start, () if mean is None else mean.values, doses.values, output.values)
     unpack = ravel_pytree(jax.tree.map(lambda column: column[0], parts))[1]
     columns = [column.reshape(study.num_subjects, -1) for column in jax.tree.leaves(parts)]
 
@@ -102,13 +77,16 @@ def assemble(path: Path, output: Bound, noises: tuple) -> tuple[System, Coeffici
         rate = mean.apply(natural, unpack(params)[1], context)
         return rate * study.frame.time_unit / space.stretch(natural)
 
+    def dosing(route: Array, params: Array, context: Context) -> Dosing:
+        return doses.apply(route, unpack(params)[2], context)
+
     bounded = np.array([state.positive and not state.log for state in space.states])
-    moving = any(route.lag is not None for route in path.routes) or study.description.modelled
+    moving = any((path.grid.lagged, path.grid.stretched, described.modelled, described.overlapping))
     system = System(
         mean=standard_mean,
         terms=() if field is None else field.terms,
         start=lambda params: params[: len(space.names)],
-        dosing=(lambda params: _dosing(path, unpack(params)[2])) if path.routes else None,
+        dosing=dosing if path.routes else None,
         output=lambda x, params, at: output.apply(space.natural(x), unpack(params)[3], at),
         noises=noises,
         restart_sd=path.start_sd,
@@ -116,8 +94,10 @@ def assemble(path: Path, output: Bound, noises: tuple) -> tuple[System, Coeffici
         slack=path.slack,
         prior=path.prior,
         positive_floor=jnp.where(bounded, -space.offset / space.unit, -jnp.inf),
-        delayed=bool(moving),
-        steady=study.description.steady,
+        delayed=moving,
+        steady=described.steady,
+        wraps=moving and described.steady,
+        superposed=described.superposed,
         censored=study.description.censored,
     )
     weights = jnp.zeros((study.num_subjects, 0)) if field is None else field.weights

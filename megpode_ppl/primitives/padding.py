@@ -10,7 +10,8 @@ from ..numerics.likelihood import Measured
 from ..numerics.schedule import Schedule
 from ..numerics.system import Record
 from .frame import Frame, guess_outputs
-from .nodes import GridOptions, fitting_nodes, group_ids, group_max
+from .node_table import GridOptions, group_ids, group_max
+from .nodes import fitting_nodes
 from .study import Gridded
 
 
@@ -56,8 +57,14 @@ def padded_schedule(nodes: NDArray, place: Slots, data: PopulationData) -> Sched
         amount=own["amount"].copy(),
         duration=own["duration"].copy(),
         at_end=own["at_end"] & real,
+        stretches=own["stretches"].copy(),
+        period=own["period"].copy(),
+        turn=own["turn"].copy(),
         cycle_end=np.where(own["first"] & real, closing.reshape(real.shape), -1).astype(np.int32),
+        source=np.where(real, own["source"], -1).astype(np.int32),
         inputs=inputs[own["input_row"]],
+        given_time=own["given_time"].copy(),
+        given_inputs=inputs[own["given_row"]],
     )
 
 

@@ -1,18 +1,16 @@
 """The latent path: its prior, its start, its doses, and the collocation that ties it to a field."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ..numerics.markov import IntegratedWiener, MarkovPrior, Matern32
-from ..numerics.schedule import DURATION_FROM_MODEL, RATE_FROM_MODEL
 from .field import Field
 from .functions import per_subject
-from .nodes import GridOptions
+from .node_table import GridOptions
+from .routes import Route, Routes, make_routes
 from .sites import Effect, ModelError, Setting, effect, hyperparameter
 from .states import Space, States, make_space
 from .study import Data, Study, view
@@ -21,25 +19,6 @@ from .study import Data, Study, view
 _SCALE_FLOOR = 2.0
 _SLACK = 0.2
 _PUBLISHED_STEPS = 60
-
-
-@dataclass(frozen=True)
-class Route:
-    """Where one compartment's doses go. Each number may be one per subject.
-
-    The state rises by `bioavailability` times the amount, `lag` after the recorded time. An
-    infusion keeps its recorded length; with RATE -2 it lasts `duration`, and with RATE -1 it lasts
-    the amount over `rate`. At steady state, lag and infusion must end within the interval.
-    """
-
-    state: str
-    bioavailability: ArrayLike = 1.0
-    lag: ArrayLike | None = None
-    duration: ArrayLike | None = None
-    rate: ArrayLike | None = None
-
-
-Routes = str | Route | Mapping[str | int, str | Route] | None
 
 
 @dataclass(frozen=True)
@@ -90,37 +69,6 @@ def _start(name: str, space: Space, study: Study) -> tuple[Array, Array]:
     return start.at[:, free].set(own), sd.at[free].set(spread / unit)
 
 
-def _route(label: str, doses: Routes, space: Space) -> Route:
-    names = space.names
-    if isinstance(doses, Mapping):
-        doses = {str(key): value for key, value in doses.items()}.get(label)
-    if doses is None:
-        numbered = label.isdecimal() and 1 <= int(label) <= len(names)
-        doses = names[int(label) - 1] if numbered and label not in names else label
-    route = Route(doses) if isinstance(doses, str) else doses
-    if route.state not in names:
-        raise ModelError(
-            f"The doses into compartment {label!r} go to {route.state!r}, but the states are "
-            f"{', '.join(names)}. Say where they go with doses={{{label!r}: {names[0]!r}}}."
-        )
-    if space.states[names.index(route.state)].log:
-        raise ModelError(f"The state {route.state!r} is dosed, so it cannot be on a log scale.")
-    return route
-
-
-def _routes(doses: Routes, space: Space, study: Study) -> tuple[Route, ...]:
-    labels = study.description.routes
-    routes = tuple(_route(label, doses, space) for label in labels)
-    for index, code in study.description.modelled:
-        needed = {RATE_FROM_MODEL: "rate", DURATION_FROM_MODEL: "duration"}[code]
-        if getattr(routes[index], needed) is None:
-            raise ModelError(
-                f"The doses into compartment {labels[index]!r} have RATE {code:g}, which leaves "
-                f"their {needed} to the model. Declare it with Route(..., {needed}=)."
-            )
-    return routes
-
-
 def _per_state(name: str, setting: Setting, path: Path, power: float, median: float) -> Array:
     """A hyperparameter in state units per time to this power, standardised."""
     unit = path.space.unit / path.study.frame.time_unit**power
@@ -156,8 +104,11 @@ def iwp_trajectory(
         raise ModelError(f"steps must be a positive whole number, not {steps!r}.")
     default = _PUBLISHED_STEPS if study.description.published else GridOptions().steps
     known = any(state.initial is not None for state in space.states)
-    grid = GridOptions(steps or default, start_time, known)
-    path = Path(study, space, *_start(name, space, study), _routes(doses, space, study), grid, None)
+    start, routes = _start(name, space, study), make_routes(doses, space, study)
+    lagged = tuple(index for index, route in enumerate(routes) if route.lag is not None)
+    stretched = tuple(index for index, route in enumerate(routes) if route.stretches)
+    grid = GridOptions(steps or default, start_time, known, lagged, stretched)
+    path = Path(study, space, *start, routes, grid, None)
     if scale is None:
         return path
     return replace(path, scale=_per_state(f"{name}.scale", scale, path, 1.5, 1.0))
@@ -190,10 +141,10 @@ def matern_trajectory(
 
 def published(name: str, path: Path, noise: Setting) -> Path:
     """The path under the paper's product of prior and collocation factor."""
-    if any(route.lag is not None for route in path.routes) or path.study.description.steady:
+    if path.grid.lagged or path.grid.stretched or path.study.description.steady:
         raise ModelError(
-            "Lag times and steady-state doses need normalised collocation: "
-            'use method="joint", and leave normalize unset.'
+            'Lag times, steady-state doses and bioavailability_scales="duration" need normalised '
+            'collocation: use method="joint", and leave normalize unset.'
         )
     if path.scale is None:
         extra = _per_state(f"{name}.process_scale", None, path, 1.5, 1.0)

@@ -23,8 +23,9 @@ from .frame import Frame, measure_frame
 class Description(NamedTuple):
     """What a compiled model may depend on.
 
-    `modelled` lists the (route, code) pairs whose infusion is left to the model. `published` asks
-    for the paper's form of collocation, and `explicit` for a path that is sampled.
+    `modelled` lists the (route, code) pairs whose infusion is left to the model. A `steady`
+    dose is `overlapping` if it outlasts its interval, and `superposed` if it adds to what is there.
+    `published` asks for the paper's form of collocation, and `explicit` for a path that is sampled.
     """
 
     outputs: tuple[str, ...]
@@ -33,6 +34,8 @@ class Description(NamedTuple):
     columns: tuple[Column, ...]
     modelled: tuple[tuple[int, float], ...] = ()
     steady: bool = False
+    overlapping: bool = False
+    superposed: bool = False
     censored: bool = False
     published: bool = False
     explicit: bool = False
@@ -96,11 +99,13 @@ _VIEWS: WeakKeyDictionary[PopulationData, Study] = WeakKeyDictionary()
 def describe_events(description: Description, data: PopulationData) -> Description:
     """The description, widened to cover the kinds of record in `data`."""
     doses, seen = data.doses, data.observations
-    left = doses.duration < 0
-    modelled = set(zip(doses.route[left].tolist(), doses.duration[left].tolist(), strict=True))
+    code, steady = np.minimum(doses.duration, doses.rate), doses.interval > 0
+    modelled = set(zip(doses.route[code < 0].tolist(), code[code < 0].tolist(), strict=True))
     return description._replace(
         modelled=tuple(sorted(modelled | set(description.modelled))),
-        steady=bool((doses.interval > 0).any()),
+        steady=bool(steady.any()),
+        overlapping=bool((doses.duration > doses.interval)[steady].any()),
+        superposed=bool(doses.added.any()),
         censored=bool((seen.lower < seen.upper).any()),
     )
 

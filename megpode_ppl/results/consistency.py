@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ..data.population import PopulationData
 from ..infer.program import Layout, size
 from ..primitives.frame import Frame
+from ..primitives.node_table import ASIDE
 
 _METHODS = ("joint", "mean_field", "nuts")
 _MAY_BE_OPEN = ("observations.lower", "observations.upper", "occasions.time", "doses.interval")
@@ -89,12 +90,21 @@ def check_nodes(nodes: NDArray, data: PopulationData) -> None:
     _require(np.isin(steps, (0, 1)).all() and steps[0] == steps[-1] == 1, "nodes.subject")
     _require(nodes["first"][steps[:-1] == 1].all(), "nodes.first")
     _require(np.isfinite(nodes["time"]).all(), "nodes.time")
-    for name in ("occasion", "segment"):
-        _require(_within(nodes[name], 0, len(data.occasions.time) + len(data.doses.time)), name)
+    segments = len(data.occasions.time) + 2 * len(data.doses.time)
+    _require(_within(nodes["occasion"], 0, segments), "occasion")
+    _require(_within(nodes["segment"] & ~ASIDE, 0, segments), "segment")
+    _require(
+        ((nodes["period"] == 0) | (nodes["period"] == nodes["interval"])).all(), "nodes.period"
+    )
+    adding = nodes[nodes["source"] >= 0]
+    cycles = set(nodes[nodes["first"]][["subject", "segment"]].tolist())
+    for subject, source in adding[["subject", "source"]].tolist():
+        _require({(subject, source), (subject, source + 1)} <= cycles, "nodes.source")
     counts = {
         "cell": len(data.observations.time),
         "route": len(data.routes),
         "input_row": len(data.inputs.time),
+        "given_row": len(data.inputs.time),
     }
     for name, count in counts.items():
         _require(_within(nodes[name], -1, count), f"nodes.{name}")

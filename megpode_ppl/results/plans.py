@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ..data.population import DataError, Doses, PopulationData, take
 from ..infer.problem import Problem
 from ..primitives import nodes as table
+from ..primitives.node_table import ASIDE
 from ..primitives.padding import bounds
 
 _BEFORE_DOSES = -1.0
@@ -67,19 +68,28 @@ def at_observations(data: PopulationData) -> Targets:
 def reschedule(
     data: PopulationData, doses: Doses, targets: Targets
 ) -> tuple[PopulationData, NDArray]:
-    """Replace recorded doses from the schedule's first on, in the occasion that is predicted.
+    """Replace recorded doses from the schedule's first row on, in the occasion that is predicted.
 
-    Also marks the subjects measured after that moment, whose past is now a hypothetical one.
+    A row of no drug only stops the recorded doses. Also marks the subjects measured after one that
+    the schedule adds or replaces, whose past is now a hypothetical one.
     """
     begins, occasion = np.full(data.num_subjects, np.inf), np.zeros(data.num_subjects, int)
     np.minimum.at(begins, doses.subject, doses.time)
     occasion[targets.subject] = targets.occasion
     old, seen = data.doses, data.observations
-    kept = take(old, (old.occasion != occasion[old.subject]) | (old.time < begins[old.subject]))
+    replaced = (old.occasion == occasion[old.subject]) & (old.time >= begins[old.subject])
+    doses = take(doses, (doses.amount > 0) | (doses.rate != 0))
     last = max(old.order.max(initial=0), seen.order.max(initial=0))
     added = doses._replace(occasion=occasion[doses.subject], order=last + 1 + doses.order)
-    joined = _stacked(kept, added)
-    later = (seen.occasion == occasion[seen.subject]) & (seen.time > begins[seen.subject])
+    joined, changes = _stacked(take(old, ~replaced), added), _stacked(take(old, replaced), added)
+    changes = take(changes, np.lexsort(changes[3::-1]))
+    moment, order = np.full((2, data.num_subjects), np.inf)
+    subjects, first = np.unique(changes.subject, return_index=True)
+    moment[subjects], order[subjects] = changes.time[first], changes.order[first]
+    # A sample at the time of a recorded steady state may be its trough, wherever it is listed.
+    order[old.subject[replaced & (old.interval > 0) & (old.time == moment[old.subject])]] = -1
+    tied = (seen.time == moment[seen.subject]) & (seen.order > order[seen.subject])
+    later = (seen.occasion == occasion[seen.subject]) & ((seen.time > moment[seen.subject]) | tied)
     rewritten = np.isin(np.arange(data.num_subjects), seen.subject[later])
     return replace(data, doses=take(joined, np.lexsort(joined[3::-1]))), rewritten
 
@@ -88,7 +98,7 @@ def _anchors(problem: Problem, free: NDArray) -> NDArray:
     """The last node of each fitted segment, for the subjects that are not `free` of their data."""
     nodes = problem.nodes
     last = np.flatnonzero(np.diff(table.group_ids(nodes, "subject", "segment"), append=-1))
-    last = last[~free[nodes["subject"][last]] & ~nodes["first"][last]]
+    last = last[(~free[nodes["subject"]] & ~nodes["first"] & (nodes["segment"] < ASIDE))[last]]
     index = last - bounds(nodes, len(free))[nodes["subject"][last]]
     return table.plain(nodes[last], anchor=index)
 
@@ -107,17 +117,22 @@ def _early(nodes: NDArray, wanted: NDArray) -> tuple[NDArray, NDArray]:
     return wanted[~early], table.join([begin, ends])
 
 
+def _needed(nodes: NDArray) -> NDArray:
+    return (nodes["target"] >= 0) | (nodes["first"] & (nodes["segment"] == 0))
+
+
 def make_plans(problem: Problem, data: PopulationData, targets: Targets, free: NDArray) -> Plans:
     frame, options, count = problem.study.frame, problem.program.layout.grid, len(targets.time)
     events = table.events(data, frame, options)
     wanted = table.located(targets, data, frame, target=np.arange(count))
     wanted, backward = _early(events[0], wanted)
-    nodes = table.number_segments([*events, wanted, _anchors(problem, free)])
+    nodes = table.number_segments([*events, wanted])
     # The moment of a steady-state dose belongs to the steady state, unless it was a sample.
     moments = table.group_ids(nodes, "subject", "occasion", "time")
     loose = (nodes["target"] >= 0) & (nodes["order"] == _BEFORE_DOSES)
     nodes["segment"][loose] = table.group_max(nodes["segment"], moments)[loose]
-    segments = table.group_ids(nodes := table.in_order([nodes]), "subject", "segment")
+    nodes = table.carry_inputs(table.in_order([nodes, _anchors(problem, free)]))
+    segments = table.group_ids(nodes, "subject", "segment")
     known_until = table.group_max(np.where(nodes["anchor"] >= 0, nodes["time"], -np.inf), segments)
     within = (nodes["target"] >= 0) & (nodes["time"] <= known_until)
     asked = table.join(
@@ -125,9 +140,8 @@ def make_plans(problem: Problem, data: PopulationData, targets: Targets, free: N
     )
     asked = asked[asked["target"] >= 0]
     asked = asked[np.argsort(asked["target"])]
-    nodes = table.spell_out(nodes[~within], data.subjects)
-    needed = (nodes["target"] >= 0) | (nodes["first"] & (nodes["segment"] == 0))
-    nodes = table.fill(table.trim(nodes, needed), frame, options, forecast=True)
+    nodes = table.spell_out(nodes[~within], _needed, frame, options)
+    nodes = table.fill(nodes, frame, options, forecast=True)
     nodes = table.carry_inputs(table.in_order([backward, nodes]))
     row = np.full(count, -1)
     row[nodes["target"][nodes["target"] >= 0]] = np.flatnonzero(nodes["target"] >= 0)

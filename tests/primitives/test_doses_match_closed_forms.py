@@ -1,7 +1,6 @@
 """Every kind of dose gives the linear compartment model's solution, in likelihood and in draws.
 
-Each scenario is one subject, so that one compilation serves them all. The truth is a sum of the
-responses to single doses; a steady state is a long history of them.
+Each scenario is one subject, so that one compilation serves them all.
 """
 
 from functools import cache, partial
@@ -11,30 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from numpyro import handlers
+from superposition import ROUTES, VOLUME, dose, seen, study
 
 import megpode_ppl as mp
-from megpode_ppl.numerics import kalman
+from megpode_ppl.numerics import kalman, marginal
 from megpode_ppl.numerics.collocation import linearise
 from megpode_ppl.numerics.system import restore
+from megpode_ppl.primitives import padding
+from megpode_ppl.primitives.distribution import free_run
+from megpode_ppl.primitives.nodes import fitting_nodes
+from megpode_ppl.results.adaptation import conform
 
-LAG, FRACTION, DURATION, RATE, VOLUME = 0.8, 0.7, 2.5, 60.0, 20.0
 MATRICES = {
     "one": np.array([[-0.25]]),
     "two": np.array([[-0.55, 0.2, 1.1], [0.3, -0.2, 0.0], [0.0, 0.0, -1.1]]),
 }
 STATES = ("central", "peripheral", "depot")
-
-
-def dose(time, **columns):
-    return [{"TIME": time, "EVID": 1, "AMT": 100.0, "CMT": 1} | columns]
-
-
-def seen(*times):
-    return [{"TIME": time, "EVID": 0} for time in times]
-
-
 LATER = seen(0.5, 1, 2, 3.5, 7, 13)
 INTRAVENOUS = {
     "bolus": dose(0) + LATER,
@@ -71,36 +66,35 @@ OVERRUNNING = {
     "lagged infusion past the interval": dose(0, CMT=3, SS=1, II=3, RATE=40) + LATER,
     "modelled duration past the interval": dose(0, RATE=-2, SS=1, II=2) + LATER,
 }
-SCENARIOS = {"one": INTRAVENOUS, "two": INTRAVENOUS | DELAYED | OVERRUNNING}
-ONE_COPY = pytest.mark.xfail(
-    strict=True, reason="a steady-state cycle holds one earlier dose, which must end within it"
-)
-
-
-def response(matrix, row, age):
-    """The central amount at these times after one dose."""
-    rates, vectors = map(np.real, np.linalg.eig(matrix))
-    weights = row["AMT"] * vectors[0] * np.linalg.inv(vectors)[:, row["CMT"] - 1]
-    if row["CMT"] == 3:
-        weights, age = FRACTION * weights, age - LAG
-    age = age[age >= 0, None]
-    if "RATE" not in row:
-        return np.sum(weights * np.exp(rates * age))
-    length = {-2: DURATION, -1: row["AMT"] / RATE}.get(row["RATE"], row["AMT"] / row["RATE"])
-    ended = np.maximum(age - length, 0)
-    return np.sum(weights * (np.exp(rates * age) - np.exp(rates * ended)) / (rates * length))
-
-
-def solved(matrix, rows):
-    given = []
-    for row in rows:
-        if row["EVID"] >= 3 or "SS" in row:
-            given = []
-        if "AMT" in row:
-            repeats = np.arange(-1000 * row.get("SS", 0), row.get("ADDL", 0) + 1)
-            given.append((row, row["TIME"] + row.get("II", 0) * repeats))
-        amount = sum(response(matrix, each, row["TIME"] - times) for each, times in given)
-        yield row | ({"DV": amount / VOLUME} if row["EVID"] == 0 else {})
+FED = {"CMT": 2, "FED": 1}
+COMBINED = {
+    "infusion past the interval": dose(0, SS=1, II=2, RATE=15, ADDL=2) + seen(0) + LATER,
+    "infusion of whole intervals": dose(0, SS=1, II=2.5, RATE=20) + seen(0) + LATER,
+    "barely overlapping infusions": dose(0, SS=1, II=5, RATE=19.7) + LATER,
+    "lag of one interval": dose(0, CMT=3, SS=1, II=0.83) + LATER,
+    "endless infusion": dose(0, SS=1, AMT=0, RATE=10) + seen(0) + LATER,
+    "endless modelled infusion": dose(0, SS=1, AMT=0, RATE=-1) + dose(0, RATE=20) + LATER,
+    "endless infusion with a share": dose(0, CMT=3, SS=1, AMT=0, RATE=10) + LATER,
+    "endless infusion added": dose(0) + seen(1) + dose(2, SS=2, AMT=0, RATE=9, **FED) + seen(3, 9),
+    "pending repeats": dose(0, ADDL=5, II=2) + seen(1, 3) + dose(5, SS=1, II=4) + seen(6.5, 9, 12),
+    "morning and evening": dose(0, SS=1, II=8) + dose(4, SS=2, II=8, AMT=50.0) + seen(4, 5, 13),
+    "split between routes": dose(0, SS=1, II=6) + dose(0, SS=2, II=6, CMT=3) + seen(0) + LATER,
+    "added first": dose(0, SS=2, II=6) + seen(0) + LATER,
+    "added overlapping infusions": dose(0, RATE=9)
+    + dose(0.25, CMT=3, SS=2, II=2, RATE=20)
+    + dose(0.4, SS=2, II=3, RATE=-2)
+    + LATER,
+    "trough first": seen(0, trough=True) + dose(0, SS=1, II=6) + seen(0) + LATER,
+    "only a trough": seen(0, trough=True) + dose(0, SS=1, II=6, CMT=3),
+    "trough at a later visit": dose(0) + seen(1) + seen(9, trough=True) + dose(9, SS=1, II=3),
+    "trough of an addition": dose(0) + seen(4, trough=True) + dose(4, SS=2, II=3) + seen(4, 6),
+    "shortened infusion": dose(0, CMT=2, RATE=25) + LATER,
+    "lengthened modelled rate": dose(0, RATE=-1, **FED) + LATER,
+    "modelled duration is kept": dose(0, CMT=2, RATE=-2) + LATER,
+    "lengthened past the interval": dose(0, SS=1, II=4, RATE=25, **FED) + LATER,
+    "fed, then fasted": dose(0, **FED) + seen(0.5, 1, 2) + dose(3, CMT=2) + seen(3.5, 7),
+}
+SCENARIOS = {"one": INTRAVENOUS, "two": INTRAVENOUS | DELAYED | OVERRUNNING | COMBINED}
 
 
 def both_ways(model, data, *, double=True):
@@ -115,17 +109,8 @@ def both_ways(model, data, *, double=True):
         return jax.device_get(jax.jit(run)())
 
 
-def study(matrix, scenarios):
-    rows = [row | {"ID": name} for name in scenarios for row in solved(matrix, scenarios[name])]
-    return mp.read_data(pd.DataFrame(rows))
-
-
 def compartment_model(matrix, data):
     states = [mp.State(name, initial=0.0) for name in STATES[: len(matrix)]]
-    routes = {
-        1: mp.Route("central", rate=RATE, duration=DURATION),
-        3: mp.Route("depot", bioavailability=FRACTION, lag=LAG),
-    }
     field = mp.hierarchical_field(
         "f",
         data,
@@ -135,7 +120,7 @@ def compartment_model(matrix, data):
         mean=lambda x, p: p.speed * matrix @ x,
         params={"speed": 1.0},
     )
-    path = mp.iwp_trajectory("x", data, states=states, doses=routes, steps=40)
+    path = mp.iwp_trajectory("x", data, states=states, doses=ROUTES, steps=40)
     path = mp.collocation("ode", path, field)
     mp.observe("y", path, data, output=lambda x, p: x[0] / VOLUME, error=mp.Additive(1e-9))
 
@@ -149,11 +134,7 @@ def outcome(compartments):
 
 @pytest.mark.parametrize(
     ("compartments", "scenario"),
-    [
-        pytest.param(key, name, marks=[ONE_COPY] if name in OVERRUNNING else [])
-        for key in SCENARIOS
-        for name in SCENARIOS[key]
-    ],
+    [(key, name) for key in SCENARIOS for name in SCENARIOS[key]],
 )
 def test_doses(compartments, scenario):
     data, collocated, drawn = outcome(compartments)
@@ -161,6 +142,59 @@ def test_doses(compartments, scenario):
     assert own.sum() == sum(row["EVID"] == 0 for row in SCENARIOS[compartments][scenario])
     assert_allclose(collocated[own], data.observations.value[own], rtol=1e-3, atol=1e-7)
     assert_allclose(drawn[own], data.observations.value[own], rtol=1e-3, atol=1e-7)
+
+
+@st.composite
+def histories(draw):
+    """Up to four doses of any kind. Samples fall between the times at which any can arrive."""
+    rows = []
+    for time in sorted(draw(st.lists(st.integers(0, 16), min_size=1, max_size=4))):
+        route, steady = draw(st.integers(1, 3)), draw(st.sampled_from([0, 1, 2]))
+        rate = draw(st.sampled_from([0, 7, 40, 200] + [-1, -2] * (route < 3)))
+        endless = steady and rate not in (0, -2) and draw(st.integers(0, 3)) == 0
+        repeated = {"II": draw(st.sampled_from([0.7, 2, 6])), "ADDL": draw(st.integers(0, 3))}
+        kind = {"CMT": route, "SS": steady, "RATE": rate, "FED": draw(st.integers(0, 1))}
+        rows += dose(time / 2, **kind, **({"AMT": 0} if endless else repeated))
+    # Repeats take the inputs of their own time, which the closed form does not follow.
+    if any(row["CMT"] == 2 and row.get("ADDL") for row in rows):
+        rows = [row | {"FED": rows[0]["FED"]} for row in rows]
+    times = draw(st.lists(st.integers(0, 28), min_size=1, max_size=6, unique=True))
+    rows += seen(*(time / 2 + 0.013 for time in times), FED=rows[0]["FED"])
+    return sorted(rows, key=lambda row: row["TIME"])
+
+
+@cache
+def solver_of_any_history():
+    """One compiled function of a subject's padded grid, on the scales of the fixed scenarios."""
+    data = study(MATRICES["two"], SCENARIOS["two"])
+    law = handlers.trace(compartment_model).get_trace(MATRICES["two"], data)["y"]["fn"]
+    own = jax.tree.map(lambda column: column[0], law.coefficients)
+
+    @jax.jit
+    def solve(record):
+        drawn = free_run(law.system, own, record.schedule, jnp.zeros((1024, 2, 3)))
+        collocated = marginal.iterate(law.system, own, record, 0 * drawn, 2).path
+        return law.path.space.natural(jnp.stack([drawn, collocated]))[..., 0] / VOLUME
+
+    def at_samples(new):
+        new, frame = conform(new, data), law.path.study.frame
+        nodes = fitting_nodes(new, frame, law.path.grid)
+        assert len(nodes) <= 1024
+        place = padding.slots(padding.bounds(nodes, 1), np.zeros(1, int), 1024)
+        record = jax.tree.map(lambda x: x[0], padding.padded_record(nodes, place, new, frame, 8))
+        return np.asarray(solve(record))[:, np.flatnonzero(nodes["cell"][:, 0] >= 0)]
+
+    return at_samples
+
+
+@pytest.mark.slow
+@settings(max_examples=200)
+@given(histories())
+def test_random_histories(rows):
+    data = study(MATRICES["two"], {"one": rows})
+    with jax.enable_x64(True):
+        for made in solver_of_any_history()(data):
+            assert_allclose(made, data.observations.value, rtol=1e-3, atol=2e-3)
 
 
 def test_inputs_hold_until_they_change_and_time_is_in_the_datas_units():

@@ -106,7 +106,7 @@ def test_requests_past_each_limit():
 
 
 def test_the_manual_states_the_limits_in_force():
-    from megpode_ppl.primitives import covariates, default, nodes, states
+    from megpode_ppl.primitives import covariates, default, node_table, states
     from megpode_ppl.results import plans, prediction, projection
 
     page = (TESTS.parent / "docs" / "limits.md").read_text().split("## Awkward studies")[0]
@@ -116,8 +116,8 @@ def test_the_manual_states_the_limits_in_force():
         "States": states.MOST_STATES,
         "Hidden states": default.MOST_HIDDEN,
         "Levels of a category": covariates.MOST_LEVELS,
-        "Grid points of a subject": nodes.MOST_NODES,
-        "Grid points of a study": nodes.MOST_NODES_IN_ALL,
+        "Grid points of a subject": node_table.MOST_NODES,
+        "Grid points of a study": node_table.MOST_NODES_IN_ALL,
         "Times": MOST_TIMES,
         "Steps of a subject's forecast": projection.MOST_FORECAST_NODES,
         "Subjects by times": plans.MOST_TARGETS,

@@ -1,0 +1,104 @@
+"""Steady states: each cycle of one dosing interval starts where it ends.
+
+A state that only accumulates or grows has no steady state. It is *held*: it has its declared value
+at the start of the cycle, and again at its end, which is the time of the dose.
+
+A steady state that adds to what is there has two cycles in segments of their own, one with the
+dose and the next without. Their difference is what is added, so a baseline is not counted twice.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .kalman import recur
+from .schedule import Schedule, latest
+from .small import inverse, matmul, matvec
+from .system import System
+
+_NEWTON_STEPS = 8
+Cycles = Float[Array, "node state state"]
+Held = Bool[Array, "node state"]
+
+
+def _held(system: System, cycle: Cycles) -> Held:
+    """States that a cycle does not shrink, and that do not act on themselves through others.
+
+    A field that is learned always depends on its own state, even while its weights are zero.
+    """
+    learned = np.isin(range(system.size), [i for term in system.terms for i in term.components])
+    loops = jnp.abs(cycle * cycle.mT) * (1 - jnp.eye(system.size))
+    return (jnp.diagonal(cycle, 0, -2, -1) >= 1) & (loops.sum(-1) == 0) & ~learned
+
+
+def _closing(cycle: Cycles, free: Held, leak: Array | float = 0.0) -> Cycles:
+    """(I - cycle)^-1 in the `free` rows, with a leak that survives rounding: a sum may be kept."""
+    least = max(1e-9, 8 * float(jnp.finfo(cycle.dtype).eps))
+    eye, free = jnp.eye(cycle.shape[-1], dtype=cycle.dtype), free[..., None]
+    return inverse(jnp.where(free, (1 + least + leak) * eye - cycle, eye))
+
+
+def _at_ends(schedule: Schedule, held: Held) -> Held:
+    """`held`, moved from the start of each cycle to its end."""
+    start = latest(schedule.first)
+    return held[start] & (schedule.cycle_end[start] == jnp.arange(len(held)))[:, None]
+
+
+def added(schedule: Schedule, values: Float[Array, "node ..."]) -> Float[Array, "node ..."]:
+    """What each node gains from its `source`, given `values` at the starts of the cycles."""
+    dosed, undosed = (
+        jnp.searchsorted(schedule.segment, schedule.source + later, method="compare_all")
+        for later in (0, 1)
+    )
+    return jnp.where(schedule.source >= 0, (values[dosed] - values[undosed]).T, 0.0).T
+
+
+def close_chain(
+    system: System, schedule: Schedule, path: Array, transition: Array, offset: Array, leak: Array
+) -> tuple[Array, Array]:
+    """The linearised steps about `path`, with x = P x + p solved for each cycle's composed ones."""
+    size, first = system.size, schedule.first[:, None, None]
+    eye = jnp.broadcast_to(jnp.eye(size), transition.shape)
+    seeds = jnp.concatenate([jnp.where(first, eye, 0.0), jnp.where(first, 0.0, offset)], -1)
+    composed = recur(transition, seeds)[schedule.cycle_end]
+    cycle, cyclic = composed[..., :size], (schedule.cycle_end >= 0)[:, None]
+    held = cyclic & _held(system, cycle)
+    gap = composed[..., size:].at[..., -1].add(path[schedule.cycle_end] - path)
+    free = cyclic & ~held
+    offset = matmul(_closing(cycle, free, leak), jnp.where(free[..., None], gap, offset))
+    starts, reset = offset.at[..., -1].add(path), _at_ends(schedule, held)[..., None]
+    offset = jnp.where(reset, starts[latest(schedule.first)].at[..., -1].add(-path), offset)
+    if system.superposed:
+        offset += added(schedule, starts)
+    return jnp.where(reset, 0.0, transition), offset
+
+
+def solve_starts(
+    system: System,
+    schedule: Schedule,
+    solve: Callable[[Array], Array],
+    declared: Float[Array, "node state"],
+    cyclic: Bool[Array, "node"],
+) -> tuple[Float[Array, "node state"], Held]:
+    """The starts from which `solve` closes the `cyclic` segments, and where states are reset.
+
+    This is Newton's method. Cycles are independent, so they share tangents. A state that has once
+    been seen to shrink is not held later, when a saturated elimination may look like none.
+    """
+    still, cyclic = jnp.zeros_like(declared[0]), cyclic[:, None]
+
+    def newton(_: int, carry: tuple[Array, Held]) -> tuple[Array, Held]:
+        starts, held = carry
+        cycle, end = jax.jacfwd(
+            lambda shift: (solve(starts + shift)[schedule.cycle_end],) * 2, has_aux=True
+        )(still)
+        held &= _held(system, cycle)
+        free = cyclic & ~held
+        return starts + matvec(_closing(cycle, free), jnp.where(free, end - starts, 0.0)), held
+
+    begin = (declared, jnp.broadcast_to(cyclic, declared.shape))
+    starts, held = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, begin)
+    return starts, _at_ends(schedule, held)
