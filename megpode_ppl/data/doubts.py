@@ -115,11 +115,16 @@ def _gives_other_doses(
     table: Table, column: str, events: Events, line: Timeline, measured: Flags
 ) -> bool:
     """Amounts on rows that are no doses, unless they only repeat the dose beside each sample."""
-    if not _words(column) & AMOUNT_WORDS or not table.holds_numbers(column):
-        return False
-    given = table.parse(column) > 0
+    given, named = table.parse(column) > 0, bool(_words(column) & AMOUNT_WORDS)
+    if names.key(column) == "dose" and not events.dose.any():
+        return False  # It repeats on every row, which has a warning of its own.
     if not events.dose.any():
-        return names.key(column) != "dose" and table.varies(column, line.subject, blanks=True)
+        alone = given.any() and measured.any() and not given[measured].any()
+        return table.varies(column, line.subject, blanks=True) and (
+            (named and given.any()) or (alone and names.key(column) not in BOOKKEEPING)
+        )
+    if not named:
+        return False
     return bool(
         (given & ~events.dose & ~measured).any() and 2 * given[measured].sum() <= measured.sum()
     )

@@ -48,10 +48,10 @@ def study_warnings(data: PopulationData, like: PopulationData | None) -> list[st
 
 
 def _look_alikes(labels: Iterable[str]) -> list[str]:
-    """Labels that differ only in case, spacing or the spelling of a whole number."""
+    """Labels that differ only in case, spacing, a stray mark, or how a number is spelled."""
     groups = defaultdict(list)
     for label in labels:
-        folded = "".join(unicodedata.normalize("NFKC", label).casefold().split())
+        folded = "".join(unicodedata.normalize("NFKC", label).casefold().split()).strip(".,;*'")
         number = _NUMBER.fullmatch(folded) if len(folded) < 40 else None
         groups[number[1] if number else folded].append(label)
     return [label for group in groups.values() if len(group) > 1 for label in group]

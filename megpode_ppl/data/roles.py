@@ -38,7 +38,6 @@ _PLAIN_ROLES = (
     names.OCCASION,
     names.EVENT,
     names.SKIP,
-    names.AMOUNT,
     names.COMPARTMENT,
     names.VALUE,
     names.OUTPUT_NAME,
@@ -84,7 +83,9 @@ def find_roles(table: Table, given: Mapping[str, str], reserved: Collection[str]
         assign(role, usual(role))
     for role in (names.BELOW, names.LLOQ):
         assign(role, _distinct_flags(table, likely(role)))
-    assign(names.AMOUNT, [c for c in likely(names.AMOUNT) if _holds_doses(table, c, roles)])
+    assign(names.AMOUNT, free(USUAL[names.AMOUNT]))
+    for amounts in (likely(names.AMOUNT), usual(names.AMOUNT)):
+        assign(names.AMOUNT, [column for column in amounts if _holds_doses(table, column, roles)])
     dosed = table.parse(roles[names.AMOUNT]) > 0 if names.AMOUNT in roles else None
     assign(names.OUTPUT_NAME, [c for c in free(OTHER_OUTPUT_NAMES) if not table.holds_numbers(c)])
     labels = [c for c in likely(names.OUTPUT_NAME) if _names_outputs(table, c, roles, dosed)]
@@ -142,6 +143,7 @@ def _distinct_groupings(table: Table, candidates: list[str]) -> list[str]:
 
 def _distinct_flags(table: Table, candidates: list[str]) -> list[str]:
     """BLQFL and BLQFN are one choice if they flag the same rows."""
+    candidates = [column for column in candidates if table.filled(column).any()] or candidates
     flags = {table.is_set(column).tobytes() for column in candidates}
     return candidates[:1] if len(flags) == 1 else candidates
 

@@ -106,7 +106,7 @@ LIKELY = _by_role(
     }
 )
 
-HOURS = _words("hour hours hr hrs clock clocktime timeofday")
+HOURS = _words("hour hours hr hrs clocktime timeofday")
 OTHER_TIMES = HOURS | _words(
     "t times timepoint datetime timestamp day days week weeks month months year years "
     "minute minutes seconds"
@@ -202,7 +202,9 @@ DIALECTS = {
         steady_repeats=-1,
     ),
     "Phoenix": Dialect(
-        marks=tuple(map(_words, ("cobs", "c1obs", "eobs", "a0obs", "a1 a1rate", "aa conc"))),
+        marks=tuple(
+            map(_words, ("cobs", "c1obs", "eobs", "a0obs", "a1 a1rate", "aa conc", "aa dv"))
+        ),
         columns={names.AMOUNT: _words("aa a1")},
     ),
     "nlme": Dialect(marks=(_words("dose interval"),), steady_intervals=_words("interval")),

@@ -103,7 +103,7 @@ def test_a_placeholder_among_the_covariates_is_questioned(read):
     assert "-99 in 'wt'" in read("id,time,y,wt / 1,0,2,70 / 2,0,3,-99").warnings[0]
 
 
-@pytest.mark.parametrize("labels", [("Ines", "INES"), ("3", "3.0"), ("p 4", "p4")])
+@pytest.mark.parametrize("labels", [("Ines", "INES"), ("3", "3.0"), ("p 4", "p4"), ("Bo", "Bo.")])
 def test_labels_that_look_alike_stay_apart_with_a_warning(read, labels):
     data = read("id,time,y / {},0,1 / {},1,2 / 3.1,0,1 / 3.10,0,1".format(*labels))
     assert data.subjects == (*labels, "3.1", "3.10")
@@ -118,3 +118,8 @@ def test_two_encodings_of_one_name_are_one_subject(read):
 def test_an_option_that_does_not_apply_is_named(read):
     data = read("id,time,y / 1,0,1", sheet="first")
     assert data.warnings == ("sheet= has no effect on a text file.",)
+
+
+def test_amounts_under_an_unknown_name_are_questioned(read):
+    data = read("id,time,given,dv / 1,0,5,. / 1,1,0,2")
+    assert "'given'" in data.warnings[0] and "amount=" in data.warnings[0]

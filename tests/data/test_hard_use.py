@@ -12,7 +12,10 @@ from megpode_ppl.data.limits import LIMITS
 
 fuzz = settings(max_examples=100, suppress_health_check=[HealthCheck.function_scoped_fixture])
 SAMPLE = b"ID,TIME,AMT,II,ADDL,EVID,DV,CENS\n1,0,5,2,1,1,.,0\n1,1,.,.,.,0,2,1\n2,0,.,.,.,0,3,0\n"
-COLUMNS = "amt evid mdv rate dur addl ii ss cmt dvid cens limit blq lloq occ date dose x"
+COLUMNS = (
+    "amt evid mdv rate dur addl ii ss cmt dvid cens limit blq lloq occ date dose x "
+    "day dat2 period trt ignore obsid out input interval y_blq flag cobs aa a1"
+)
 CELLS = '0 0 0 1 1 1 2 4 . . -1 101 0.5 "1,500" 1e99 1e-320 inf <1 BLQ a 8:30 2024-01-02 1/2/24'
 
 

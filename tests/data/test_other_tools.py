@@ -90,6 +90,10 @@ def test_a_flag_may_name_the_output_that_it_censors(read, column, cells):
     )
 
 
+def test_a_measured_aa_is_not_a_dose(read):
+    assert read("id,time,conc,AA / 1,0,2,7 / 1,1,3,8").outputs == ("conc", "AA")
+
+
 def test_the_interval_of_nlme_marks_a_steady_state_unless_doses_repeat(read):
     rows = "Subject,time,conc,dose,interval / 1,0,NA,80,NA / 1,90,NA,80,6 / 1,93,2,NA,NA"
     data = read(rows)

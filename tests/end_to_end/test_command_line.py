@@ -68,6 +68,8 @@ def test_a_saved_fit_opens_in_arviz_with_the_parameter_by_name(folder):
         (["predict", "fit.nc", "--times", "1"], "--model"),
         (["predict", "study.csv", "--times", "1"], "not a saved fit"),
         (["predict", "fit.nc", "--model", "model.py", "--times", "1e12"], "limits"),
+        (["predict", "fit.nc", "--times", "1", "--population", "--occasion", "2"], "--occasion"),
+        (["predict", "fit.nc", "--times", "1", "--lloq", "2"], "--lloq would say how to read"),
     ],
 )
 def test_bad_input_exits_2_and_leaves_the_output_whole(folder, capsys, arguments, message):
@@ -78,6 +80,15 @@ def test_bad_input_exits_2_and_leaves_the_output_whole(folder, capsys, arguments
     error = capsys.readouterr().err
     assert message in error and "Traceback" not in error
     assert (folder / "kept").read_text() == "earlier"
+
+
+def test_a_model_file_imports_the_file_beside_it(folder, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (models := folder / "models").mkdir()
+    (models / "neighbour.py").write_text(MODEL)
+    (models / "main.py").write_text("from neighbour import model\n")
+    table = predict("--times", "2", "--model", "models/main.py")
+    np.testing.assert_allclose(table["mean"], STUDY.at([2]).ravel(), atol=0.1)
 
 
 def test_an_input_is_never_the_output(folder, capsys):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import openpyxl
 import pytest
+from data.test_transport import transport
 
 from megpode_ppl.data.limits import LIMITS
 from megpode_ppl.data.times import MOST_TIMES
@@ -92,7 +93,8 @@ def test_tables_past_each_limit(tmp_path):
         (tmp_path / name).write_text(text)
     workbook(tmp_path / "unpacked", [b" " * 10**6] * 300)
     workbook(tmp_path / "far-rows", [b'<row r="1000000000"><c><v>1</v></c></row>'])
-    names = ["bytes", *texts, "unpacked", "far-rows"]
+    (tmp_path / "sas-rows").write_bytes(transport({"ID": ["a"]}) + b"a" * 96_000_000)
+    names = ["bytes", *texts, "unpacked", "far-rows", "sas-rows"]
     messages = refusals(CHECK, [tmp_path / name for name in names], 1000)
     for name, message in zip(names, messages, strict=True):
         assert name.split("-")[-1] in message and "limit" in message

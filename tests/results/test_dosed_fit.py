@@ -69,6 +69,19 @@ def test_a_steady_state_is_the_limit_of_repeated_doses(fitted):
     np.testing.assert_allclose(steady["mean"], many["mean"], rtol=1e-3)
 
 
+def test_a_schedule_of_no_drug_ends_the_recorded_doses(fitted):
+    placebo = fitted.predict([2.0], doses={"id": "1", "time": 0, "amt": 0})["mean"][:, 0, 0]
+    assert placebo[0] == pytest.approx(0, abs=1e-6) and (placebo[1:] > 1).all()
+
+
+def test_a_schedule_by_subject_is_refused_for_subjects_that_are_made_up(fitted):
+    schedule = {"id": ["1", "2", "3"], "time": 0, "amt": 300}
+    with pytest.raises(mp.DataError, match="gives doses by 'id'"):
+        fitted.predict_population([2.0], doses=schedule)
+    with pytest.raises(mp.DataError, match="gives doses by 'id'"):
+        fitted.simulate([2.0], 2, doses=schedule)
+
+
 def test_a_simulated_population_scales_with_its_dose(fitted):
     single, double = (
         fitted.simulate([2.0, 8.0], 24, doses={"time": [0], "amt": [a]}) for a in (300, 600)
