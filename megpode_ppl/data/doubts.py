@@ -120,7 +120,7 @@ def _gives_other_doses(
         return False  # It repeats on every row, which has a warning of its own.
     if not events.dose.any():
         alone = given.any() and measured.any() and not given[measured].any()
-        return table.varies(column, line.subject, blanks=True) and (
+        return table.varies(column, line.subject, blanks=True) and bool(
             (named and given.any()) or (alone and names.key(column) not in BOOKKEEPING)
         )
     if not named:
