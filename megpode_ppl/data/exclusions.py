@@ -40,8 +40,11 @@ def drop_commented(table: Table) -> Table:
 
 def _commented_numbers(table: Table, column: str) -> Flags:
     """In a first column of numbers, the cells such as C or C12 among the rows of subject 12."""
-    texts, numeric = table.columns[column], np.isfinite(table.parse(column))
-    worded, none = table.filled(column) & ~numeric, np.zeros(len(table), dtype=bool)
+    texts, none = table.columns[column], np.zeros(len(table), dtype=bool)
+    if not any(map(_COMMENT.fullmatch, set(texts))):
+        return none
+    numeric = np.isfinite(table.parse(column))
+    worded = table.filled(column) & ~numeric
     if not numeric.any() or not worded.any():
         return none
     found = {text: _COMMENT.fullmatch(text) for text in pd.unique(texts[worded])}

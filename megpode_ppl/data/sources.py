@@ -139,7 +139,12 @@ def _body(grid: Grid, start: int) -> Grid:
     for row in grid.rows[start + 1 : start + 2]:
         if row[0].startswith("#@"):  # Phoenix's row of units
             grid.rows[start + 1] = (row[0][2:], *row[1:])
-    kept = [n for n in range(start + 1, len(grid.rows)) if not _same_names(grid.rows[n], header)]
+    last = header[-1].strip().casefold()
+    kept = [
+        n
+        for n, row in enumerate(grid.rows[start + 1 :], start + 1)
+        if row[-1].strip().casefold() != last or not _same_names(row, header)
+    ]
     if len(kept) < len(grid.rows) - start - 1:
         # Where tables were joined, their titles come again too, as NONMEM's numbered ones do.
         titles = set(grid.rows[:start])
