@@ -7,6 +7,7 @@ A steady state is a long history of them. Compartment 1 leaves rates and duratio
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy.special import exprel
 
 import megpode_ppl as mp
 
@@ -47,8 +48,8 @@ def response(matrix, row, age):
     if not code:
         return np.sum(weights * np.exp(rates * age))
     length = DURATION if code == -2 else row["AMT"] / rate * (share if keeps_rate else 1)
-    ended = np.maximum(age - length, 0)
-    return np.sum(weights * (np.exp(rates * age) - np.exp(rates * ended)) / (rates * length))
+    ran = np.minimum(age, length)
+    return np.sum(weights * np.exp(rates * (age - ran)) * exprel(rates * ran) * ran / length)
 
 
 def solved(matrix, rows):

@@ -50,7 +50,8 @@ def _smaller(problem: Problem, rows: NDArray) -> Problem:
     nodes = problem.nodes[np.isin(problem.nodes["subject"], rows)]
     nodes["subject"] = np.searchsorted(rows, nodes["subject"])
     nodes["cell"] = _renumbered(nodes["cell"], np.isin(data.observations.subject, rows))
-    nodes["input_row"] = _renumbered(nodes["input_row"], np.isin(data.inputs.subject, rows))
+    for name in ("input_row", "given_row"):
+        nodes[name] = _renumbered(nodes[name], np.isin(data.inputs.subject, rows))
     chosen = data.select([data.subjects[row] for row in rows])
     return replace(problem, data=chosen, study=problem.study.take(rows)).on(nodes)
 

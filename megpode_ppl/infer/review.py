@@ -12,7 +12,7 @@ from ..numerics.schedule import step_lengths
 from ..numerics.small import previous
 from ..numerics.system import Record, permute, restore
 from ..primitives.node_table import MOST_NODES, counting, group_ids, group_max
-from ..primitives.nodes import insert
+from ..primitives.nodes import common_start, insert
 from ..primitives.study import Study
 from . import joint, sweeps
 from .chunks import Batch, Chunk, by_node
@@ -106,3 +106,20 @@ def astray(problem: Problem, state: sweeps.JointState) -> NDArray:
     count = np.bincount(problem.data.observations.subject, minlength=len(state.misfit))
     odds = special.chdtrc(np.maximum(count, 1), state.misfit)
     return (odds < _ASTRAY_ODDS / problem.whole.num_subjects**0.5) & (state.misfit > 3 * count)
+
+
+def late_start(problem: Problem) -> list[str]:
+    """A warning if a declared start, which may be meant for time 0, holds at a later time.
+
+    A first dose at that time explains it. So do measured states whose own starts are all learned.
+    """
+    layout, data = problem.program.layout, problem.whole
+    start = common_start(problem.study.frame, layout.grid)
+    learned = {name for name, free in zip(layout.states, layout.learned_start, strict=True) if free}
+    unsaid = layout.grid.known_start and layout.grid.start is None and start > 0
+    if not unsaid or start in data.doses.time or learned >= set(data.outputs):
+        return []
+    return [
+        f"The declared initial state holds at time {start:g}, the first record, and not at 0. If "
+        "it is meant for another time, give that as start_time= to the trajectory."
+    ]

@@ -17,7 +17,8 @@ def _renumbered(nodes: NDArray, whole: PopulationData, first: int, sign: int) ->
     """Move the nodes' indices between the whole study's tables and those that begin at `first`."""
     nodes = nodes.copy()
     nodes["subject"] += sign * first
-    for column, table in (("cell", whole.observations), ("input_row", whole.inputs)):
+    seen, inputs = whole.observations, whole.inputs
+    for column, table in (("cell", seen), ("input_row", inputs), ("given_row", inputs)):
         nodes[column][nodes[column] >= 0] += sign * int(np.searchsorted(table.subject, first))
     return nodes
 

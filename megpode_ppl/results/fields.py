@@ -56,6 +56,12 @@ def as_points(problem: Problem, states: Any, time: Any) -> tuple[NDArray, Contex
     given = dict(zip(inputs, frame.inputs.mean, strict=True))
     if isinstance(states, Mapping) or hasattr(states, "columns"):
         given |= dict(states.items())
+        if unseen := [name for name in given if name not in (*names, *inputs)]:
+            raise DataError(
+                f"The field does not see the column {unseen[0]!r}; it takes "
+                f"{', '.join((*names, *inputs))}. Give a time with time=. Covariates are those of "
+                "the subject that is named, or else the typical ones."
+            )
         if absent := [name for name in names if name not in given]:
             raise DataError(f"The state {absent[0]!r} is missing; give all of {', '.join(names)}.")
     else:

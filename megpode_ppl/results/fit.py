@@ -13,6 +13,7 @@ from ..data.population import PopulationData
 from ..data.times import as_times
 from ..infer.ascent import MOST_UPDATES, AscentResult, CoordinateAscent
 from ..infer.posterior import Posterior, Random
+from ..infer.review import late_start
 from . import fields, prediction
 
 DRAWS = 256
@@ -209,7 +210,7 @@ class Fit:
 
 def from_ascent(result: AscentResult) -> Fit:
     progress, data = result.progress, result.progress.problem.data
-    warnings = [*data.warnings, *progress.warnings]
+    warnings = [*data.warnings, *progress.warnings, *late_start(progress.problem)]
     if data.num_subjects == 1:
         warnings.append(
             "With one subject, the population and the subject cannot be told apart: the fit is of "

@@ -5,20 +5,26 @@ Priors on hyperparameters and parameters are not compared: their work is already
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
 from ..infer.problem import Problem, Reference
-from ..infer.program import Layout, Move, Point, Program, size
+from ..infer.program import Layout, Move, Point, Program, alone, size
 from ..infer.runtime import compiled
 from ..infer.values import fingerprint
-from ..primitives.study import Study
+from ..numerics.system import Context
+from ..primitives.padding import bounds
+from ..primitives.study import Study, Subjects
+
+# These allow for other machines and other versions of JAX.
+_CLOSE, _FLOOR = 1e-4, 1e-6
 
 
 class Probes(NamedTuple):
-    """What the model gives at the fitted point: its equations' values, and its sds."""
+    """What the model gives for the first subject: its equations' values, and its sds."""
 
     equations: NDArray
     scales: NDArray
@@ -50,6 +56,47 @@ def probe(problem: Problem, at: Reference) -> Probes:
     return Probes(fingerprint(problem, at), np.asarray(scales))
 
 
+@compiled()
+def _equations(program: Program, study: Study, point: Point, local: Array, states: Array) -> Array:
+    frame, routes = study.frame, jnp.arange(len(study.description.routes))
+    inputs = jnp.stack([frame.inputs.low, frame.inputs.mean, frame.inputs.high])
+    contexts = Context(frame.span * jnp.array([0.0, 0.5, 1.0]), inputs)
+
+    def one(subject: Subjects, local: Array, states: Array) -> Array:
+        run = program.at(alone(study, subject), point, local)
+        system, own = run.system, run.coefficients
+
+        def values(x: Array, context: Context) -> tuple:
+            outputs = system.output(x, own.params, context) / frame.outputs.sd
+            doses = () if system.dosing is None else system.dosing(routes, own.params, context)[:4]
+            return system.drift(x, own, context), outputs, *doses
+
+        parts = (system.start(own.params), *jax.vmap(values)(states, contexts))
+        return jnp.concatenate([jnp.ravel(part) for part in parts])
+
+    return jax.vmap(one)(study.subjects, local, states)
+
+
+def probe_subjects(problem: Problem, at: Reference) -> NDArray:
+    """Each subject's start; and its field, outputs and dosing at a low, middle and high point."""
+    edges = bounds(problem.nodes, problem.data.num_subjects)[:-1]
+    low, high = (extreme.reduceat(at.path, edges) for extreme in (np.minimum, np.maximum))
+    states = np.stack([low + share * (high - low) for share in (0.1, 0.5, 0.9)], 1)
+    return np.asarray(_equations(problem.program, problem.study, at.point, at.local, states))
+
+
+def subject_difference(problem: Problem, at: Reference, then: NDArray | None) -> str | None:
+    """A file of format 1 has no such probes, and is recognised by its first subject alone."""
+    if then is None:
+        return None
+    now = probe_subjects(problem, at)
+    if now.shape != then.shape:
+        raise ValueError("probe.subjects does not agree with the rest")
+    for row in np.flatnonzero(~np.isclose(now, then, _CLOSE, _FLOOR, equal_nan=True).all(1)):
+        return f"its equations give other values for subject {problem.data.subjects[row]!r}"
+    return None
+
+
 def outline_difference(now: dict[str, list], then: dict[str, list]) -> str | None:
     if now["sites"] != then["sites"]:
         ours, theirs = ({site for sites in each["sites"] for site in sites} for each in (now, then))
@@ -58,12 +105,12 @@ def outline_difference(now: dict[str, list], then: dict[str, list]) -> str | Non
 
 
 def probe_difference(now: Probes, then: Probes) -> str | None:
-    """The tolerances allow for other machines and other versions of JAX."""
-
     def same(ours: NDArray, theirs: NDArray, floor: float) -> bool:
-        return ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-4, floor, equal_nan=True)
+        return ours.shape == theirs.shape and np.allclose(
+            ours, theirs, _CLOSE, floor, equal_nan=True
+        )
 
-    if not same(now.equations, then.equations, 1e-6):
+    if not same(now.equations, then.equations, _FLOOR):
         return "its equations give other values"
     if not same(now.scales, then.scales, 1e-9 * np.abs(now.scales).max(initial=0).clip(max=1)):
         return "a fixed sd, amplitude or noise has another value"

@@ -111,6 +111,7 @@ def pack(fit: Fit) -> tuple[dict, Arrays]:
     arrays |= {f"nodes.{name}": problem.nodes[name] for name in problem.nodes.dtype.names or ()}
     arrays |= {"losses": fit.losses, "log_marginal": np.asarray(fit.log_marginal)}
     arrays |= _spread_out("probe", identity.probe(problem, fit.posterior.reference))
+    arrays["probe.subjects"] = identity.probe_subjects(problem, fit.posterior.reference)
     for name, data in (("data", fit.data), ("basis", fit.basis)):
         if data is not None:
             header[name], more = pack_data(name, data)
@@ -172,6 +173,8 @@ def unpack(header: dict, arrays: Arrays, model: Callable | None) -> Fit:
     _refuse(
         identity.probe_difference(now, _gathered("probe", identity.Probes, arrays)), header, model
     )
+    then = arrays.get("probe.subjects")
+    _refuse(identity.subject_difference(problem, posterior.reference, then), header, model)
     return Fit(
         posterior=posterior,
         method=str(header["method"]),

@@ -26,10 +26,11 @@ class Targets(NamedTuple):
 
 
 class Plans(NamedTuple):
-    """The roll-outs' nodes; and for each target its segment, its inputs, and its node or -1."""
+    """The roll-outs' nodes; and each target's segment, time and inputs, and its node or -1."""
 
     nodes: NDArray
     segment: NDArray
+    time: NDArray
     input_row: NDArray
     row: NDArray
 
@@ -42,8 +43,16 @@ def last_occasions(data: PopulationData) -> NDArray:
     return np.bincount(data.occasions.subject, minlength=data.num_subjects) - 1
 
 
+def lacking(data: PopulationData, occasion: int | None) -> NDArray:
+    """Whether each subject lacks this occasion, from 1. Some subject must have it."""
+    counts = last_occasions(data) + 1
+    if occasion is not None and occasion not in range(1, counts.max() + 1):
+        raise DataError(f"There is no occasion {occasion!r}: they run from 1 to {counts.max()}.")
+    return counts < (occasion or 1)
+
+
 def at_times(data: PopulationData, times: NDArray, occasion: int | None = None) -> Targets:
-    """These times for every subject, in its last occasion unless one is named, from 1."""
+    """These times for every subject, in the occasion named, from 1, or failing that its last."""
     if data.num_subjects * len(times) > MOST_TARGETS:
         raise DataError(
             f"Cannot predict {data.num_subjects:,} subjects at {len(times):,} times: the limit is "
@@ -51,11 +60,7 @@ def at_times(data: PopulationData, times: NDArray, occasion: int | None = None) 
         )
     chosen = last_occasions(data)
     if occasion is not None:
-        if not 1 <= occasion <= chosen.max() + 1:
-            raise DataError(
-                f"There is no occasion {occasion}: they run from 1 to {chosen.max() + 1}."
-            )
-        chosen = np.minimum(chosen, occasion - 1)
+        chosen = np.where(lacking(data, occasion), chosen, int(occasion) - 1)
     subject = np.repeat(np.arange(data.num_subjects), len(times))
     time = np.tile(times, data.num_subjects)
     return Targets(subject, chosen[subject], time, np.full(len(time), _BEFORE_DOSES))
@@ -117,6 +122,13 @@ def _early(nodes: NDArray, wanted: NDArray) -> tuple[NDArray, NDArray]:
     return wanted[~early], table.join([begin, ends])
 
 
+def _past_doses(nodes: NDArray) -> NDArray:
+    """The nodes' times, but an instant later after a dose at the same time, to tell them apart."""
+    moments = table.group_ids(nodes, "subject", "segment", "time")
+    dosed = np.maximum.accumulate(np.where(nodes["route"] >= 0, moments, -1)) == moments
+    return nodes["time"] + dosed * 1e-13 * (1 + np.abs(nodes["time"]))
+
+
 def _needed(nodes: NDArray) -> NDArray:
     return (nodes["target"] >= 0) | (nodes["first"] & (nodes["segment"] == 0))
 
@@ -135,9 +147,8 @@ def make_plans(problem: Problem, data: PopulationData, targets: Targets, free: N
     segments = table.group_ids(nodes, "subject", "segment")
     known_until = table.group_max(np.where(nodes["anchor"] >= 0, nodes["time"], -np.inf), segments)
     within = (nodes["target"] >= 0) & (nodes["time"] <= known_until)
-    asked = table.join(
-        [nodes[nodes["target"] >= 0], table.carry_inputs(table.in_order([backward]))]
-    )
+    timed = table.changed(nodes, time=_past_doses(nodes))[nodes["target"] >= 0]
+    asked = table.join([timed, table.carry_inputs(table.in_order([backward]))])
     asked = asked[asked["target"] >= 0]
     asked = asked[np.argsort(asked["target"])]
     nodes = table.spell_out(nodes[~within], _needed, frame, options)
@@ -145,7 +156,7 @@ def make_plans(problem: Problem, data: PopulationData, targets: Targets, free: N
     nodes = table.carry_inputs(table.in_order([backward, nodes]))
     row = np.full(count, -1)
     row[nodes["target"][nodes["target"] >= 0]] = np.flatnonzero(nodes["target"] >= 0)
-    return Plans(nodes, asked["segment"], asked["input_row"], row)
+    return Plans(nodes, asked["segment"], asked["time"] + asked["back"], asked["input_row"], row)
 
 
 def nodes_through(problem: Problem, data: PopulationData, targets: Targets) -> NDArray:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from ..data.names import listing
 from ..data.population import DataError, Doses
 from ..data.schedule import schedule_for
 from ..infer.posterior import Posterior, Random
@@ -17,7 +18,7 @@ from ..infer.values import best_local
 from ..primitives.nodes import fitting_nodes
 from ..primitives.study import Subjects
 from .intervals import Band, error_law, output_band, state_band
-from .plans import at_times
+from .plans import at_times, lacking
 from .projection import Projected, gather, project
 
 _NOTABLE_DIVERGENCE = 0.01
@@ -59,7 +60,7 @@ def _labelled(band: Band, problem: Problem, coords: dict[str, Any]) -> xr.Datase
     result = xr.Dataset(fields, coords)
     if unit := problem.data.units.get("time"):
         result["time"].attrs["units"] = unit
-    if (share := band.diverged.max()) >= _NOTABLE_DIVERGENCE:
+    if (share := np.nanmax(band.diverged)) >= _NOTABLE_DIVERGENCE:
         warnings.warn(
             f"Up to {share:.0%} of the draws blew up or were too stiff to solve, and are left out "
             "of the prediction; `diverged` says where. The forecast is not to be trusted there: "
@@ -89,6 +90,11 @@ def predict(
     targets = at_times(problem.data, times, occasion)
     band = gather(project(posterior, targets, random, summarise, doses=_schedule(problem, doses)))
     last = {"state": problem.program.layout.states} if states else {"output": problem.data.outputs}
+    if (absent := lacking(problem.data, occasion)).any():
+        who = listing([problem.data.subjects[row] for row in np.flatnonzero(absent)])
+        message = f"Subject {who} has no occasion {occasion}, so its predictions are NaN."
+        warnings.warn(message, FitWarning, stacklevel=3)
+        band = Band._make(np.where(absent[targets.subject, None], np.nan, part) for part in band)
     return _labelled(band, problem, {"subject": problem.data.subjects, "time": times} | last)
 
 

@@ -21,7 +21,6 @@ from ..infer.values import Centred, over_draws
 from ..numerics import flow
 from ..numerics.schedule import Schedule
 from ..numerics.system import Context
-from ..primitives.nodes import standardise
 from ..primitives.padding import bounds, padded_schedule, size_class, slots
 from ..primitives.study import Study, describe_events
 from .plans import Plans, Targets, make_plans, nodes_through, reschedule
@@ -112,7 +111,7 @@ class _Job(NamedTuple):
 
 def _ask(job: _Job, chunk: Chunk, sizes: tuple[int, int]) -> tuple[_Asked, NDArray, NDArray]:
     """A chunk's padded arrays, and the target in each of its slots with whether it is real."""
-    plans, frame = job.plans, job.problem.study.frame
+    plans = job.plans
     place = slots(job.plan_edges, chunk.subjects, sizes[0])
     own = plans.nodes[place.rows]
     schedule = padded_schedule(plans.nodes, place, job.data)
@@ -121,7 +120,7 @@ def _ask(job: _Job, chunk: Chunk, sizes: tuple[int, int]) -> tuple[_Asked, NDArr
     real = real & (np.arange(len(real)) < chunk.count)[:, None]
     row = plans.row[index] - job.plan_edges[chunk.subjects, None]
     inputs = np.vstack([job.data.inputs.value, np.zeros(len(job.data.input_names))])
-    context = Context(standardise(job.targets.time[index], frame), inputs[plans.input_row[index]])
+    context = Context(plans.time[index], inputs[plans.input_row[index]])
     slot = np.where(real & (plans.row[index] >= 0), row, -1)
     return (
         _Asked(chunk.batch.record.schedule, plan, plans.segment[index], context, slot),

@@ -250,7 +250,32 @@ def test_the_chains_columns_are_derivatives_in_lag_rate_duration_and_the_rest(x6
 @pytest.mark.slow
 def test_steady_state_in_float32_beside_a_state_that_never_moves():
     matrix = np.diag([-0.25, 0.0])
-    data = study(matrix, {name: INTRAVENOUS[name] for name in ("bolus", "steady state")})
+    chosen = ("bolus", "steady state", "infusion of whole intervals", "morning and evening")
+    data = study(matrix, {name: SCENARIOS["two"][name] for name in chosen})
     amounts, draw = both_ways(partial(compartment_model, matrix), data, double=False)
     assert_allclose(amounts / VOLUME, data.observations.value, rtol=1e-3)
     assert_allclose(draw, data.observations.value, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_baseline_is_counted_once_and_a_growing_state_keeps_its_start():
+    rows = dose(0, SS=1, II=6) + seen(1) + dose(2, SS=2, II=2, RATE=20) + seen(2, 3, 9)
+    drug = study(MATRICES["one"], {"one": rows})
+    states = [mp.State("central", initial=7.0), mp.State("size", initial=3.0, positive=True)]
+
+    def model(data):
+        field = mp.hierarchical_field(
+            "f",
+            data,
+            states=states,
+            shared=None,
+            local=None,
+            mean=lambda x, p: [0.25 * (40 - x[0]), 0.1 * x[1]],
+        )
+        path = mp.collocation("ode", mp.iwp_trajectory("x", data, states=states), field)
+        mp.observe("y", path, data, output=lambda x, p: x[0] + x[1], error=mp.Additive(1e-9))
+
+    amounts, with_size = both_ways(model, drug)
+    truth = VOLUME * drug.observations.value + 40
+    assert_allclose(amounts, truth, rtol=1e-3)
+    assert_allclose(with_size - truth, 3 * np.exp(0.1 * drug.observations.time), rtol=1e-2)

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from ...data.population import Observations, PopulationData, Table, take
+from ...data.population import DataError, Observations, PopulationData, Table, take
 from ...data.times import as_times
 from ...results.fit import Fit
-from ...results.plans import last_occasions
+from ...results.plans import lacking, last_occasions
 from ..measurements import censored, window
 from ..subsets import Labels, evenly, restricted, rows_of
 from ..variance import variance_decomposition
@@ -74,7 +74,10 @@ def subjects(
     By default it shows nine subjects, evenly spaced through the study, in their last occasion.
     """
     data = fit.data
-    rows = evenly(data.num_subjects, SHOWN) if subjects is None else rows_of(fit, subjects)
+    having = np.flatnonzero(~lacking(data, occasion))
+    rows = having[evenly(len(having), SHOWN)] if subjects is None else rows_of(fit, subjects)
+    for row in np.setdiff1d(rows, having):
+        raise DataError(f"Subject {data.subjects[row]!r} has no occasion {occasion}.")
     axes, grid, shown = canvas.panels(ax, len(rows)), _times(data, times), last_occasions(data)
     shown = shown if occasion is None else np.minimum(shown, occasion - 1)
     drawn = _only(fit, rows).predict(grid, occasion=occasion)
