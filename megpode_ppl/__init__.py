@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "data": "DataError PopulationData read_data simulate_study theophylline",
     "primitives.bases": "Fourier Hilbert Inducing",
+    "primitives.compartments": "compartments",
     "primitives.default": "DefaultModel",
     "primitives.distribution": "KalmanMarginal",
     "primitives.effects": "random_effect random_effects",

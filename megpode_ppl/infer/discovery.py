@@ -195,7 +195,7 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
         local=tuple(survey.effects[True]),
         observed=observed,
         states=tuple(state.name for state in states),
-        positive=tuple(state.positive or state.log for state in states),
+        positive=tuple(state.positive or state.warped for state in states),
         learned_start=tuple(state.initial is None for state in states),
         grid=law.path.grid,
         laws=tuple((noise.log, noise.df) for noise in law.system.noises),

@@ -13,14 +13,18 @@ Covariance = Callable[[Array, Array], Array]
 Features = Callable[[Array], Array]
 
 
-def inducing_features(covariance: Covariance, points: Float[Array, "point input"]) -> Features:
-    """L^-1 k(Z, x), with L L^T = k(Z, Z) plus a jitter that suits the precision in use."""
-    against = jax.vmap(covariance, (0, None))
-    gram = jax.vmap(against, (None, 0))(points, points)
+def whitener(covariance: Covariance, points: Float[Array, "point input"]) -> Array:
+    """L^-1, with L L^T = k(Z, Z) plus a jitter that suits the precision in use."""
+    gram = jax.vmap(jax.vmap(covariance, (0, None)), (None, 0))(points, points)
     eye = jnp.eye(len(points))
     jitter = (1e-7 if gram.dtype == jnp.float64 else 1e-4) * jnp.trace(gram) / len(points)
-    whitener = solve_triangular(jnp.linalg.cholesky(gram + jitter * eye), eye, lower=True)
-    return lambda x: against(points, x) @ whitener.T
+    return solve_triangular(jnp.linalg.cholesky(gram + jitter * eye), eye, lower=True)
+
+
+def inducing_features(covariance: Covariance, points: Float[Array, "point input"]) -> Features:
+    """L^-1 k(Z, x)."""
+    root = whitener(covariance, points)
+    return lambda x: jax.vmap(covariance, (0, None))(points, x) @ root.T
 
 
 def fourier_features(frequencies: Float[Array, "pair input"]) -> Features:

@@ -41,8 +41,8 @@ class Slopes(NamedTuple):
 class Probe(NamedTuple):
     """Copies of a subject's coefficients at which derivatives are taken, and values are not.
 
-    Without `params`, gradients reach df/dx through `weights` and nothing else, as the weights will
-    be solved for again. With them, they also pass through the features: beside a mean, a
+    Without `params`, gradients reach df/dx through `weights` and not their features, as the
+    weights will be solved for again. With them, they also pass through the features: beside a mean, a
     length-scale decides what the GP can cancel of it.
     """
 
@@ -72,7 +72,7 @@ def slopes(
             lambda unit: jax.jvp(parts, (x,), (unit,)), out_axes=(None, 0)
         )(jnp.eye(len(x)))
         if probe is not None and probe.params is None:
-            by_state = jax.lax.stop_gradient(by_state)
+            by_state = by_state[0], jax.lax.stop_gradient(by_state[1])
         elif probe is not None:
             by_state = jax.jacfwd(system.mean)(x, probe.params, context).T, by_state[1]
         sloped = weights if probe is None else probe.weights

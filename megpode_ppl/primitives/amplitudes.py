@@ -34,6 +34,7 @@ class Place(NamedTuple):
 
     `corrective` says that a mean with parameters comes first, and `backup` that monomials do.
     `shared` holds the shared field's blocks by key, where a local field is to follow them.
+    `relax` is each component's standardised rate of relaxation, if it has one.
     """
 
     domain: Domain
@@ -45,6 +46,7 @@ class Place(NamedTuple):
     published: bool
     shared: Mapping[Hashable, Block]
     backup: bool = False
+    relax: Float[Array, "component"] | None = None
 
 
 def _scales(place: Place, degree: NDArray | None = None) -> tuple[NDArray, NDArray]:

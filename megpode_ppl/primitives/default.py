@@ -20,7 +20,7 @@ from .observe import observe
 from .path import Route, collocation, iwp_trajectory
 from .rate_laws import Polynomial
 from .sites import ModelError
-from .states import Domain, State, time_name
+from .states import Domain, State, time_name, unused
 from .study import Data, Study, view
 
 HIDDEN_FORMS = ("depot", "velocity")
@@ -82,9 +82,7 @@ class _Hidden(NamedTuple):
 
 
 def _hidden_names(count: int, taken: Sequence[str]) -> list[str]:
-    stem = "hidden"
-    while any(name.startswith(stem) for name in taken):
-        stem = f"_{stem}"
+    stem = unused("hidden", taken)
     return [stem] if count == 1 else [f"{stem}{number + 1}" for number in range(count)]
 
 

@@ -1,5 +1,6 @@
 """Measurement error models. A setting is a prior, a fixed value, or None for a weak prior."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,6 +25,12 @@ def _absolute(name: str, setting: Setting, scale: OutputScale, start: float = 0.
 
 def _relative(name: str, setting: Setting) -> Array:
     return hyperparameter(f"{name}.cv", setting, 0.1, 2.0, start=0.15)
+
+
+def _degrees(df: float) -> float:
+    if not df > 2:
+        raise ModelError(f"Student-t error needs df above 2 to have an sd, not {df!r}.")
+    return float(df)
 
 
 @dataclass(frozen=True)
@@ -64,13 +71,15 @@ class Proportional(Error):
 
 @dataclass(frozen=True)
 class Combined(Error):
-    """y = m + sqrt(sd^2 + cv^2 m^2) u."""
+    """y = m + sqrt(sd^2 + cv^2 m^2) u. With `df`, u is Student-t."""
 
     sd: Setting = None
     cv: Setting = None
+    df: float | None = None
 
     def noise(self, name: str, scale: OutputScale) -> Noise:
-        return Noise(_absolute(name, self.sd, scale, 0.05), _relative(name, self.cv), scale.floor)
+        sds = _absolute(name, self.sd, scale, 0.05), _relative(name, self.cv)
+        return Noise(*sds, scale.floor, df=math.inf if self.df is None else _degrees(self.df))
 
 
 @dataclass(frozen=True)
@@ -88,9 +97,7 @@ class StudentT(Additive):
     df: float = 4.0
 
     def noise(self, name: str, scale: OutputScale) -> Noise:
-        if not self.df > 2:
-            raise ModelError(f"Student-t error needs df above 2 to have an sd, not {self.df!r}.")
-        return super().noise(name, scale)._replace(df=float(self.df))
+        return super().noise(name, scale)._replace(df=_degrees(self.df))
 
 
 ERRORS: dict[str, type[Error]] = {

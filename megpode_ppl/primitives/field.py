@@ -29,6 +29,13 @@ _LOADING_SD = 1.5
 MEAN_ONLY = "megpode.mean_only"
 
 
+class Relaxation(NamedTuple):
+    """Adds -rate (x - memory x(0)) to the standardised field."""
+
+    rate: Float[Array, "state"]
+    memory: Float[Array, "state"]
+
+
 @dataclass(frozen=True)
 class Field:
     """What `hierarchical_field` returns, to be passed to `collocation`."""
@@ -38,6 +45,7 @@ class Field:
     terms: tuple[Term, ...]
     weights: Float[Array, "subject weight"]
     corrective: bool
+    relaxation: Relaxation | None = None
 
     @property
     def states(self) -> tuple[State, ...]:
@@ -113,6 +121,7 @@ def _parts(
                 components=tuple(space.names[index] for index in components),
                 rate=template.rate[np.array(components)],
                 backup=backup,
+                relax=None if template.relax is None else template.relax[np.array(components)],
             )
             block = summand.block(f"{name}.{labels[-1]}{repeat if repeat > 1 else ''}", place)
             features = _on_space(block.features, space, inputs)
@@ -182,6 +191,15 @@ def _merge(parts: list[_Part], weights: list[Array], subjects: int) -> tuple[tup
     return tuple(terms.values()), jnp.concatenate([whole[:, :0], *totals.values()], -1)
 
 
+def _relaxation(name: str, space: Space, study: Study) -> Relaxation:
+    """Both are hyperparameters: they shape the law of a path, as its diffusion does."""
+    frame, ones = study.frame, np.ones(len(space.names))
+    length = ones * frame.span * frame.time_unit
+    rate = hyperparameter(f"{name}.relax", None, 1 / length, 1.5, labels=space.names)
+    odds = hyperparameter(f"{name}.memory", None, 2 * ones, 1.5, kind="field", labels=space.names)
+    return Relaxation(rate * frame.time_unit, odds / (1 + odds))
+
+
 def hierarchical_field(
     name: str,
     data: Data,
@@ -195,6 +213,7 @@ def hierarchical_field(
     depends_on: Mapping[str, Sequence[str]] | None = None,
     rank: int | None = None,
     covariates: bool = True,
+    relax: bool = False,
 ) -> Field:
     """Declare dx_i/dt = mean(x, p_i) + f_0(x) + g_i(x).
 
@@ -211,6 +230,8 @@ def hierarchical_field(
             By default 2 with the automatic kernel and a shared field, and otherwise none. With
             any and no mean, each subject also follows each component of f_0 at a pace of its own.
         covariates: whether subjects with like covariates have like local fields.
+        relax: whether each state is also drawn back, at the learned rate `name.relax`, toward a
+            level that keeps a learned share of the subject's start.
     """
     study = view(data)
     space = make_space(states, study)
@@ -221,6 +242,8 @@ def hierarchical_field(
     corrective = mean is not None and (bool(params) or not depends_on)
     published = study.description.published
     place = Place(space.domain, (), rate, as_basis(basis), False, corrective, published, {})
+    relaxation = _relaxation(name, space, study) if relax else None
+    place = place._replace(relax=relaxation and relaxation.rate)
     common = _parts(f"{name}.shared", shared, space, groups, place)
     leading = not (corrective or published)
     blocks = {part.block.key: part.block for part in common if leading}
@@ -250,4 +273,5 @@ def hierarchical_field(
         bound = bind(
             lambda x, p: as_vector(mean(x, p), space.names, what), params, study, len(rate)
         )
-    return Field(space, bound, *_merge(common + own, weights, study.num_subjects), corrective)
+    terms, merged = _merge(common + own, weights, study.num_subjects)
+    return Field(space, bound, terms, merged, corrective, relaxation)

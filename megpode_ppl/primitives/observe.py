@@ -64,23 +64,26 @@ def _output(name: str, output: Output, params: Mapping | None, path: Path) -> Bo
 def assemble(path: Path, output: Bound, noises: tuple) -> tuple[System, Coefficients]:
     """Join the declared parts into functions of one flat vector of params per subject."""
     space, study, field = path.space, path.study, path.field
-    mean = None if field is None else field.mean
+    mean, relaxation = (None, None) if field is None else (field.mean, field.relaxation)
     doses, described = bind_routes(path.routes, space, study), study.description
     parts = (path.start, () if mean is None else mean.values, doses.values, output.values)
     unpack = ravel_pytree(jax.tree.map(lambda column: column[0], parts))[1]
     columns = [column.reshape(study.num_subjects, -1) for column in jax.tree.leaves(parts)]
 
     def standard_mean(x: Array, params: Array, context: Context) -> Array:
+        back = jnp.zeros_like(x)
+        if relaxation is not None:
+            back = relaxation.rate * (relaxation.memory * params[: len(x)] - x)
         if mean is None:
-            return jnp.zeros_like(x)
+            return back
         natural = space.natural(x)
         rate = mean.apply(natural, unpack(params)[1], context)
-        return rate * study.frame.time_unit / space.stretch(natural)
+        return back + rate * study.frame.time_unit / space.stretch(natural)
 
     def dosing(route: Array, params: Array, context: Context) -> Dosing:
         return doses.apply(route, unpack(params)[2], context)
 
-    bounded = np.array([state.positive and not state.log for state in space.states])
+    bounded = np.array([state.positive and not state.warped for state in space.states])
     moving = any((path.grid.lagged, path.grid.stretched, described.modelled, described.overlapping))
     system = System(
         mean=standard_mean,

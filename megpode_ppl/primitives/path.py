@@ -169,7 +169,7 @@ def collocation(
     """
     if path.field is not None:
         raise ModelError(f"{name!r} is this path's second collocation; a path obeys one field.")
-    ours, theirs = ([(s.name, s.log) for s in x.space.states] for x in (path, field))
+    ours, theirs = ([(s.name, s.log, s.warped) for s in x.space.states] for x in (path, field))
     if ours != theirs:
         raise ModelError(
             f"The path has the states {', '.join(path.space.names)}, but the field has "

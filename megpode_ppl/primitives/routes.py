@@ -68,7 +68,7 @@ def _route(label: str, doses: Routes, space: Space) -> Route:
             f"The doses into compartment {label!r} go to {route.state!r}, but the states are "
             f"{', '.join(names)}. Say where they go with doses={{{label!r}: {names[0]!r}}}."
         )
-    if space.states[names.index(route.state)].log:
+    if space.states[names.index(route.state)].warped:
         raise ModelError(f"The state {route.state!r} is dosed, so it cannot be on a log scale.")
     return route
 

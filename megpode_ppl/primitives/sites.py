@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 NOTE = "megpode"
 Setting: TypeAlias = dist.Distribution | ArrayLike | None
-Role = Literal["field", "covariate", "start", "parameter"]
+Role = Literal["field", "covariate", "start", "parameter", "factor"]
 
 
 class ModelError(ValueError):

@@ -1,6 +1,6 @@
 """The states of a model, and the map between their own units and standardised ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ..numerics.system import Context
+from ..numerics.warp import Warp, warp_for
 from .frame import ANCHORS, Spread
 from .sites import ModelError
 from .study import Study
@@ -26,7 +27,9 @@ class State:
     A state named like an output takes its scale from the data. For another, `scale` is its typical
     size, by default that of a dose or else of the outputs. `initial` fixes its starting value, to
     a number or one per subject. A `positive` state is never predicted below zero. With `log`, the
-    Gaussian processes and the diffusion act on its logarithm.
+    Gaussian processes and the diffusion act on its logarithm. With a `knee`, they act on a
+    scale that is logarithmic above that value and linear below it, on which the state is positive
+    but may come as near to zero as the data do.
     """
 
     name: str
@@ -34,6 +37,11 @@ class State:
     scale: ArrayLike | None = None
     positive: bool = False
     log: bool = False
+    knee: ArrayLike | None = None
+
+    @property
+    def warped(self) -> bool:
+        return self.log or self.knee is not None
 
 
 States = Sequence[str | State] | None
@@ -72,6 +80,13 @@ def _measured(spread: Spread, *, centred: bool) -> tuple[Array, ...]:
     return offset, sd, low, high, jnp.sqrt(1 + ((mean - offset) / sd) ** 2), anchors
 
 
+def _kneed(warp: Warp, spread: Spread) -> tuple[Array, ...]:
+    """As `_measured`, for one output."""
+    low, high, anchors = (warp.forward(jnp.maximum(v, warp.foot)) for v in spread[2:])
+    offset, unit, one = (low + high) / 2, (high - low) / 5, jnp.ones(())
+    return offset, unit, -2.5 * one, 2.5 * one, one, (anchors - offset) / unit
+
+
 def _unmeasured(state: State, study: Study, axis: int) -> tuple[Array, ...]:
     outputs, dosed = study.frame.outputs, bool(study.description.routes)
     typical = jnp.exp(jnp.log(outputs.mean**2 + outputs.sd**2).mean() / 2)
@@ -84,12 +99,13 @@ def _unmeasured(state: State, study: Study, axis: int) -> tuple[Array, ...]:
 
 @dataclass(frozen=True)
 class Space:
-    """x = offset + unit * s, or its exponential for a log state. `domain` adds inputs and time."""
+    """x = offset + unit * s, on a log or warped scale if declared. `domain` adds inputs and time."""
 
     states: tuple[State, ...]
     offset: Float[Array, "state"]
     domain: Domain
     input_centre: Float[Array, "input"]
+    warp: Warp
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -103,20 +119,28 @@ class Space:
     def logged(self) -> np.ndarray:
         return np.array([state.log for state in self.states])
 
+    @property
+    def kneed(self) -> np.ndarray:
+        return np.array([state.knee is not None for state in self.states])
+
+    def _by_scale(self, value: Array, plain: Array, log: Callable, warped: Callable) -> Array:
+        """Each function sees only its own states, as another's could make its gradient NaN."""
+        for own, function in ((self.logged, log), (self.kneed, warped)):
+            if own.any():
+                plain = jnp.where(own, function(jnp.where(own, value, 1.0)), plain)
+        return plain
+
     def natural(self, standard: Float[Array, "... state"]) -> Float[Array, "... state"]:
         value = self.offset + self.unit * standard
-        if not self.logged.any():
-            return value
-        return jnp.where(self.logged, jnp.exp(jnp.where(self.logged, value, 0.0)), value)
+        return self._by_scale(value, value, jnp.exp, self.warp.back)
 
     def standard(self, natural: Float[Array, "... state"]) -> Float[Array, "... state"]:
-        if self.logged.any():
-            natural = jnp.where(self.logged, jnp.log(jnp.where(self.logged, natural, 1.0)), natural)
-        return (natural - self.offset) / self.unit
+        value = self._by_scale(natural, natural, jnp.log, self.warp.forward)
+        return (value - self.offset) / self.unit
 
     def stretch(self, natural: Float[Array, "... state"]) -> Float[Array, "... state"]:
         """The change in each natural state per standardised unit."""
-        return self.unit * jnp.where(self.logged, natural, 1.0) if self.logged.any() else self.unit
+        return self.unit * self._by_scale(natural, 1.0, lambda x: x, self.warp.stretch)
 
     def point(self, standard: Array, context: Context, names: Sequence[str]) -> Array:
         """The named coordinates of the domain."""
@@ -136,6 +160,14 @@ def declared(states: States, study: Study) -> tuple[State, ...]:
     for name in names:
         if (names + list(study.description.inputs)).count(name) > 1:
             raise ModelError(f"The name {name!r} is used for more than one state or input.")
+    for state in parsed:
+        if state.knee is not None and (state.log or state.name not in study.outputs):
+            raise ModelError(
+                f"The state {state.name!r} has a knee, so it must be named like an output, and "
+                "cannot be on the log scale too."
+            )
+        if isinstance(state.knee, int | float) and not 0 <= state.knee < np.inf:
+            raise ModelError(f"The knee of {state.name!r} must be 0 or more, not {state.knee}.")
     return parsed
 
 
@@ -151,6 +183,14 @@ def make_space(states: States, study: Study) -> Space:
         else _unmeasured(state, study, axis)
         for axis, state in enumerate(parsed)
     ]
+    warps = [Warp(1.0, 1.0)] * len(parsed)
+    for axis, state in enumerate(parsed):
+        if state.knee is not None:
+            index = study.outputs.index(state.name)
+            spread = Spread(*(part[..., index] for part in frame.outputs))
+            warps[axis] = warp_for(state.knee, frame.least[index], spread.sd)
+            columns[axis] = _kneed(warps[axis], spread)
+    warp = Warp(*(jnp.asarray(part, float) for part in zip(*warps, strict=True)))
     inputs = _measured(frame.inputs, centred=True)
     columns += [tuple(part[..., i] for part in inputs) for i in range(len(frame.inputs.mean))]
     span = jnp.asarray(frame.span)
@@ -158,9 +198,16 @@ def make_space(states: States, study: Study) -> Space:
     offset, *rest = (jnp.stack(parts, -1) for parts in zip(*columns, strict=True))
     names = (*(state.name for state in parsed), *study.description.inputs)
     domain = Domain((*names, time_name(names)), time_name(names), *rest)
-    return Space(parsed, offset[: len(parsed)], domain, inputs[0])
+    return Space(parsed, offset[: len(parsed)], domain, inputs[0], warp)
 
 
 def time_name(taken: Sequence[str]) -> str:
     """What time is called among a kernel's inputs: "t", unless a state or input has that name."""
     return next(name for name in (TIME, "time", "time_") if name not in taken)
+
+
+def unused(name: str, taken: Sequence[str]) -> str:
+    """The name, with as many underscores in front as it takes to begin no other."""
+    while any(other.startswith(name) for other in taken):
+        name = f"_{name}"
+    return name

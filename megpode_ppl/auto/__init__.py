@@ -1,0 +1,1 @@
+"""No equations given: the candidate models, and the choice among them."""

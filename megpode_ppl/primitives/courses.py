@@ -1,0 +1,61 @@
+"""Kernels for a curve in time that a state follows, and relaxes back to when it has strayed.
+
+A state that relaxes at the rate r follows the curve c(t) if its field holds c'(t) + r c(t). These
+kernels have features of that form, so their weights describe the curve itself, which is bounded.
+"""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..numerics import bases, kernels
+from .amplitudes import Block, Place
+from .kernels import Kernel
+from .sites import hyperparameter
+
+_POINTS = {False: 20, True: 8}
+# A subject's velocity stays uncertain for a while after the study, and then fades.
+_OVERHANG = {False: 1.1, True: 1.4}
+
+
+def _block(name: str, place: Place, features: bases.Features, count: int, median: Array) -> Block:
+    amplitude = hyperparameter(
+        f"{name}.amplitude", None, median * jnp.ones(1), 1.5, kind="field", labels=place.components
+    )
+    return Block(features, amplitude[:, None] * jnp.ones(count), name, None)
+
+
+@dataclass(frozen=True)
+class Course(Kernel):
+    """A curve whose slope is a Matern-3/2 process in time. Beyond the data the slope fades."""
+
+    def block(self, name: str, place: Place) -> Block:
+        span, unit, relax = place.domain.high[0], place.domain.unit[0], place.relax[0]
+        median = 0.3 * span * unit
+        length = hyperparameter(f"{name}.lengthscale", None, median, 1.0, kind="field") / unit
+        # Closer together early on, where studies sample most and change is fastest.
+        points = span * _OVERHANG[place.local] * np.linspace(0, 1, _POINTS[place.local]) ** 1.3
+        rate = math.sqrt(3) / length
+        whitener = bases.whitener(
+            lambda a, b: kernels.matern(a / length, b / length, 1.5), points[:, None]
+        )
+
+        def features(time: Array) -> Array:
+            gap = jnp.stack([time[0] - points, -points])
+            far = rate * jnp.abs(gap)
+            fade = jnp.exp(-far)
+            area = jnp.sign(gap) * (2 - (2 + far) * fade) / rate
+            return ((1 + far[0]) * fade[0] + relax * (area[0] - area[1])) @ whitener.T
+
+        return _block(name, place, features, len(points), (0.5 if place.local else 1.5) / span)
+
+
+@dataclass(frozen=True)
+class Level(Kernel):
+    """A curve that is constant."""
+
+    def block(self, name: str, place: Place) -> Block:
+        return _block(name, place, lambda time: place.relax[:1], 1, 0.3 if place.local else 1.0)
