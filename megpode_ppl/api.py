@@ -7,14 +7,17 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
+from .auto.choice import choose
+from .auto.contest import Contest, assess
+from .auto.fields import CHOSEN
 from .data import PopulationData, read_data
-from .infer import selection
 from .infer.ascent import MOST_UPDATES, AscentResult, CoordinateAscent, as_method
 from .infer.methods import Method
 from .infer.starts import best_of_starts
 from .infer.team import whole_study
 from .primitives.default import DefaultModel
 from .primitives.sites import ModelError
+from .results.description import remarks
 from .results.fit import Fit
 from .results.prediction import FitWarning
 
@@ -42,8 +45,9 @@ def fit(
 ) -> Fit:
     """Fit a study, with your own `model(data)` or with no equations.
 
-    `options` go to `DefaultModel`. Under "joint", any of `error`, `log`, `time` and `hidden` that
-    is not given is chosen by marginal likelihood, and `fit.notes` says what was chosen.
+    With no equations, candidate models are compared by their evidence and their `backtest`, and
+    `fit.notes` says which was chosen. The options `error` and `positive` hold for them all. Any
+    other option of `DefaultModel` asks for that model, and leaves only its other options to choose.
 
     Args:
         method: "joint", "mean_field" for the paper's algorithm, or a `MeanField`.
@@ -55,9 +59,7 @@ def fit(
     """
     data = data if isinstance(data, PopulationData) else read_data(data)
     data, method = whole_study(data)[0] if sharded else data, as_method(method)
-    options = {
-        k: v for k, v in options.items() if not (k in selection.CHOSEN and v in (None, "auto"))
-    }
+    options = {k: v for k, v in options.items() if not (k in CHOSEN and v in (None, "auto"))}
 
     def attempt(model: Callable, method: Method, steps: int) -> AscentResult:
         settings: dict[str, Any] = {"progress_bar": progress_bar, "checkpoint": checkpoint}
@@ -69,17 +71,12 @@ def fit(
     if model is not None:
         if options:
             raise ModelError(f"{min(options)} is an option of the default model, not of your own.")
-        result = run(model).fit
+        result = assess(run(model)).fit()
     elif method.published:
         default = _default_model(options)
-        result = replace(run(default).fit, notes=tuple(selection.notes(default, data, 1)))
+        result = replace(assess(run(default)).fit(), notes=remarks(default, data))
     else:
-        best, tried = selection.select(_default_model(options), data, set(options), run)
-        result = replace(
-            best.result.fit,
-            notes=tuple(selection.notes(best.model, data, len(tried))),
-            candidates=tuple((selection.label(c.model, data.outputs), c.evidence) for c in tried),
-        )
+        result = choose(Contest(data, run), _default_model(options), set(options))
     for warning in result.warnings:
         warnings.warn(warning, FitWarning, stacklevel=2)
     return result

@@ -20,8 +20,8 @@ from ..infer.program import Program, Site, execute, size, split
 from ..infer.runtime import compiled
 from ..infer.values import subject_sites
 from ..primitives.study import Study
+from ..results.estimates import posterior_draws
 from ..results.fit import DRAWS, Fit
-from ..results.summary import posterior_draws
 from .measurements import check_count, expect, records
 from .subsets import thinned
 from .variance import decompose

@@ -12,21 +12,13 @@ from scipy import special
 
 from ..data.population import DataError, Observations, PopulationData, take
 from ..infer.posterior import Random
+from ..results.backtest import progress
 from ..results.fit import DRAWS, Fit
 from ..results.intervals import Band, output_band
 from ..results.projection import Projected
 from .measurements import Expected, check_count, expect, records
 
 Fold = tuple[Fit, Observations]
-
-
-def _progress(seen: Observations) -> NDArray:
-    """For each value, the share of its subject's sampling times that came before its own."""
-    moments = np.c_[seen.subject, seen.occasion, seen.time]
-    number = np.cumsum((np.diff(moments, axis=0, prepend=-np.inf) != 0).any(1))
-    first = number[np.searchsorted(seen.subject, seen.subject)]
-    last = number[np.searchsorted(seen.subject, seen.subject, "right") - 1]
-    return (number - first) / (last - first + 1)
 
 
 def _keeping(data: PopulationData, rows: NDArray) -> PopulationData:
@@ -41,7 +33,7 @@ def _by_subject(fit: Fit, folds: int, known: float) -> Iterator[Fold]:
     for fold in range(min(folds, len(labels))):
         out = set(labels[fold::folds])
         held = data.select([label for label in data.subjects if label in out])
-        given = _progress(held.observations) < known
+        given = progress(held.observations) < known
         if not given.all():
             trained = fit.refit(data.select([label for label in data.subjects if label not in out]))
             yield trained.adapt(_keeping(held, given)), take(held.observations, ~given)
@@ -49,10 +41,10 @@ def _by_subject(fit: Fit, folds: int, known: float) -> Iterator[Fold]:
 
 def _by_time(fit: Fit, folds: int, known: float) -> Iterator[Fold]:
     seen = fit.data.observations
-    progress, cuts = _progress(seen), np.linspace(known, 1, folds + 1) - 1e-9
+    share, cuts = progress(seen), np.linspace(known, 1, folds + 1) - 1e-9
     for begin, end in pairwise(cuts):
-        if (held := (progress >= begin) & (progress < end)).any():
-            yield fit.refit(_keeping(fit.data, progress < begin)), take(seen, held)
+        if (held := (share >= begin) & (share < end)).any():
+            yield fit.refit(_keeping(fit.data, share < begin)), take(seen, held)
 
 
 def _band(expected: Expected) -> Band:

@@ -8,15 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..data.population import DataError
-from ..infer.mean_field import MeanFieldPosterior
-from ..infer.posterior import JointPosterior
-from ..infer.problem import Problem
-from ..infer.regression import Moments
+from ..infer.subsets import GaussianPosterior, evenly, restrict
 from ..results.fields import subject_index
 from ..results.fit import Fit
 
 Labels = Sequence[Any] | str | int | None
-GaussianPosterior = JointPosterior | MeanFieldPosterior
 _GROUP = 256
 
 
@@ -35,43 +31,11 @@ def rows_of(fit: Fit, subjects: Labels) -> NDArray:
     return np.array(list(dict.fromkeys(rows)))
 
 
-def evenly(count: int, most: int) -> NDArray:
-    """At most `most` of `count` rows, evenly spaced."""
-    return np.unique(np.linspace(0, count - 1, min(count, max(most, 1))).round().astype(int))
-
-
-def _renumbered(index: NDArray, kept: NDArray) -> NDArray:
-    """Row numbers into a table after only its `kept` rows remain; -1 stays -1."""
-    return np.append(np.cumsum(kept) - 1, -1)[index]
-
-
-def _smaller(problem: Problem, rows: NDArray) -> Problem:
-    data = problem.data
-    nodes = problem.nodes[np.isin(problem.nodes["subject"], rows)]
-    nodes["subject"] = np.searchsorted(rows, nodes["subject"])
-    nodes["cell"] = _renumbered(nodes["cell"], np.isin(data.observations.subject, rows))
-    for name in ("input_row", "given_row"):
-        nodes[name] = _renumbered(nodes[name], np.isin(data.inputs.subject, rows))
-    chosen = data.select([data.subjects[row] for row in rows])
-    return replace(problem, data=chosen, study=problem.study.take(rows)).on(nodes)
-
-
 def restricted(fit: Fit, rows: NDArray) -> Fit:
-    """The same posterior over these subjects, in the study's order. A sampled one stays whole."""
-    whole, rows = fit.posterior, np.unique(rows)
-    if len(rows) == fit.data.num_subjects or not isinstance(whole, GaussianPosterior):
-        return fit
-    at, on_path = whole.reference, np.isin(whole.problem.nodes["subject"], rows)
-    part = replace(
-        whole,
-        problem=_smaller(whole.problem, rows),
-        reference=at._replace(local=at.local[rows], path=at.path[on_path]),
+    part = restrict(fit.posterior, rows)
+    return (
+        fit if part is fit.posterior else replace(fit, posterior=part, basis=fit.basis or fit.data)
     )
-    if isinstance(part, JointPosterior) and isinstance(whole, JointPosterior):
-        part = replace(part, inherited_root=lambda: whole.hyper_root)
-    if isinstance(part, MeanFieldPosterior):
-        part = replace(part, local=Moments(part.local.mean[rows], part.local.root[rows]))
-    return replace(fit, posterior=part, basis=fit.basis or fit.data)
 
 
 def thinned(fit: Fit, subjects: int, observations: int | None = None) -> Fit:

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from ..infer.posterior import Random
 from ..infer.values import Centred
 from ..results import fields, plans, sampling
+from ..results.estimates import reported_draws
 from ..results.fit import Fit
 from ..results.projection import gather, project
-from ..results.summary import reported_draws
 
 _DRAWS = 1000
 _FIELD_POINTS = 24

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from . import linear
 from .chunks import Chunk, by_node, by_subject
 from .problem import Gaussian, Problem, Reference
+from .program import Point
 from .runtime import each
 
 _KEPT_CHUNKS = 64
@@ -111,3 +112,10 @@ def substitute(
     # A mean can have first derivatives where it has no second, as (x / k) ** 1.5 has at x = 0.
     tilt = np.nan_to_num(by_subject(chunks, slopes[1], subjects), posinf=0.0, neginf=0.0)
     return response, linear.Gradient(hypers, tilt)
+
+
+def evidence(problem: Problem, point: Point, log_marginal: float) -> float:
+    """The log marginal likelihood, less what it cost the prior to move the hyperparameters."""
+    centre = point._replace(hypers=problem.hypers.centre)
+    cost = linear.prior_at(problem, centre).value - linear.prior_at(problem, point).value
+    return log_marginal - float(cost)

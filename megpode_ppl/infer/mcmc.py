@@ -94,6 +94,9 @@ class SampledPosterior:
         """New subjects are adapted to the Gaussian fit that the chains started from."""
         return self.laplace.adapt(problem)
 
+    def without(self, hidden: NDArray) -> JointPosterior:
+        return self.laplace.without(hidden)
+
     def reaching(self, nodes: Callable[[], tuple[NDArray, NDArray]]) -> "SampledPosterior":
         return self
 

@@ -124,6 +124,9 @@ class MeanFieldPosterior:
             state = state._replace(posterior=state.posterior.at_means())
         return declare_starts(state.posterior, population=False), True
 
+    def without(self, hidden: NDArray) -> "MeanFieldPosterior":
+        return self.adapt(self.problem.without(hidden))[0]
+
     def reaching(self, nodes: Callable[[], tuple[NDArray, NDArray]]) -> "MeanFieldPosterior":
         longer, path = nodes()
         reference = self.reference._replace(path=path)

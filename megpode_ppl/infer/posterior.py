@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -93,6 +93,9 @@ class Posterior(Protocol):
 
     def adapt(self, problem: Problem) -> tuple["Posterior", bool]:
         """The posterior of new subjects under this population, and whether it converged."""
+
+    def without(self, hidden: NDArray) -> "Posterior":
+        """Under this population, had the observations marked `hidden` not been made."""
 
     def reaching(self, nodes: Callable[[], tuple[NDArray, NDArray]]) -> "Posterior":
         """A posterior for forecasting. One that smooths on a longer grid calls `nodes` for that
@@ -226,6 +229,16 @@ class JointPosterior:
                 (problem, state), rounds = finer, rounds + 1
         adapted = JointPosterior(problem, state.accepted, self.shared, lambda: self.hyper_root)
         return adapted, bool(state.stride.max() < 0.05)
+
+    def without(self, hidden: NDArray) -> "JointPosterior":
+        problem = self.problem.without(hidden)
+        state = sweeps.init(problem, self.reference.point)
+        state = state._replace(reference=self.reference, looseness=0 * state.looseness)
+        for _ in range(_ADAPT_SWEEPS // 3):
+            state = sweeps.sweep_subjects(problem, state, self.shared)
+            if state.stride.max() < 0.05:
+                break
+        return replace(self, problem=problem, reference=state.reference)
 
     def reaching(self, nodes: Callable[[], tuple[NDArray, NDArray]]) -> "JointPosterior":
         return self

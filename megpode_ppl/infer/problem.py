@@ -61,6 +61,13 @@ class Problem:
     def on(self, nodes: NDArray) -> "Problem":
         return replace(self, nodes=nodes)
 
+    def without(self, hidden: NDArray) -> "Problem":
+        """The same grid, and so the same compiled code, with these observations taken off it."""
+        cells = self.nodes["cell"]
+        return self.on(
+            changed(self.nodes, cell=np.where(np.append(hidden, True)[cells], -1, cells))
+        )
+
 
 class Reference(NamedTuple):
     """`local` holds the images of each subject's effects; `path` follows the table of nodes."""

@@ -12,13 +12,13 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from .compartments import Compartments, compartments, levels, pace
-from .courses import Course, Level
+from .courses import Bend, Course, Level
 from .effects import random_effects
 from .errors import Error
 from .factors import learned_factor
 from .field import hierarchical_field
 from .functions import Parameters
-from .kernels import RBF, Kernel
+from .kernels import Kernel
 from .observe import observe
 from .path import collocation, iwp_trajectory
 from .rate_laws import Linear
@@ -57,7 +57,7 @@ class TrendModel:
             "f",
             data,
             states=states,
-            shared=shared + RBF(inputs=study.outputs) if self.nonlinear else shared,
+            shared=shared + Bend(inputs=study.outputs) if self.nonlinear else shared,
             local=curve,
             depends_on={name: [name, *inputs, time] for name in study.outputs},
             relax=True,
@@ -93,7 +93,9 @@ def _turnover(
         if role == "signed":
             aim = p[level] + p[f"{name}.unit"] * factor.exponent(concentration, p)
         else:
-            aim = p[level] * factor(concentration, p) * (concentration if role == "metabolite" else 1)
+            aim = (
+                p[level] * factor(concentration, p) * (concentration if role == "metabolite" else 1)
+            )
         return p[kout] * (aim - state)
 
     start = 0.0 if role == "metabolite" else params[level]

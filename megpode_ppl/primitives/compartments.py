@@ -23,7 +23,7 @@ MOST_POOLS = 3
 _PRIOR_SD = 1.5
 
 
-def _numbered(stem: str, route: int) -> str:
+def numbered(stem: str, route: int) -> str:
     return f"{stem}{route + 1}" if route else stem
 
 
@@ -59,7 +59,7 @@ class Compartments:
         for route, count in enumerate(self.depots):
             passed = 0.0
             for _ in range(count):
-                leaving = p[_numbered("ka" if count == 1 else "ktr", route)] * x[len(change)]
+                leaving = p[numbered("ka" if count == 1 else "ktr", route)] * x[len(change)]
                 change.append(passed - leaving)
                 passed = leaving
             change[0] += passed
@@ -102,12 +102,12 @@ def _guesses(
     absorbing = jnp.maximum(0.5 / (frame.onset * frame.time_unit), 8 * pace(study))
     for route, count in enumerate(depots):
         if count:
-            guesses[_numbered("ka" if count == 1 else "ktr", route)] = count * absorbing
+            guesses[numbered("ka" if count == 1 else "ktr", route)] = count * absorbing
         if route:
-            guesses[_numbered("F", route)] = jnp.ones(())
+            guesses[numbered("F", route)] = jnp.ones(())
     for route, code in study.description.modelled:
         rate = code == -1
-        guesses[_numbered("R" if rate else "D", route)] = (
+        guesses[numbered("R" if rate else "D", route)] = (
             frame.dose_unit * absorbing if rate else 1 / absorbing
         )
     return guesses
@@ -185,10 +185,10 @@ def compartments(
     names = [unused(each, taken) for each in ("central", "peripheral", "deep")[:pools]]
     routes: dict[str | int, str | Route] = {}
     for route, (label, count) in enumerate(zip(labels, depots, strict=True)):
-        stores = [unused(_numbered("depot", route), taken)][:count]
+        stores = [unused(numbered("depot", route), taken)][:count]
         stores += [f"{stores[0]}.transit{step}" for step in range(1, count)]
         names += stores
-        share, duration, rate = (params.get(_numbered(stem, route)) for stem in "FDR")
+        share, duration, rate = (params.get(numbered(stem, route)) for stem in "FDR")
         share = 1.0 if share is None else share
         routes[label] = Route((stores or names)[0], share, duration=duration, rate=rate)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from ..numerics import bases, kernels
 from .amplitudes import Block, Place
-from .kernels import Kernel
+from .kernels import RBF, Kernel
 from .sites import hyperparameter
 
 _POINTS = {False: 20, True: 8}
@@ -59,3 +59,11 @@ class Level(Kernel):
 
     def block(self, name: str, place: Place) -> Block:
         return _block(name, place, lambda time: place.relax[:1], 1, 0.3 if place.local else 1.0)
+
+
+@dataclass(frozen=True)
+class Bend(RBF):
+    """A bounded function of the state. It starts small, as the curves have the first claim."""
+
+    def block(self, name: str, place: Place) -> Block:
+        return super().block(name, place._replace(backup=True))

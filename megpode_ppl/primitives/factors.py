@@ -7,6 +7,7 @@ empty system empty, none of which a term added to the field does.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpyro
 from jaxtyping import Array, Float
 
 from .functions import Parameters
@@ -28,18 +29,27 @@ class Factor(NamedTuple):
     def exponent(self, x: Array, p: Parameters) -> Array:
         *values, reference = (p[name] for name in self.params)
         weights, knots = jnp.split(jnp.stack(values), 2)
-        return (weights * jnp.log((knots + jnp.maximum(x, 0.0)) / (knots + reference))).sum()
+        return _features(x, knots, reference) @ weights
+
+
+def _features(x: Array, knots: Array, reference: Array) -> Array:
+    return jnp.log((knots + jnp.maximum(x, 0.0)) / (knots + reference))
 
 
 def learned_factor(
     name: str, study: Study, state: str, knots: Array, reference: Array, *, size: float
 ) -> Factor:
-    """A factor in the equation of `state`, whose shared weights are about as large as `size`."""
-    count, note = len(knots), {"kind": "field", "labels": None}
-    shared = hyperparameter(f"{name}.shared.amplitude", None, size, 1.5, **note)  # type: ignore[arg-type]
-    local = hyperparameter(f"{name}.local.amplitude", None, size / 5, 1.5, **note)  # type: ignore[arg-type]
-    weights = effect(f"{name}.shared", (count,), Effect("field", False, lambda z: shared * z))
+    """A factor in the equation of `state`, whose shared weights are about as large as `size`.
+
+    The site `name` is the population's factor at each of the knots.
+    """
+    shared, local = (
+        hyperparameter(f"{name}.{part}.amplitude", None, median, 1.5, kind="field")
+        for part, median in (("shared", size), ("local", size / 5))
+    )
+    weights = effect(f"{name}.shared", knots.shape, Effect("field", False, lambda z: shared * z))
+    numpyro.deterministic(name, jnp.exp(_features(knots[:, None], knots, reference) @ weights))
     own = Effect("factor", True, lambda z: local * z, 0.5, (state,))
-    weights = weights + effect(f"{name}.local", (study.num_subjects, count), own)
+    weights = weights + effect(f"{name}.local", (study.num_subjects, len(knots)), own)
     values = [*weights.T, *knots, reference]
     return Factor({f"{name}.{index}": value for index, value in enumerate(values)})

@@ -9,8 +9,8 @@ import pandas as pd
 from numpyro.primitives import Messenger
 
 from ..infer.ascent import MOST_UPDATES, CoordinateAscent
+from ..infer.joint import evidence
 from ..infer.posterior import Random
-from ..infer.selection import evidence
 from ..infer.values import Centred
 from ..primitives.field import MEAN_ONLY
 from ..primitives.sites import ModelError

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..infer.ascent import MOST_UPDATES, AscentResult, CoordinateAscent
 from ..infer.posterior import Posterior, Random
 from ..infer.review import late_start
 from . import fields, prediction
+from .backtest import backtest
 
 DRAWS = 256
 
@@ -26,7 +28,8 @@ class Fit:
     `log_marginal` is the log marginal likelihood of the raw values, with the hyperparameters at
     their best. `losses` is the trace of the search. `notes` say what the model chose for itself,
     among the `candidates`, each given with its evidence, and `warnings` why the fit may not be
-    trusted. After `adapt`, `basis` is the study that the population came from.
+    trusted. After `adapt`, `basis` is the study that the population came from. `tested` keeps
+    a `backtest` that was already run.
     """
 
     posterior: Posterior
@@ -39,6 +42,16 @@ class Fit:
     warnings: tuple[str, ...] = ()
     candidates: tuple[tuple[str, float], ...] = ()
     basis: PopulationData | None = None
+    tested: pd.DataFrame | None = None
+
+    @cached_property
+    def backtest(self) -> pd.DataFrame:
+        """By output, how well each subject's later samples are forecast from its earlier ones.
+
+        The population is held as fitted. `rmse` stands beside `last_value_rmse`, that of carrying
+        the last value forward; `coverage` is the share of the `values` within their 95% intervals.
+        """
+        return backtest(self.posterior, self.seed).table if self.tested is None else self.tested
 
     @property
     def data(self) -> PopulationData:
@@ -176,7 +189,7 @@ class Fit:
 
     def parameters(self) -> pd.DataFrame:
         """Estimates and 95% intervals, with between-subject variation and shrinkage."""
-        from .summary import parameter_table
+        from .estimates import parameter_table
 
         return parameter_table(self)
 

@@ -1,6 +1,8 @@
 """Moments and intervals of a new measurement, from draws of its noise-free value."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
+from ..infer.problem import Problem
 from .projection import Projected
 
 TAILS = np.array([0.025, 0.975])
@@ -15,6 +18,7 @@ _NEWTON_STEPS = 4
 # A step this small a share of the longest allowed is the last: the next would be its square.
 _CLOSE = 0.02
 _TAME, _RUNAWAY = 10.0, 10.0
+_NOTHING = 1e-120
 Laws = tuple[tuple[bool, float], ...]
 
 
@@ -131,13 +135,28 @@ def output_band(drawn: Projected, laws: Laws, positive: NDArray) -> Band:
     columns = []
     for index, law in enumerate(laws):
         values, weight, diverged = tame(drawn.outputs[..., index], drawn.failed)
-        error = error_law(values, drawn.noise[..., index], law)
+        # The floor keeps a likelihood finite at zero. An interval has no need of it.
+        noise = drawn.noise[..., index] * [1, 1, 0] + [0, 0, _NOTHING]
+        error = error_law(values, noise, law)
         mean, sd = moments(values, weight)
         lower, upper = _interval(error, weight)
         pred_sd = np.sqrt(sd**2 + (weight * error.variance()).sum(1))
         lower = np.maximum(lower, 0.0) if positive[index] else lower
+        lower, upper = (np.where(np.abs(end) < 1e6 * _NOTHING, 0.0, end) for end in (lower, upper))
         columns.append((mean, sd, pred_sd, lower, upper, diverged))
     return Band(*np.moveaxis(np.array(columns), 0, -1))
+
+
+def band_of_outputs(problem: Problem) -> Callable[[Projected], Band]:
+    """Intervals stop at zero for a positive state, or a function of states that all are."""
+    layout, seen = problem.program.layout, problem.data.observations
+    states = dict(zip(layout.states, layout.positive, strict=True))
+    signed = any(not known and name not in problem.data.outputs for name, known in states.items())
+    positive = [
+        states.get(name, not (signed or (seen.upper[seen.output == index] < 0).any()))
+        for index, name in enumerate(problem.data.outputs)
+    ]
+    return partial(output_band, laws=layout.laws, positive=np.array(positive))
 
 
 def state_band(drawn: Projected) -> Band:

@@ -8,10 +8,12 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ..primitives import bases, errors, kernels, rate_laws
+from ..primitives.backbones import PoolModel, TrendModel
 from ..primitives.default import DefaultModel, thawed
 
+MODELS = (DefaultModel, PoolModel, TrendModel)
 _OURS = (
-    DefaultModel,
+    *MODELS,
     *(bases.Inducing, bases.Fourier, bases.Hilbert),
     *errors.ERRORS.values(),
     *(kernels.RBF, kernels.Matern, kernels.Periodic, kernels.Sum, kernels.Product),

@@ -18,11 +18,11 @@ from ..infer.program import Point
 from ..infer.regression import Moments
 from ..infer.smoothing import Start
 from ..primitives import nodes as table
-from ..primitives.default import DefaultModel
 from ..primitives.frame import Frame, Spread
 from ..primitives.sites import ModelError
 from ..primitives.study import make_study
 from . import consistency, identity, options
+from .backtest import COLUMNS, as_table
 from .fit import Fit
 
 Arrays = dict[str, NDArray]
@@ -112,6 +112,8 @@ def pack(fit: Fit) -> tuple[dict, Arrays]:
     arrays |= {"losses": fit.losses, "log_marginal": np.asarray(fit.log_marginal)}
     arrays |= _spread_out("probe", identity.probe(problem, fit.posterior.reference))
     arrays["probe.subjects"] = identity.probe_subjects(problem, fit.posterior.reference)
+    if fit.tested is not None:
+        arrays["backtest"] = fit.tested[list(COLUMNS)].to_numpy(float)
     for name, data in (("data", fit.data), ("basis", fit.basis)):
         if data is not None:
             header[name], more = pack_data(name, data)
@@ -128,7 +130,7 @@ def _model(header: dict, given: Callable | None) -> Callable:
             "no code. Give the model again: load(path, model=...), or --model FILE.py."
         )
     model = options.decode(header["model"])
-    if not isinstance(model, DefaultModel):
+    if not isinstance(model, options.MODELS):
         raise ValueError("the stored model is not a model")
     return model
 
@@ -186,4 +188,5 @@ def unpack(header: dict, arrays: Arrays, model: Callable | None) -> Fit:
         warnings=tuple(header["warnings"]),
         candidates=tuple((str(name), float(score)) for name, score in header["candidates"]),
         basis=basis,
+        tested=as_table(arrays["backtest"], data.outputs) if "backtest" in arrays else None,
     )

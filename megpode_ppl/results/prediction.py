@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,11 @@ from ..infer.problem import Problem
 from ..infer.values import best_local
 from ..primitives.nodes import fitting_nodes
 from ..primitives.study import Subjects
-from .intervals import Band, error_law, output_band, state_band
+from . import guard
+from .intervals import Band, band_of_outputs, error_law, state_band
 from .plans import at_times, lacking
 from .projection import Projected, gather, project
 
-_NOTABLE_DIVERGENCE = 0.01
 _TEMPLATES = 32
 MOST_SIMULATED = 50_000_000
 
@@ -38,43 +37,19 @@ def _schedule(problem: Problem, doses: Any, *, stand_ins: bool = False) -> Doses
     return schedule_for(doses, problem.data, stand_ins=stand_ins)
 
 
-def _positive_outputs(problem: Problem) -> NDArray:
-    """Outputs that are a positive state, or a function of states that are all positive."""
-    layout, data = problem.program.layout, problem.data
-    positive = dict(zip(layout.states, layout.positive, strict=True))
-    negative = np.isin(
-        np.arange(len(data.outputs)), data.observations.output[data.observations.upper < 0]
-    )
-    return np.array(
-        [
-            positive.get(name, all(layout.positive) and not negative[k])
-            for k, name in enumerate(data.outputs)
-        ]
-    )
-
-
-def _labelled(band: Band, problem: Problem, coords: dict[str, Any]) -> xr.Dataset:
+def _labelled(
+    band: Band, problem: Problem, coords: dict[str, Any], doubts: list[str]
+) -> xr.Dataset:
+    """The doubts are raised as warnings, and kept in the attribute `warnings`."""
     coords = {name: np.array(values) for name, values in coords.items()}
     shape = [len(values) for values in coords.values()]
     fields = {name: (tuple(coords), part.reshape(shape)) for name, part in band._asdict().items()}
     result = xr.Dataset(fields, coords)
     if unit := problem.data.units.get("time"):
         result["time"].attrs["units"] = unit
-    if (share := np.nanmax(band.diverged)) >= _NOTABLE_DIVERGENCE:
-        warnings.warn(
-            f"Up to {share:.0%} of the draws blew up or were too stiff to solve, and are left out "
-            "of the prediction; `diverged` says where. The forecast is not to be trusted there: "
-            "predict less far ahead, or declare what is known of the dynamics.",
-            FitWarning,
-            stacklevel=4,
-        )
-    return result
-
-
-def _band_of_outputs(problem: Problem) -> Any:
-    return partial(
-        output_band, laws=problem.program.layout.laws, positive=_positive_outputs(problem)
-    )
+    for doubt in doubts:
+        warnings.warn(doubt, FitWarning, stacklevel=4)
+    return result.assign_attrs(warnings="\n".join(doubts)) if doubts else result
 
 
 def predict(
@@ -86,16 +61,21 @@ def predict(
     states: bool,
 ) -> xr.Dataset:
     problem = posterior.problem
-    summarise = state_band if states else _band_of_outputs(problem)
+    summarise = state_band if states else band_of_outputs(problem)
     targets = at_times(problem.data, times, occasion)
     band = gather(project(posterior, targets, random, summarise, doses=_schedule(problem, doses)))
     last = {"state": problem.program.layout.states} if states else {"output": problem.data.outputs}
+    doubts = guard.of_draws(band)
+    if not states:
+        doubts += guard.of_range(problem, band, targets.subject)
+        doubts += guard.of_spikes(problem, band, targets) if doses is None else []
     if (absent := lacking(problem.data, occasion)).any():
         who = listing([problem.data.subjects[row] for row in np.flatnonzero(absent)])
-        message = f"Subject {who} has no occasion {occasion}, so its predictions are NaN."
-        warnings.warn(message, FitWarning, stacklevel=3)
+        doubts.append(f"Subject {who} has no occasion {occasion}, so its predictions are NaN.")
         band = Band._make(np.where(absent[targets.subject, None], np.nan, part) for part in band)
-    return _labelled(band, problem, {"subject": problem.data.subjects, "time": times} | last)
+    return _labelled(
+        band, problem, {"subject": problem.data.subjects, "time": times} | last, doubts
+    )
 
 
 @dataclass(frozen=True)
@@ -150,12 +130,14 @@ def predict_population(
         design,
         at_times(problem.data, times, 1),
         random,
-        _band_of_outputs(problem),
+        band_of_outputs(problem),
         who="new" if between_subjects else "typical",
         doses=_schedule(problem, doses, stand_ins=True),
         local=None if between_subjects else typical_local(posterior),
     )
-    return _labelled(gather(drawn), problem, {"time": times, "output": problem.data.outputs})
+    band = gather(drawn)
+    doubts = guard.of_draws(band) + guard.of_range(posterior.problem, band, None)
+    return _labelled(band, problem, {"time": times, "output": problem.data.outputs}, doubts)
 
 
 def measure(drawn: Projected, problem: Problem, rng: np.random.Generator) -> NDArray:

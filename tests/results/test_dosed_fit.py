@@ -27,7 +27,7 @@ def test_it_agrees_with_the_published_estimates(fitted):
 
 def exact(fitted, times, dose_times, amounts):
     """The closed form, averaged over the very draws that the prediction uses."""
-    from megpode_ppl.results.summary import posterior_draws
+    from megpode_ppl.results.estimates import posterior_draws
 
     draws = posterior_draws(fitted, 256, paired=True)
     own = [draws[f"{name}.subject"][..., None, None] for name in ("ka", "CL", "V")]

@@ -1,7 +1,6 @@
-"""A fit in words and in the table that a pharmacometrician expects."""
+"""Draws of a fit's named sites, and the table of estimates that a pharmacometrician expects."""
 
 import math
-import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,8 +10,6 @@ from numpy.typing import NDArray
 from ..infer.posterior import Random
 from ..infer.program import Layout, Site, split
 from ..infer.values import best_local, site_values
-from ..primitives.default import DefaultModel
-from .corrections import verdict
 
 if TYPE_CHECKING:
     from .fit import Fit
@@ -106,34 +103,3 @@ def parameter_table(fit: "Fit") -> pd.DataFrame:
             sd = table["estimate"].get(f"{name}.sd", np.nan)
             table.loc[name, _COLUMNS[3:]] = sd, shrinkage
     return table
-
-
-def _wrapped(lead: str, texts: tuple[str, ...]) -> list[str]:
-    return [textwrap.fill(text, 100, initial_indent=lead, subsequent_indent="  ") for text in texts]
-
-
-def summary(fit: "Fit") -> str:
-    data, layout = fit.data, fit.posterior.problem.program.layout
-    state = "converged" if fit.converged else "DID NOT CONVERGE"
-    doses = f", {len(data.doses.time)} doses" if len(data.doses.time) else ""
-    errors = ", ".join(
-        f"{name}: {kind}" for name, kind in zip(data.outputs, layout.errors, strict=True)
-    )
-    lines = [
-        f"MEGPODE fit by {fit.method}: {state}",
-        f"  data    {data.num_subjects} subjects, {len(data.observations.time)} values{doses}",
-        f"  states  {', '.join(layout.states)}",
-        f"  error   {errors}",
-    ]
-    if math.isfinite(fit.log_marginal):
-        lines.append(f"  log marginal likelihood  {fit.log_marginal:.1f}")
-    table = fit.parameters().dropna(axis=1, how="all").rename_axis(None)
-    if len(table):
-        shares = dict.fromkeys(_COLUMNS[4:], "{:.0%}".format)
-        text = table.to_string(float_format="{:.4g}".format, formatters=shares, na_rep="")
-        lines += ["", *(line.rstrip() for line in text.splitlines())]
-    remarks = fit.notes
-    if layout.mechanistic and layout.flexible and not isinstance(fit.model, DefaultModel):
-        remarks += (verdict(fit.corrections()),)
-    notes = [*_wrapped("Note: ", remarks), *_wrapped("Warning: ", fit.warnings)]
-    return "\n".join([*lines, *([""] if notes else []), *notes])

@@ -1,0 +1,84 @@
+"""Which model to fit when no equations are given.
+
+A backbone that cannot run away is the floor. A freer field replaces it only by forecasting better.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from ..data.population import DataError
+from ..infer.methods import FitError
+from ..primitives.default import DefaultModel, thawed
+from ..primitives.errors import Error, LogNormal, per_output
+from ..results.description import label, remarks
+from ..results.fit import Fit
+from . import fields, pools, profile, trends
+from .contest import CLEAR, Candidate, Contest
+
+# Options that every candidate understands. Any other describes a `DefaultModel`.
+_GENERAL = {"error", "positive"}
+# Backtest errors, over the last value's: above the first a study shows too little of its dynamics
+# to learn a nonlinear field from, and below the second a field has plainly learned them.
+_LITTLE_DYNAMICS, _LEARNED = 0.8, 0.5
+
+
+def _field_against(
+    contest: Contest, floor: Candidate, model: DefaultModel, fixed: set[str]
+) -> Candidate:
+    with suppress(FitError, DataError):
+        return fields.search(contest, model, fixed, floor)
+    return floor
+
+
+def _dosed(
+    contest: Contest, model: DefaultModel, fixed: set[str], error: tuple[Error, ...] | None
+) -> Candidate:
+    try:
+        best = pools.search(contest, error)
+    except FitError:
+        return fields.search(contest, model, fixed)
+    if best.sound and not (best.gain > 1).any():
+        return best
+    return _field_against(contest, best, replace(model, error=best.model.error), fixed | {"error"})
+
+
+def _undosed(
+    contest: Contest, model: DefaultModel, fixed: set[str], error: tuple[Error, ...] | None
+) -> Candidate:
+    data, field = contest.data, None
+    if len(data.outputs) > 1 and profile.is_resolved(data):
+        with suppress(FitError):
+            field = fields.search(contest, model, fixed)
+        if field and field.sound and field.gain.median() < _LEARNED and (field.gain < 1).all():
+            return field
+    best = trends.search(contest, error, model.outputs_of("positive", data.outputs))
+    if field is not None:
+        return field if field.beats(best, CLEAR) else best
+    if best.sound and best.gain.mean() > _LITTLE_DYNAMICS:
+        return best
+    best = contest.challenge(best, [(replace(best.model, nonlinear=True), CLEAR)])
+    logged = [knee == 0 and not profile.turns(data) for knee in best.model.knees]
+    errors = [
+        LogNormal() if log else own for log, own in zip(logged, best.model.error, strict=True)
+    ]
+    names = [name for name, log in zip(data.outputs, logged, strict=True) if log]
+    settled = replace(model, error=error or errors, log=names or False)
+    return _field_against(contest, best, settled, fixed | {"error", "log"})
+
+
+def choose(contest: Contest, model: DefaultModel, fixed: set[str]) -> Fit:
+    """The best candidate's fit. `model` holds the options that the user `fixed`."""
+    data = contest.data
+    if fixed - _GENERAL:
+        best = fields.search(contest, model, fixed)
+    else:
+        error = per_output(thawed(model.error), data.outputs) if "error" in fixed else None
+        if "positive" not in fixed:
+            model = replace(model, positive=profile.never_negative(data) or False)
+        best = (_dosed if data.routes else _undosed)(contest, model, fixed, error)
+    tried = tuple((label(each.model, data), each.evidence) for each in contest.tried.values())
+    notes = remarks(best.model, data)
+    if len(tried) > 1:
+        chosen = label(best.model, data)
+        notes = (f"Of {len(tried)} candidates, evidence and backtest chose: {chosen}.", *notes)
+    return replace(best.fit(), notes=notes, candidates=tried)

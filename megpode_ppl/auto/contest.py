@@ -1,0 +1,118 @@
+"""Fitted candidates, and the one rule by which any two of them are compared."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..data.population import DataError, PopulationData
+from ..infer.ascent import AscentResult
+from ..infer.joint import evidence
+from ..infer.methods import FitError
+from ..infer.program import split
+from ..results.backtest import Backtest, backtest
+from ..results.fit import Fit
+
+# The gain in merit that a change of error needs, and that more structure needs.
+SLIGHT, CLEAR = 1.0, 3.0
+# What a search that did not finish, or whose forecasts are wild, must gain besides.
+DOUBTFUL = 30.0
+# The z-score at which residuals are taken to ask for another error model.
+SUSPICIOUS = 2.5
+
+
+@dataclass(frozen=True)
+class Candidate:
+    result: AscentResult
+    backtest: Backtest
+
+    @property
+    def model(self) -> Any:
+        return self.result.progress.problem.program.model
+
+    @cached_property
+    def evidence(self) -> float:
+        progress = self.result.progress
+        return evidence(progress.problem, progress.reference.point, progress.log_marginal)
+
+    @property
+    def merit(self) -> float:
+        """The evidence scores forecasts of one step, and the backtest those of many."""
+        return float(np.nan_to_num(self.evidence + self.backtest.score, nan=-np.inf))
+
+    @property
+    def sound(self) -> bool:
+        return self.result.converged and not self.backtest.wild
+
+    @property
+    def gain(self) -> pd.Series:
+        """By output, the backtest's error over that of the last value."""
+        return self.backtest.table["rmse"] / self.backtest.table["last_value_rmse"]
+
+    def hyper(self, name: str) -> NDArray:
+        progress = self.result.progress
+        values = split(progress.problem.program.layout.hypers, progress.reference.point.hypers)
+        return np.exp(values.get(name, -np.inf))
+
+    def residual_scores(self) -> tuple[NDArray, NDArray]:
+        """Per output, z-scores for noise that grows with the level, and for heavy tails."""
+        progress, growth, tails = self.result.progress, [], []
+        data = progress.problem.data
+        seen = data.observations
+        for output in range(len(data.outputs)):
+            rows = (seen.output == output) & (seen.lower == seen.upper)
+            residual, size = progress.inner.state.residual[rows], rows.sum()
+            level = np.abs(seen.value[rows])
+            usable = size > 8 and np.ptp(level) > 0 and np.ptp(np.abs(residual)) > 0
+            sizes = pd.DataFrame({"level": level, "residual": np.abs(residual)})
+            growth.append(sizes.corr("spearman").iloc[0, 1] * size**0.5 if usable else 0.0)
+            tails.append(pd.Series(residual).kurt() * (size / 24) ** 0.5 if usable else 0.0)
+        return np.array(growth), np.array(tails)
+
+    def heavy_tails(self) -> NDArray:
+        return self.residual_scores()[1] > 2 * SUSPICIOUS
+
+    def beats(self, other: "Candidate", margin: float) -> bool:
+        """An unsound search may claim any merit, so no merit lets it beat a sound one."""
+        if self.sound != other.sound:
+            return self.sound and (other.backtest.wild or self.merit > other.merit - DOUBTFUL)
+        return self.merit > other.merit + margin
+
+    def fit(self) -> Fit:
+        fit = self.result.fit
+        warnings = (*fit.warnings, *self.backtest.doubts)
+        return replace(fit, tested=self.backtest.table, warnings=warnings)
+
+
+def assess(result: AscentResult) -> Candidate:
+    return Candidate(result, backtest(result.posterior, result.state.seed))
+
+
+@dataclass
+class Contest:
+    """`run(model, trial)` fits a model; a trial is brief, for one that may be stiff and slow."""
+
+    data: PopulationData
+    run: Callable[[Any, bool], AscentResult]
+    tried: dict[Any, Candidate] = field(default_factory=dict)
+
+    def enter(self, model: Any, *, trial: bool = False) -> Candidate:
+        self.tried[model] = assess(self.run(model, trial))
+        return self.tried[model]
+
+    def challenge(
+        self, best: Candidate, rivals: Iterable[tuple[Any, float]], *, trial: bool = False
+    ) -> Candidate:
+        """The winner, where each rival must beat the holder by its own margin."""
+        holder = best
+        for model, margin in rivals:
+            try:
+                new = self.enter(model, trial=trial)
+            except (FitError, DataError):
+                continue
+            best = new if new.beats(best, margin if best is holder else 0.0) else best
+        return best

@@ -1,0 +1,62 @@
+"""The search among compartment backbones, for a study with doses."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.population import PopulationData
+from ..primitives.backbones import PoolModel
+from ..primitives.compartments import MOST_POOLS
+from ..primitives.errors import Additive, Combined, Error, LogNormal
+from . import profile
+from .contest import CLEAR, SLIGHT, Candidate, Contest
+from .trends import with_outliers
+
+
+def _samples(data: PopulationData, output: int) -> float:
+    """How many samples a well-sampled subject has. A pool takes two to be seen."""
+    return float(np.quantile(np.bincount(profile.of_output(data, output).subject), 0.75))
+
+
+def _relative(best: Candidate, data: PopulationData) -> list[tuple[PoolModel, float]]:
+    """Log-normal error, where the noise is too large a share of the value to be symmetric."""
+    errors = list(best.model.error)
+    for output, name in enumerate(data.outputs):
+        seen = profile.of_output(data, output)
+        possible = (seen.upper > 0).all() and not profile.undosed(data, seen).any()
+        if possible and best.hyper("y.cv" if len(errors) == 1 else f"y.{name}.cv") > 0.15:
+            errors[output] = LogNormal()
+    changed = replace(best.model, error=tuple(errors))
+    return [(changed, SLIGHT)] * (changed != best.model)
+
+
+def search(contest: Contest, error: tuple[Error, ...] | None) -> Candidate:
+    """First the error, then the absorption, then the number of pools."""
+    data, roles = contest.data, profile.roles(contest.data)
+    measured = "concentration" in roles
+    output = roles.index("concentration") if measured else 0
+    delayed = profile.delayed(data, output) if measured else [None] * len(data.routes)
+    most = int(np.clip(_samples(data, output) // 3, 1, MOST_POOLS)) if measured else 1
+    model = PoolModel(
+        roles,
+        absorption=tuple("first_order" if late else "bolus" for late in delayed),
+        error=error or tuple(Additive() if role == "signed" else Combined() for role in roles),
+        # Spare pools cost little, and missing ones would pass for noise.
+        pools=min(most, 2),
+    )
+    best = contest.enter(model)
+    if error is None:
+        best = contest.challenge(best, _relative(best, data) + with_outliers(best))
+
+    boluses = [not data.doses.duration[data.doses.route == k].any() for k in range(len(delayed))]
+    slower = tuple(
+        "transit" if late else "first_order" if late is None and bolus else "bolus"
+        for late, bolus in zip(delayed, boluses, strict=True)
+    )
+    if slower != model.absorption:
+        best = contest.challenge(best, [(replace(best.model, absorption=slower), CLEAR)])
+    if most > model.pools:
+        best = contest.challenge(best, [(replace(best.model, pools=most), CLEAR)])
+    if best.model.pools == 2:
+        best = contest.challenge(best, [(replace(best.model, pools=1), -CLEAR)])
+    return best

@@ -1,0 +1,166 @@
+"""What the table shows before any fit: each output's sign, scale and part in the dynamics."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize, stats
+
+from ..data.population import Observations, PopulationData, take
+from ..numerics.warp import warp_for
+from ..primitives.frame import Frame, trend
+
+# In sds of the output: from the logarithm to, in effect, the values themselves.
+KNEES = (0.0, 0.25, 1.0, 64.0)
+# A sample before the first dose that is this share of a high one is more than an assay's noise.
+_PRESENT = 0.1
+
+
+def of_output(data: PopulationData, output: int) -> Observations:
+    return take(data.observations, data.observations.output == output)
+
+
+def _successive(seen: Observations) -> NDArray:
+    """Marks each value that is followed by a later one of the same path."""
+    return (np.diff(seen.subject) == 0) & (np.diff(seen.occasion) == 0) & (np.diff(seen.time) > 0)
+
+
+def never_negative(data: PopulationData) -> tuple[str, ...]:
+    seen = data.observations
+    signed = seen.output[seen.value < 0]
+    return tuple(name for index, name in enumerate(data.outputs) if index not in signed)
+
+
+def _walk_evidence(change: NDArray, wait: NDArray) -> float:
+    """The best log likelihood of changes as noise, a random walk and a drift, with heavy tails."""
+    powers = (wait / np.median(wait))[:, None] ** np.arange(3) * np.mean(change**2)
+
+    def cost(logs: NDArray) -> float:
+        return -stats.t.logpdf(change, 5, scale=np.sqrt(powers @ np.exp(logs))).sum()
+
+    return -optimize.minimize(cost, np.full(3, -1.5), bounds=[(-12, 3)] * 3).fun
+
+
+def best_knee(data: PopulationData, frame: Frame, output: int) -> float:
+    """The scale on which subjects' departures from the common course change most evenly.
+
+    Zeros and censored values say nothing of that. A zero does rule out the logarithm.
+    """
+    seen = of_output(data, output)
+    exact = (seen.lower == seen.upper) & (seen.value > 0)
+    pairs = _successive(seen) & exact[:-1] & exact[1:]
+    knees = KNEES if (seen.value > 0).all() else KNEES[1:]
+    if pairs.sum() < 8 or not np.diff(seen.value)[pairs].any():
+        return KNEES[-2]
+    sd, wait = frame.outputs.sd[output], np.diff(seen.time)[pairs]
+    middle = seen.time[1:][pairs] - wait / 2
+
+    def evidence(knee: float) -> float:
+        warp = warp_for(knee * sd, frame.least[output], sd)
+        values = np.maximum(seen.value, warp.foot)
+        change = np.diff(warp.forward(values))[pairs]
+        stretch = np.log(warp.stretch(values))
+        departure = change - wait * trend(middle, change / wait, middle) + 1e-9
+        return _walk_evidence(departure, wait) - (stretch[1:] + stretch[:-1])[pairs].sum() / 2
+
+    return max(knees, key=evidence)
+
+
+def is_resolved(data: PopulationData) -> bool:
+    """Whether every output moves far more within a subject than from one sample to the next."""
+    for output in range(len(data.outputs)):
+        seen = of_output(data, output)
+        pairs, count = _successive(seen), np.bincount(seen.subject)
+        inner = pairs[:-1] & pairs[1:]
+        if not inner.any():
+            return False
+        slope = np.diff(seen.value) / np.where(pairs, np.diff(seen.time), 1.0)
+        before, after = np.diff(seen.time)[:-1][inner], np.diff(seen.time)[1:][inner]
+        off_line = np.diff(slope)[inner] * before * after / (before + after)
+        means = np.bincount(seen.subject, seen.value) / np.maximum(count, 1)
+        if np.median(np.abs(off_line)) > 0.35 * np.std(seen.value - means[seen.subject]):
+            return False
+    return True
+
+
+def turns(data: PopulationData) -> bool:
+    """Whether a single output both rises and falls, which no one-state autonomous ODE can do.
+
+    The course comes from changes within subjects, so who was sampled when cannot bend it.
+    """
+    if len(data.outputs) > 1:
+        return False
+    seen = data.observations
+    pairs = _successive(seen)
+    begin, end, change = seen.time[:-1][pairs], seen.time[1:][pairs], np.diff(seen.value)[pairs]
+    edges = np.unique(np.quantile(seen.time, np.linspace(0, 1, 17)))
+    overlap = np.diff(np.clip(edges, begin[:, None], end[:, None]))
+    slope = (change / (end - begin)) @ overlap / np.maximum(overlap.sum(0), 1e-300)
+    course = np.cumsum(np.append(0.0, slope * np.diff(edges)))
+    rise = (course - np.minimum.accumulate(course)).max()
+    fall = (np.maximum.accumulate(course) - course).max()
+    return bool(min(rise, fall) > 0.6 * seen.value.std())
+
+
+def last_dose(data: PopulationData, seen: Observations) -> NDArray:
+    """For each value, the row of the latest dose before it on its path, or -1."""
+    doses = data.doses
+    keys = [np.append(ours, theirs) for ours, theirs in zip(doses[:4], seen[:4], strict=True)]
+    order = np.lexsort(keys[::-1])
+    latest = np.empty(len(order), int)
+    latest[order] = np.cumsum(order < len(doses.time)) - 1
+    row = latest[len(doses.time) :]
+    own = (row >= 0) & (doses.subject[row] == seen.subject) & (doses.occasion[row] == seen.occasion)
+    return np.where(own, row, -1)
+
+
+def undosed(data: PopulationData, seen: Observations) -> NDArray:
+    """Marks values from before any drug can have arrived. A steady state has none."""
+    doses, row = data.doses, last_dose(data, seen)
+    first = np.diff(doses.subject, prepend=-1) | np.diff(doses.occasion, prepend=-1)
+    just_given = (first[row] != 0) & (doses.time[row] == seen.time)
+    return ((row < 0) | just_given) & ~np.isin(seen.subject, doses.subject[doses.interval > 0])
+
+
+def roles(data: PopulationData) -> tuple[str, ...]:
+    """An output that is there before the drug responds to it. One that is not is the drug itself,
+    or if there are several, its metabolite. Without such samples, it goes by how far it varies."""
+    found, spreads = [], []
+    for output in range(len(data.outputs)):
+        seen = of_output(data, output)
+        # At the very time of a bolus, a sample listed after it is its peak.
+        before = undosed(data, seen) & (last_dose(data, seen) < 0)
+        values = np.where(np.isinf(seen.lower), 0.0, seen.value)
+        low, high = np.quantile(values, [0.05, 0.95])
+        signed = low < -_PRESENT * abs(high)
+        present = before.any() and abs(np.median(values[before])) > _PRESENT * abs(high)
+        unknown = not before.any() and low > 2 * _PRESENT * high
+        spreads.append(low / high if high > 0 else np.inf)
+        found.append(
+            "signed" if signed else "response" if present else "?" if unknown else "metabolite"
+        )
+    drugs = [k for k, role in enumerate(found) if role == "metabolite"]
+    drugs = drugs or sorted(
+        (k for k, role in enumerate(found) if role == "?"), key=spreads.__getitem__
+    )
+    for first in drugs[:1]:
+        found[first] = "concentration"
+    return tuple("response" if role == "?" else role for role in found)
+
+
+def delayed(data: PopulationData, output: int) -> list[bool | None]:
+    """By route, whether the output still rises after a dose has been given in full.
+
+    None if too few doses were followed by two samples to tell.
+    """
+    seen, doses = of_output(data, output), data.doses
+    row = last_dose(data, seen)
+    row = np.where(seen.time >= (doses.time + np.maximum(doses.duration, 0))[row], row, -1)
+    first = (row >= 0) & (np.diff(row, prepend=-1) != 0)
+    pairs = first[:-1] & (np.diff(row) == 0) & _successive(seen)
+    wait, rises = (seen.time - doses.time[row])[:-1], np.diff(seen.value) > 0
+    found: list[bool | None] = []
+    for route in range(len(data.routes)):
+        own = pairs & (doses.route[row[:-1]] == route)
+        # Only the soonest samples can show it.
+        own &= wait <= np.quantile(wait[own], 0.25) if own.any() else False
+        found.append(bool(rises[own].mean() > 0.5) if own.sum() >= 3 else None)
+    return found

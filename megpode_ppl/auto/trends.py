@@ -1,0 +1,36 @@
+"""The search among trend backbones, for a study without doses."""
+
+from dataclasses import replace
+from typing import Any
+
+from ..infer.runtime import working
+from ..primitives.backbones import TrendModel
+from ..primitives.errors import Additive, Combined, Error, StudentT
+from ..primitives.study import view
+from . import profile
+from .contest import SLIGHT, Candidate, Contest
+
+_ROBUST = {Additive(): StudentT(), Combined(): Combined(df=4.0)}
+
+
+def with_outliers(best: Candidate) -> list[tuple[Any, float]]:
+    """The model with Student-t noise wherever its residuals have heavy tails, if any do."""
+    pairs = zip(best.model.error, best.heavy_tails(), strict=True)
+    errors = tuple(_ROBUST.get(error, error) if heavy else error for error, heavy in pairs)
+    return [(replace(best.model, error=errors), SLIGHT)] * (errors != best.model.error)
+
+
+def search(
+    contest: Contest, error: tuple[Error, ...] | None, positive: tuple[str, ...]
+) -> Candidate:
+    """The linear equation, with its scale and error settled."""
+    data, frame = contest.data, view(contest.data).frame
+    with working():
+        knees = tuple(
+            profile.best_knee(data, frame, index) if name in positive else None
+            for index, name in enumerate(data.outputs)
+        )
+    plain = (None, profile.KNEES[-1])
+    usual = tuple(Additive() if knee in plain else Combined() for knee in knees)
+    best = contest.enter(TrendModel(knees, error or usual))
+    return best if error else contest.challenge(best, with_outliers(best))

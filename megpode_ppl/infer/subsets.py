@@ -1,0 +1,48 @@
+"""A posterior over some of its subjects."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .mean_field import MeanFieldPosterior
+from .posterior import JointPosterior, Posterior
+from .problem import Problem
+from .regression import Moments
+
+GaussianPosterior = JointPosterior | MeanFieldPosterior
+
+
+def evenly(count: int, most: int) -> NDArray:
+    """At most `most` of `count` rows, evenly spaced."""
+    return np.unique(np.linspace(0, count - 1, min(count, max(most, 1))).round().astype(int))
+
+
+def _renumbered(index: NDArray, kept: NDArray) -> NDArray:
+    """Row numbers into a table after only its `kept` rows remain; -1 stays -1."""
+    return np.append(np.cumsum(kept) - 1, -1)[index]
+
+
+def _smaller(problem: Problem, rows: NDArray) -> Problem:
+    data = problem.data
+    nodes = problem.nodes[np.isin(problem.nodes["subject"], rows)]
+    nodes["subject"] = np.searchsorted(rows, nodes["subject"])
+    nodes["cell"] = _renumbered(nodes["cell"], np.isin(data.observations.subject, rows))
+    for name in ("input_row", "given_row"):
+        nodes[name] = _renumbered(nodes[name], np.isin(data.inputs.subject, rows))
+    chosen = data.select([data.subjects[row] for row in rows])
+    return replace(problem, data=chosen, study=problem.study.take(rows)).on(nodes)
+
+
+def restrict(whole: Posterior, rows: NDArray) -> Posterior:
+    """The same posterior over these subjects, in the study's order. A sampled one stays whole."""
+    rows = np.unique(rows)
+    if len(rows) == whole.problem.data.num_subjects or not isinstance(whole, GaussianPosterior):
+        return whole
+    at, on_path = whole.reference, np.isin(whole.problem.nodes["subject"], rows)
+    problem = _smaller(whole.problem, rows)
+    reference = at._replace(local=at.local[rows], path=at.path[on_path])
+    if isinstance(whole, JointPosterior):
+        return JointPosterior(problem, reference, whole.shared, lambda: whole.hyper_root)
+    local = Moments(whole.local.mean[rows], whole.local.root[rows])
+    return replace(whole, problem=problem, reference=reference, local=local)
