@@ -197,7 +197,7 @@ def groups(fit: Fit, draws: int = 500) -> dict[str, xr.Dataset]:
     draws = getattr(fit.posterior, "total", check_count("draws", draws, 2))
     part = thinned(fit, _MOST_SUBJECTS, _MOST_NUMBERS // draws)
     personal = subject_sites(problem.program, problem.study)
-    weights = {site.name for site in problem.program.layout.local if site.kind == "field"}
+    weights = {s.name for s in problem.program.layout.local if s.kind in ("field", "factor")}
     values = {n: v for n, v in posterior_draws(part, draws).items() if n not in weights}
     # A small study is quickest with the code already compiled; a large one needs the memory more.
     small = stats is None and fit.data.num_subjects <= _MOST_SPLIT

@@ -15,8 +15,10 @@ import pandas as pd
 from .. import __version__
 from ..data.summary import describe
 from ..files import check_writable, replacing
+from ..results.description import equations
 from ..results.fit import Fit
 from ..results.prediction import FitWarning
+from ..results.tables import tables
 from . import checks, plots
 from .plots import canvas
 from .plots.checks import vpc_panels
@@ -215,7 +217,9 @@ def _content(fit: Fit) -> dict[str, Any]:
         "warnings": told,
         "simulated": evidence.part.data.num_subjects,
         "data": describe(fit.data),
-        "parameters": _table(fit.parameters().reset_index()),
+        "equations": "\n".join(equations(fit.posterior.problem)),
+        "estimates": {t: _table(x.rename_axis("").reset_index()) for t, x in tables(fit).items()},
+        "backtest": _table(fit.backtest[fit.backtest["values"] > 0].reset_index()),
         "sections": sections,
         "version": __version__,
     }

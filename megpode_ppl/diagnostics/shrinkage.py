@@ -11,7 +11,7 @@ from ..infer.chunks import Chunk, by_subject
 from ..infer.mean_field import MeanFieldPosterior
 from ..infer.posterior import JointPosterior, Posterior
 from ..infer.problem import Problem
-from ..infer.program import Point, Program, size
+from ..infer.program import Point, Program, per_entry, size
 from ..infer.runtime import compiled, each
 from ..primitives.study import Study
 from ..results.fit import Fit
@@ -34,14 +34,19 @@ def _weight_map(program: Program, study: Study, point: Point) -> tuple[Array, Ar
 def _directions(problem: Problem, point: Point) -> list[Float[NDArray, "local direction"]]:
     """For each state, an orthonormal basis of the unit effects that move its local field."""
     layout = problem.program.layout
+    owner = per_entry(
+        layout.local, lambda s: s.labels[0] if s.kind == "factor" and s.labels else ""
+    )
+    factors = [np.eye(len(owner))[:, owner == name] for name in layout.states]
     if not any(site.kind == "field" for site in layout.local):
-        return [np.zeros((size(layout.local), 0)) for _ in layout.states]
+        return factors
     with jax.enable_x64(True):
         one = problem.study.take(np.zeros(1, int))
         slope, state = jax.device_get(_weight_map(problem.program, one, point))
     length = np.linalg.norm(slope, axis=1)
     chosen = ((state == index) & (length > 0) for index in range(len(layout.states)))
-    return [np.linalg.qr((slope[rows] / length[rows, None]).T)[0] for rows in chosen]
+    added = (np.linalg.qr((slope[rows] / length[rows, None]).T)[0] for rows in chosen)
+    return [np.hstack(pair) for pair in zip(added, factors, strict=True)]
 
 
 def _whitened_root(posterior: Posterior, chunk: Chunk) -> Float[NDArray, "subject local local"]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..primitives.backbones import TrendModel
 from ..results.fit import Fit
 from . import checks, predictive
 from .dynamics import ode_defect
@@ -65,6 +66,18 @@ def _obedience(defect: pd.DataFrame) -> Finding:
     return Finding("Dynamics", False, text)
 
 
+def _forecasts(backtest: pd.DataFrame) -> list[Finding]:
+    findings = []
+    for output, row in backtest[backtest["values"] > 0].iterrows():
+        text = (
+            f"Later values of {output} are forecast with an RMSE of {row['rmse']:.3g}, against "
+            f"{row['last_value_rmse']:.3g} for the last value carried forward. The 95% intervals "
+            f"hold {row['coverage']:.0%} of them."
+        )
+        findings.append(Finding("Backtest", row["rmse"] <= row["last_value_rmse"], text))
+    return findings
+
+
 def _fault(test: pd.Series, values: pd.Series) -> str | None:
     """A departure must also be large enough to matter: in a big study, any is significant."""
     if test["p_value"] >= _SIGNIFICANT:
@@ -106,7 +119,9 @@ def findings(fit: Fit, evidence: Evidence) -> list[Finding]:
     """Those that failed come first."""
     found = [
         _convergence(fit),
-        _obedience(evidence.defect),
+        *_forecasts(fit.backtest),
+        # A trend's fluctuations are part of its equation.
+        *([] if isinstance(fit.model, TrendModel) else [_obedience(evidence.defect)]),
         *_errors(evidence.values),
         _resemblance(evidence.vpc),
         *_stability(evidence.values),

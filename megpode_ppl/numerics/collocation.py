@@ -42,8 +42,8 @@ class Probe(NamedTuple):
     """Copies of a subject's coefficients at which derivatives are taken, and values are not.
 
     Without `params`, gradients reach df/dx through `weights` and not their features, as the
-    weights will be solved for again. With them, they also pass through the features: beside a mean, a
-    length-scale decides what the GP can cancel of it.
+    weights will be solved for again. With them, they also pass through the features: beside a
+    mean, a length-scale decides what the GP can cancel of it.
     """
 
     weights: Float[Array, "weight"]

@@ -1,8 +1,4 @@
-"""Accurate solves of a subject's own field: forecasts, simulations, and checks on the grid.
-
-The solver is written out because it runs for thousands of draws at once, must flag a draw that
-escapes instead of failing, and has to compile in about a second.
-"""
+"""Accurate solves of a subject's own field: draws, forecasts, and checks on the grid."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,58 +13,15 @@ from . import steady
 from .markov import safe_sqrt
 from .schedule import STEADY, Schedule, latest, step_lengths
 from .small import matvec, previous
+from .solver import Solve, advance
 from .system import Coefficients, Context, System, permute, restarts, restore
 
-ESCAPE = 1e6
-_MOST_STEPS = 400
 
-
-class Solve(NamedTuple):
-    """`failed` marks a path that escaped or was too stiff to follow; it stays where it was."""
-
-    state: Float[Array, "state"]
-    step: Array
-    failed: Array
-
-
-def _runge_kutta(rate: Callable[[Array, Array], Array], x: Array, t: Array, h: Array) -> tuple:
-    """The classical step, and its gap to the third-order step that ends on a fifth slope."""
-
-    def stage(carry: tuple[Array, Array, Array], row: Array) -> tuple[tuple, None]:
-        (slope, total, error), (reach, closing, weight, error_weight) = carry, row
-        slope = rate(x + h * (reach * (1 - closing) * slope + closing * total), t + reach * h)
-        return (slope, total + weight * slope, error + error_weight * slope), None
-
-    tableau = jnp.array(
-        [[0, 0, 1, 0], [3, 0, 2, 0], [3, 0, 2, 0], [6, 0, 1, 1], [6, 6, 0, -1]], x.dtype
-    )
-    _, total, error = jax.lax.scan(stage, (jnp.zeros_like(x),) * 3, tableau / 6)[0]
-    return x + h * total, h * error
-
-
-def advance(
-    rate: Callable[[Array, Array], Array], solve: Solve, end: Array, length: Array, tolerance: float
+def _advance(
+    system: System, rate: Callable, solve: Solve, end: Array, length: Array, finer: float = 1.0
 ) -> Solve:
-    """Follow dx/dt = rate(x, t) for `length`, of either sign, up to the time `end`."""
-
-    def unfinished(carry: tuple[Solve, Array, Array]) -> Array:
-        return (carry[1] > 0) & ~carry[0].failed
-
-    def attempt(carry: tuple[Solve, Array, Array]) -> tuple[Solve, Array, Array]:
-        (x, step, _), left, count = carry
-        h, sign = jnp.where(left < 1.1 * step, left, step), jnp.sign(length)
-        moved, error = _runge_kutta(rate, x, end - sign * left, sign * h)
-        size = jnp.maximum(jnp.abs(x), jnp.abs(moved))
-        ratio = jnp.max(jnp.abs(error) / (tolerance * (size + 0.1 * size.max()) + 1e-14))
-        ratio = jax.lax.stop_gradient(jnp.where(jnp.isnan(ratio), jnp.inf, ratio))
-        good = ratio <= 1
-        proposed = h * jnp.clip(0.85 * jax.lax.rsqrt(jnp.sqrt(ratio)), 0.1, 4.0)
-        x, left = jnp.where(good, moved, x), jnp.where(good, left - h, left)
-        failed = (jnp.abs(x).max() > ESCAPE) | ((count >= _MOST_STEPS) & (left > 0))
-        step = jnp.where(good & (h < step), jnp.maximum(step, proposed), proposed)
-        return Solve(x, step, failed), left, count + 1
-
-    return jax.lax.while_loop(unfinished, attempt, (solve, jnp.abs(length), jnp.zeros((), int)))[0]
+    """Drawn rate constants can be very fast, while a GP's Jacobian is mild and costly to find."""
+    return advance(rate, solve, end, length, finer * system.tolerance, stiff=not system.terms)
 
 
 def _driven(system: System, coefficients: Coefficients, inputs: Array, inflow: Array) -> Callable:
@@ -86,7 +39,7 @@ def step_by_step(
             _driven(system, coefficients, inputs, inflow),
             Solve(x, length, jnp.array(False)),
         )
-        return advance(rate, begin, end, length, system.tolerance / 4).state
+        return _advance(system, rate, begin, end, length, 0.25).state
 
     lengths = step_lengths(schedule, acts.time)
     arrived = jax.vmap(one)(previous(path), acts.time, lengths, schedule.inputs, acts.inflow)
@@ -168,7 +121,7 @@ def roll_out(
         rate = _driven(system, coefficients, inputs, inflow)
         shaken = (lambda x, push: x) if system.diffusion is None else partial(_pushed, system)
         solve = solve._replace(state=shaken(solve.state, kick[0]))
-        solve = advance(rate, solve, end, length, system.tolerance)
+        solve = _advance(system, rate, solve, end, length)
         state = jnp.where(is_given | reset, value, shaken(solve.state + jump, kick[1]))
         if guide is not None:
             aim, (noise, gain) = guide
@@ -236,7 +189,7 @@ def interpolate(
             node, length = target
             rate = _driven(system, coefficients, schedule.inputs[node], acts.inflow[node])
             begin = Solve(path[node], length, jnp.array(False))
-            return advance(rate, begin, acts.time[node] + length, length, system.tolerance).state
+            return _advance(system, rate, begin, acts.time[node] + length, length).state
 
         return jnp.maximum(jax.lax.map(onward, (left, (u * h)[:, 0])), system.positive_floor)
     ends = jnp.concatenate([left, right])

@@ -43,12 +43,17 @@ class Course(Kernel):
             lambda a, b: kernels.matern(a / length, b / length, 1.5), points[:, None]
         )
 
-        def features(time: Array) -> Array:
-            gap = jnp.stack([time[0] - points, -points])
-            far = rate * jnp.abs(gap)
+        def bumps(time: Array | float) -> tuple[Array, Array]:
+            """The kernel about each point, and its integral."""
+            far = rate * jnp.abs(time - points)
             fade = jnp.exp(-far)
-            area = jnp.sign(gap) * (2 - (2 + far) * fade) / rate
-            return ((1 + far[0]) * fade[0] + relax * (area[0] - area[1])) @ whitener.T
+            return (1 + far) * fade, jnp.sign(time - points) * (2 - (2 + far) * fade) / rate
+
+        origin = bumps(0.0)[1]
+
+        def features(time: Array) -> Array:
+            slope, area = bumps(time[0])
+            return (slope + relax * (area - origin)) @ whitener.T
 
         return _block(name, place, features, len(points), (0.5 if place.local else 1.5) / span)
 

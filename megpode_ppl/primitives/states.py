@@ -99,7 +99,7 @@ def _unmeasured(state: State, study: Study, axis: int) -> tuple[Array, ...]:
 
 @dataclass(frozen=True)
 class Space:
-    """x = offset + unit * s, on a log or warped scale if declared. `domain` adds inputs and time."""
+    """x = offset + unit * s, on a log or warped scale if so. `domain` adds inputs and time."""
 
     states: tuple[State, ...]
     offset: Float[Array, "state"]

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..data.population import PopulationData
+from ..infer.problem import Problem
 from ..primitives.backbones import PoolModel, TrendModel
 from ..primitives.compartments import DEPOTS, numbered
 from ..primitives.default import DefaultModel, thawed
@@ -149,10 +150,11 @@ def _field_equations(
     return [f"d {f'log({s})' if s in logged else s}/dt = {rate}" for s, rate in rates.items()]
 
 
-def equations(model: Any, data: PopulationData, states: tuple[str, ...], sds: Any) -> list[str]:
+def equations(problem: Problem) -> list[str]:
     """Nothing for a user's own model. A subscript i marks what is a subject's own."""
+    model, data, states = problem.program.model, problem.data, problem.program.layout.states
     if isinstance(model, PoolModel):
         return _pool_equations(model, data)
     if isinstance(model, TrendModel):
-        return _trend_equations(model, data, sds)
+        return _trend_equations(model, data, problem.study.frame.outputs.sd)
     return _field_equations(model, data, states) if isinstance(model, DefaultModel) else []

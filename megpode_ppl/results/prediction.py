@@ -1,6 +1,7 @@
 """Labelled predictions for fitted, typical and simulated subjects."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -121,22 +122,44 @@ def typical_local(posterior: Posterior) -> NDArray | None:
     return best_local(posterior).mean(0)
 
 
+def _population(
+    posterior: Posterior,
+    times: NDArray,
+    random: Random,
+    doses: Any,
+    between_subjects: bool,
+    summarise: Callable[[Projected], Band],
+) -> Band:
+    design = _design(posterior, *typical_subject(posterior.problem))
+    drawn = project(
+        design,
+        at_times(design.problem.data, times, 1),
+        random,
+        summarise,
+        who="new" if between_subjects else "typical",
+        doses=_schedule(design.problem, doses, stand_ins=True),
+        local=None if between_subjects else typical_local(posterior),
+    )
+    return gather(drawn)
+
+
+def population_paths(
+    posterior: Posterior, times: NDArray, random: Random, between_subjects: bool
+) -> Band:
+    """The population's outputs, with intervals that leave out the error of measurement."""
+
+    def summarise(drawn: Projected) -> Band:
+        return state_band(drawn._replace(states=drawn.outputs))
+
+    return _population(posterior, times, random, None, between_subjects, summarise)
+
+
 def predict_population(
     posterior: Posterior, times: NDArray, random: Random, doses: Any, between_subjects: bool
 ) -> xr.Dataset:
-    design = _design(posterior, *typical_subject(posterior.problem))
-    problem = design.problem
-    drawn = project(
-        design,
-        at_times(problem.data, times, 1),
-        random,
-        band_of_outputs(problem),
-        who="new" if between_subjects else "typical",
-        doses=_schedule(problem, doses, stand_ins=True),
-        local=None if between_subjects else typical_local(posterior),
-    )
-    band = gather(drawn)
-    doubts = guard.of_draws(band) + guard.of_range(posterior.problem, band, None)
+    problem = posterior.problem
+    band = _population(posterior, times, random, doses, between_subjects, band_of_outputs(problem))
+    doubts = guard.of_draws(band) + guard.of_range(problem, band, None)
     return _labelled(band, problem, {"time": times, "output": problem.data.outputs}, doubts)
 
 

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
-from megpode_ppl.numerics import flow, kalman
+from megpode_ppl.numerics import kalman, solver
 from megpode_ppl.numerics.collocation import hermite_simpson
 from megpode_ppl.numerics.schedule import Schedule
 from megpode_ppl.numerics.system import Coefficients, System, Term
@@ -74,14 +75,26 @@ def test_collocation_columns_are_the_paths_derivatives(x64):
         assert_allclose(newton(times, VALUES)[1][..., index], (up - down) / 2e-6, atol=1e-8)
 
 
-@partial(jax.jit, static_argnums=0)
-def advance(rate, start, end, length, tolerance=1e-7):
-    begin = flow.Solve(start, jnp.ones(()), jnp.array(False))
-    return flow.advance(rate, begin, end, length, tolerance)
+@partial(jax.jit, static_argnums=(0, 1))
+def _advance(stiff, rate, start, end, length, tolerance=1e-7):
+    begin = solver.Solve(start, jnp.ones(()), jnp.array(False))
+    return solver.advance(rate, begin, end, length, tolerance, stiff=stiff)
+
+
+@pytest.fixture(params=[False, True], ids=["explicit", "stiff"])
+def advance(request):
+    return partial(_advance, request.param)
+
+
+def test_a_rate_a_million_times_faster_than_the_step_is_followed(x64):
+    matrix = np.array([[-1e6, 0.3], [1e6, -0.8]])
+    solve = _advance(True, lambda x, t: matrix @ x, START, 3.0, 3.0, 1e-5)
+    assert not solve.failed
+    assert_allclose(solve.state, expm(3 * matrix) @ START, atol=1e-5)
 
 
 @pytest.mark.parametrize("length", [4.0, -0.7, 1e-9, 0.0])
-def test_advance_agrees_with_scipy(x64, length):
+def test_advance_agrees_with_scipy(x64, advance, length):
     solve = advance(forced, START, 1.0 + length, length)
     assert not solve.failed
     assert_allclose(solve.state, by_scipy([1.0, 1.0 + length])[-1], atol=2e-6)
@@ -93,7 +106,7 @@ def test_advance_agrees_with_scipy(x64, length):
     [lambda x, t: x**2, lambda x, t: jnp.exp(50 * x), lambda x, t: jnp.log(x) - 1],
     ids=["escapes", "overflows", "leaves its domain"],
 )
-def test_a_blow_up_is_flagged_and_finite(rate, double):
+def test_a_blow_up_is_flagged_and_finite(advance, rate, double):
     with jax.enable_x64(double):
         solve = jax.device_get(advance(rate, jnp.array([1.5, 0.2]), 5.0, 5.0, 1e-4))
     assert solve.failed

@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...data.population import DataError, Observations, PopulationData, Table, take
 from ...data.times import as_times
-from ...results.fit import Fit
+from ...infer.posterior import Random
+from ...results.fit import DRAWS, Fit
 from ...results.plans import lacking, last_occasions
+from ...results.prediction import population_paths
 from ..measurements import censored, window
 from ..subsets import Labels, evenly, restricted, rows_of
 from ..variance import variance_decomposition
@@ -112,18 +114,17 @@ def population(fit: Fit, times: ArrayLike | None = None, *, ax: Any = None) -> N
     first = take(fit.data.observations, fit.data.observations.occasion == 0)
     grid = _times(replace(fit.data, observations=first), times)
     axes = canvas.panels(ax, len(fit.data.outputs))
-    typical, new = (fit.predict_population(grid, between_subjects=b) for b in (False, True))
+    typical = population_paths(fit.posterior, grid, Random(fit.seed, DRAWS), False)
+    new = fit.predict_population(grid, between_subjects=True)
     for index, (name, panel) in enumerate(zip(fit.data.outputs, axes, strict=True)):
-        mean, sd = (typical[part][:, index] for part in ("mean", "sd"))
+        mean, low, high = (part[:, index] for part in (typical.mean, typical.lower, typical.upper))
         seen = take(first, first.output == index)
         lower, upper = (new[part][:, index] for part in ("lower", "upper"))
         entries = {
             "data": _data(panel, seen, GUIDE),
             "95% of new subjects' values": canvas.band(panel, grid, lower, upper, LOCAL),
             "typical subject": panel.plot(grid, mean, color=POPULATION)[0],
-            "its 95% interval": canvas.band(
-                panel, grid, mean - 1.96 * sd, mean + 1.96 * sd, POPULATION, 0.3
-            ),
+            "its 95% interval": canvas.band(panel, grid, low, high, POPULATION, 0.3),
         }
         canvas.keep_near(panel, seen.value)
         canvas.label(panel, canvas.with_unit(fit, "time"), canvas.with_unit(fit, name))
