@@ -46,7 +46,8 @@ def search(contest: Contest, error: tuple[Error, ...] | None) -> Candidate:
     )
     best = contest.enter(model)
     if error is None:
-        best = contest.challenge(best, _relative(best, data) + with_outliers(best))
+        best = contest.challenge(best, _relative(best, data))
+        best = contest.challenge(best, with_outliers(best))
 
     boluses = [not data.doses.duration[data.doses.route == k].any() for k in range(len(delayed))]
     slower = tuple(

@@ -186,6 +186,7 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
     states, field = law.path.space.states, law.path.field
     corrective = field is not None and field.corrective
     parameters = tuple(site for site in survey.free if site.name in located)
+    bounded = any(state.positive and not state.warped for state in states)
     weights = law.coefficients.weights.shape[-1]
     tilted = weights + corrective * size(parameters) if weights and law.system.slack is None else 0
     return Layout(
@@ -207,6 +208,7 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
         tolerance=law.system.tolerance,
         corrective=corrective,
         tilted=tilted,
+        solved=law.system.slack is None and (corrective or bounded or not law.system.terms),
     )
 
 

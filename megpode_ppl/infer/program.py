@@ -44,6 +44,9 @@ class Layout(NamedTuple):
     Hyperparameters are optimised. `parameters` are the other sites that a subject's coefficients
     depend on; they are integrated out with the `shared` and `local` effects. `tilted` counts the
     entries of a subject's `tilt`. GPs are `corrective` beside a mean with parameters.
+
+    A drawn path is `solved` from its drawn dynamics if the field has parameters or a state is
+    bounded. Otherwise the field is linear in all that is drawn, and the linearised path serves.
     """
 
     hypers: Sites
@@ -64,6 +67,7 @@ class Layout(NamedTuple):
     tolerance: float
     corrective: bool
     tilted: int
+    solved: bool
 
 
 def size(sites: Sites, *, image: bool = False) -> int:

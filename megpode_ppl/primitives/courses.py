@@ -21,6 +21,11 @@ _POINTS = {False: 20, True: 8}
 _OVERHANG = {False: 1.1, True: 1.4}
 
 
+def _relax(place: Place) -> Array:
+    assert place.relax is not None and len(place.components) == 1
+    return place.relax[0]
+
+
 def _block(name: str, place: Place, features: bases.Features, count: int, median: Array) -> Block:
     amplitude = hyperparameter(
         f"{name}.amplitude", None, median * jnp.ones(1), 1.5, kind="field", labels=place.components
@@ -33,7 +38,7 @@ class Course(Kernel):
     """A curve whose slope is a Matern-3/2 process in time. Beyond the data the slope fades."""
 
     def block(self, name: str, place: Place) -> Block:
-        span, unit, relax = place.domain.high[0], place.domain.unit[0], place.relax[0]
+        span, unit, relax = place.domain.high[0], place.domain.unit[0], _relax(place)
         median = 0.3 * span * unit
         length = hyperparameter(f"{name}.lengthscale", None, median, 1.0, kind="field") / unit
         # Closer together early on, where studies sample most and change is fastest.
@@ -63,7 +68,7 @@ class Level(Kernel):
     """A curve that is constant."""
 
     def block(self, name: str, place: Place) -> Block:
-        return _block(name, place, lambda time: place.relax[:1], 1, 0.3 if place.local else 1.0)
+        return _block(name, place, lambda time: _relax(place)[None], 1, 0.3 if place.local else 1.0)
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ def summary(fit: "Fit") -> str:
     state = "converged" if fit.converged else "DID NOT CONVERGE"
     doses = f", {len(data.doses.time)} doses" if len(data.doses.time) else ""
     errors = ", ".join(
-        f"{name}: {kind}{f' with Student-t tails ({df:g} df)' * (kind == 'Combined' and df < math.inf)}"
+        f"{name}: {kind}" + f" ({df:g} degrees of freedom)" * (df < math.inf)
         for name, kind, (_, df) in zip(data.outputs, layout.errors, layout.laws, strict=True)
     )
     lines = [

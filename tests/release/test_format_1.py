@@ -19,9 +19,9 @@ DRAWS = 4000
 BOUND = 4.5 * np.sqrt(2 / DRAWS + 2 / make.RELEASED_DRAWS)
 # A 2.5% quantile of normal draws has 2.7 times the standard error of their mean.
 TAIL = 2.7
-# The release drew paths from the linearised model, where we solve each draw's own dynamics. For
-# these nonlinear fields the two differ by more than chance: up to 0.19 sd in a mean or an sd.
-LINEARISATION = dict.fromkeys(["default", "depot", "velocity"], 0.15)
+# The release drew this model's paths from its linearisation, and so out of step with their own
+# rates of release and decay. Solving them corrects that, by up to 0.19 sd.
+CORRECTED = {"depot": 0.15}
 
 
 def released(kind):
@@ -30,7 +30,7 @@ def released(kind):
 
 def assert_same_prediction(now, kind, name):
     """The draws are of the noise-free path, so its sd sets the error of every column."""
-    then, bound = released(kind)[name], BOUND + LINEARISATION.get(kind, 0.0)
+    then, bound = released(kind)[name], BOUND + CORRECTED.get(kind, 0.0)
     for column, factor in {"mean": 1, "sd": 1, "pred_sd": 1, "lower": TAIL, "upper": TAIL}.items():
         shift = (now[column].to_numpy() - then[column]) / then["sd"]
         np.testing.assert_allclose(shift, 0, atol=factor * bound, err_msg=f"{name}: {column}")
