@@ -208,6 +208,7 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
         tolerance=law.system.tolerance,
         corrective=corrective,
         tilted=tilted,
+        noisy=law.system.diffusion is not None or law.system.prior is not None,
         solved=law.system.slack is None and (corrective or bounded or not law.system.terms),
     )
 

@@ -137,7 +137,8 @@ def _draw(
         chain = model.chain.at(linear.as_columns(change.coefficients))
         move = kalman.sample_smoothed(chain, *rest)
         drawn = path + restore(move[:, : path.shape[-1]], model.order).transpose(2, 0, 1)
-        if not program.layout.solved:
+        layout = program.layout
+        if not (layout.solved and (layout.noisy or any(layout.learned_start))):
             return Individuals(own.T, drawn)
         steps = move - matmul(chain.transition, previous(move)) - chain.offset
         steps, gain = (restore(part, model.order) for part in (steps, kalman.feedback(chain)))

@@ -47,6 +47,7 @@ class Layout(NamedTuple):
 
     A drawn path is `solved` from its drawn dynamics if the field has parameters or a state is
     bounded. Otherwise the field is linear in all that is drawn, and the linearised path serves.
+    A path is `noisy` if its steps are.
     """
 
     hypers: Sites
@@ -68,6 +69,7 @@ class Layout(NamedTuple):
     corrective: bool
     tilted: int
     solved: bool
+    noisy: bool
 
 
 def size(sites: Sites, *, image: bool = False) -> int:

@@ -170,8 +170,9 @@ def interpolate(
     time: Float[Array, "target"],
     shocks: Float[Array, "target state"],
 ) -> Float[Array, "target state"]:
-    """Between nodes: a solve from the last one, or if steps are noisy, the collocation cubic plus
-    the Brownian bridge of the diffusion. At a discontinuity it gives the state just before it.
+    """The collocation cubic between nodes, plus the Brownian bridge of the diffusion.
+
+    At a discontinuity it gives the state just before it.
     """
     schedule, order = system.arrange(schedule, coefficients.params)
     path, acts = permute(path, order), system.forcing(schedule, coefficients.params)
@@ -183,15 +184,6 @@ def interpolate(
     right = jnp.minimum(left + 1, len(path) - 1)
     h = step_lengths(schedule, acts.time)[right][:, None] * (right > left)[:, None]
     u = jnp.clip((time - acts.time[left])[:, None] / jnp.where(h > 0, h, jnp.inf), 0, 1)
-    if system.diffusion is None and system.prior is None:
-
-        def onward(target: tuple[Array, Array]) -> Array:
-            node, length = target
-            rate = _driven(system, coefficients, schedule.inputs[node], acts.inflow[node])
-            begin = Solve(path[node], length, jnp.array(False))
-            return _advance(system, rate, begin, acts.time[node] + length, length).state
-
-        return jnp.maximum(jax.lax.map(onward, (left, (u * h)[:, 0])), system.positive_floor)
     ends = jnp.concatenate([left, right])
     context = Context(acts.time[ends], schedule.inputs[ends])
     rates = jax.vmap(system.drift, (0, None, 0))(path[ends], coefficients, context)

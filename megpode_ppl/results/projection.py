@@ -147,6 +147,13 @@ def _sizes(job: _Job, draws: int) -> tuple[int, int]:
     return size_class(steps), size_class(targets)
 
 
+def _determined(problem: Problem) -> bool:
+    """Whether a draw's effects fix its whole path, which is then solved afresh from its start."""
+    layout, nodes = problem.program.layout, np.bincount(problem.nodes["subject"]).max()
+    restarts = any(layout.learned_start) and problem.data.occasions.occasion.any()
+    return not (layout.noisy or restarts or nodes > MOST_FORECAST_NODES // 8)
+
+
 def project(
     posterior: Posterior,
     targets: Targets,
@@ -163,10 +170,8 @@ def project(
     "new" subjects have the design of the fitted ones and effects of their own. A "typical" one has
     no diffusion, and no effects but `local`.
     """
-    data, free = (
-        posterior.problem.data,
-        np.full(posterior.problem.data.num_subjects, who != "fitted"),
-    )
+    data, determined = posterior.problem.data, _determined(posterior.problem)
+    free = np.full(data.num_subjects, determined or who != "fitted")
     if doses is not None:
         data, rewritten = reschedule(data, doses, targets)
         free |= rewritten
@@ -188,11 +193,18 @@ def project(
             (noisy if kinds[0] else Centred(random.count)).each(
                 "bridge", (sizes[1], states), problem, chunk
             ),
-            noisy.each("onward", (sizes[0] if kinds[1] else 0, 2, states), problem, chunk),
+            noisy.each(
+                "onward", (1 if determined else sizes[0] * kinds[1], 2, states), problem, chunk
+            ),
         )
         study = replace(chunk.batch.study, description=description)
         own = _individuals(posterior, chunk, random, who)
         own = own if local is None else own._replace(local=own.local + local)
+        own = (
+            Individuals(own.local, np.zeros((*own.local.shape[:2], 1, states)))
+            if determined
+            else own
+        )
         drawn = jax.device_get(
             _project(problem.program, kinds, study, population, own, asked, shocks)
         )
