@@ -6,7 +6,17 @@ from pathlib import Path
 
 import megpode_ppl
 
-LAYERS = ["files", "numerics", "data", "primitives", "infer", "results", "diagnostics", "api"]
+LAYERS = [
+    "files",
+    "numerics",
+    "data",
+    "primitives",
+    "infer",
+    "results",
+    "auto",
+    "diagnostics",
+    "api",
+]
 ROOT = Path(megpode_ppl.__file__).parent
 
 

@@ -4,7 +4,7 @@ A saved fit holds only their options, so what an option stands for must never ch
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from .kernels import Kernel
 from .observe import observe
 from .path import collocation, iwp_trajectory
 from .rate_laws import Linear
+from .sites import hyperparameter
 from .states import State, time_name
 from .study import Data, Study, view
 
@@ -62,6 +63,8 @@ class TrendModel:
             depends_on={name: [name, *inputs, time] for name in study.outputs},
             relax=True,
         )
+        # Where most subjects move alike, a function of the state can cancel one of time.
+        field = replace(field, corrective=self.nonlinear)
         path = collocation("ode", iwp_trajectory("x", data, states=states), field)
         observe("y", path, data, error=self.error)
 
@@ -100,7 +103,11 @@ def _turnover(
 
     start = 0.0 if role == "metabolite" else params[level]
     params |= factor.params | {f"{name}.unit": spread.sd[output]}
-    return State(name, initial=start, positive=role != "signed"), params, rate
+    return (
+        State(name, initial=start, positive=role != "signed", log=role == "response"),
+        params,
+        rate,
+    )
 
 
 @dataclass(frozen=True)
@@ -136,6 +143,19 @@ class PoolModel:
         ]
         return drug, others
 
+    def _diffusion(self, study: Study, states: list[State]) -> Array | None:
+        """An output with a baseline wanders of itself. The drug does not: its mass is kept."""
+        frame, sizes = study.frame, {}
+        for index, (name, role) in enumerate(zip(study.outputs, self.roles, strict=True)):
+            if role in ("response", "signed"):
+                spread = frame.log_outputs if role == "response" else frame.outputs
+                sizes[name] = 0.3 * spread.sd[index] / jnp.sqrt(frame.span * frame.time_unit)
+        if not sizes:
+            return None
+        median, labels = jnp.stack(list(sizes.values())), tuple(sizes)
+        chosen = hyperparameter("ode.diffusion", None, median, 1.5, labels=labels)
+        return jnp.stack([chosen[labels.index(s.name)] if s.name in sizes else 0.0 for s in states])
+
     def __call__(self, data: Data) -> None:
         study = view(data)
         drug, others = self.declare(study)
@@ -156,5 +176,5 @@ class PoolModel:
             "f", data, states=states, mean=rates, params=params, shared=None, local=None
         )
         path = iwp_trajectory("x", data, states=states, doses=drug.routes)
-        path = collocation("ode", path, field)
+        path = collocation("ode", path, field, noise=self._diffusion(study, states))
         observe("y", path, data, output=outputs, params={"V": params["V"]}, error=self.error)

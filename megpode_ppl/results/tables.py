@@ -14,6 +14,7 @@ from ..primitives.backbones import PoolModel, TrendModel
 from ..primitives.compartments import levels
 from ..primitives.default import DefaultModel
 from .estimates import posterior_draws
+from .options import MODELS
 from .prediction import population_paths
 
 if TYPE_CHECKING:
@@ -88,9 +89,11 @@ def _typical_unit(fit: "Fit", name: str) -> str:
 def _on_state(fit: "Fit", state: str) -> tuple[float, str]:
     """What turns an sd on the scale of a state's dynamics into its own units, and those units."""
     model, outputs, frame = fit.model, fit.data.outputs, fit.posterior.problem.study.frame
-    if state not in outputs or not isinstance(model, TrendModel | DefaultModel):
+    if state not in outputs or not isinstance(model, MODELS):
         return 1.0, ""
     index = outputs.index(state)
+    if isinstance(model, PoolModel):
+        return 1.0, "log scale" if model.roles[index] == "response" else _unit(fit, state)
     mean, sd = frame.outputs.mean[index], frame.outputs.sd[index]
     if isinstance(model, DefaultModel):
         logged = state in model.outputs_of("log", outputs)

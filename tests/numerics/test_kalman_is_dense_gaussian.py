@@ -106,3 +106,14 @@ def test_draws_are_a_linear_map_with_the_posterior_moments(x64, case):
     mean, covariance, _ = dense(chain)
     assert_allclose(draws[..., :1], mean, atol=1e-8)
     assert_allclose(np.einsum("kin,ljn->kilj", root, root), covariance, atol=1e-8)
+
+
+@pytest.mark.parametrize("case", ["plain", "missing rows", "no process noise"])
+def test_feedback_is_how_a_steps_noise_answers_a_shift_before_it(x64, case):
+    chain = random_chain(3, case)
+    # With no doubt about the state before node 3, its offset is the prediction of that node.
+    chain.noise_root[:3] = 0
+    shift = np.zeros_like(chain.offset)
+    shift[3] = np.eye(2)
+    moved = dense(chain._replace(offset=chain.offset + shift))[0] - dense(chain)[0]
+    assert_allclose(kalman.feedback(chain)[3], np.eye(2) - moved[3], atol=1e-10)
