@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from .compartments import Compartments, compartments, levels, pace
 from .courses import Bend, Course, Level
-from .effects import random_effects
+from .effects import Prior, random_effects
 from .errors import Error
 from .factors import learned_factor
 from .field import hierarchical_field
@@ -79,7 +79,8 @@ def _turnover(
     name, spread = study.outputs[output], study.frame.outputs
     size = jnp.hypot(spread.mean[output], spread.sd[output])
     kout, level = f"{name}.kout", f"{name}.{'yield' if role == 'metabolite' else 'baseline'}"
-    priors = {
+    potency = f"{name}.potency"
+    priors: dict[str, Prior] = {
         kout: dist.LogNormal(jnp.log(2 * pace(study)), 1.5),
         level: {
             "metabolite": dist.LogNormal(jnp.log(size / knots[1]), 1.5),
@@ -87,18 +88,21 @@ def _turnover(
             "signed": dist.Normal(spread.mean[output], 2 * spread.sd[output]),
         }[role],
     }
+    if role != "metabolite":
+        # The factor's shape holds the population's, so only a subject's departure is learned.
+        priors[potency] = 1.0
     kinds = {level: "normal" if role == "signed" else "lognormal"}
     params = random_effects(f"{name}.turnover", study, priors, kind=kinds)
     reference, strength = (knots[1], 0.1) if role == "metabolite" else (0 * knots[1], 0.4)
     factor = learned_factor(f"{name}.factor", study, name, knots, reference, size=strength)
 
     def rate(state: Array, concentration: Array, p: Parameters) -> Array:
-        if role == "signed":
-            aim = p[level] + p[f"{name}.unit"] * factor.exponent(concentration, p)
+        if role == "metabolite":
+            aim = p[level] * factor(concentration, p) * concentration
+        elif role == "response":
+            aim = p[level] * factor(p[potency] * concentration, p)
         else:
-            aim = (
-                p[level] * factor(concentration, p) * (concentration if role == "metabolite" else 1)
-            )
+            aim = p[level] + p[f"{name}.unit"] * factor.exponent(p[potency] * concentration, p)
         return p[kout] * (aim - state)
 
     start = 0.0 if role == "metabolite" else params[level]
