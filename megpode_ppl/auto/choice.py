@@ -56,7 +56,8 @@ def _undosed(
         return field if field.beats(best, CLEAR) else best
     if best.sound and best.gain.mean() > _LITTLE_DYNAMICS:
         return best
-    best = contest.challenge(best, [(replace(best.model, nonlinear=True), CLEAR)])
+    bent = replace(best.model, nonlinear=True)
+    best = contest.finish(contest.challenge(best, [(bent, CLEAR)], trial=True))
     logged = [knee == 0 and not profile.turns(data) for knee in best.model.knees]
     errors = [
         LogNormal() if log else own for log, own in zip(logged, best.model.error, strict=True)

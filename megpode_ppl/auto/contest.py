@@ -29,6 +29,7 @@ SUSPICIOUS = 2.5
 class Candidate:
     result: AscentResult
     backtest: Backtest
+    trial: bool = False
 
     @property
     def model(self) -> Any:
@@ -101,8 +102,14 @@ class Contest:
     tried: dict[Any, Candidate] = field(default_factory=dict)
 
     def enter(self, model: Any, *, trial: bool = False) -> Candidate:
-        self.tried[model] = assess(self.run(model, trial))
+        self.tried[model] = replace(assess(self.run(model, trial)), trial=trial)
         return self.tried[model]
+
+    def finish(self, best: Candidate) -> Candidate:
+        """The candidate, fitted again in full if a trial was not enough."""
+        progress = best.result.progress
+        enough = not best.trial or (progress.converged and not progress.warnings)
+        return best if enough else self.enter(best.model)
 
     def challenge(
         self, best: Candidate, rivals: Iterable[tuple[Any, float]], *, trial: bool = False

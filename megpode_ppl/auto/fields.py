@@ -72,6 +72,12 @@ def _time(best: Candidate, data: PopulationData, fixed: set[str]) -> Proposals:
         yield {"time": True}, CLEAR
 
 
+def _outclassed(best: Candidate, floor: Candidate | None) -> bool:
+    if floor is None or not floor.sound:
+        return False
+    return best.backtest.wild or best.merit < floor.merit - DOUBTFUL
+
+
 def search(
     contest: Contest, model: DefaultModel, fixed: set[str], floor: Candidate | None = None
 ) -> Candidate:
@@ -86,16 +92,12 @@ def search(
     contested = not fixed >= set(CHOSEN) - {"hidden_form"}
     contested = floor is not None or (contested and (len(data.outputs) == 1 or bool(data.routes)))
     first = best = contest.enter(model, trial=contested)
+    if not first.sound and _outclassed(first, floor):
+        return floor or first
     for propose in (_scale_and_error, _outliers, _velocity, _time):
         rivals = [(replace(best.model, **c), margin) for c, margin in propose(best, data, fixed)]
         best = contest.challenge(best, rivals, trial=True)
-    if (
-        floor is not None
-        and floor.sound
-        and (best.backtest.wild or best.merit < floor.merit - DOUBTFUL)
-    ):
-        return floor
-    progress = best.result.progress
-    if (contested or best is not first) and (progress.warnings or not progress.converged):
-        best = contest.enter(best.model)
+    if _outclassed(best, floor):
+        return floor or best
+    best = contest.finish(best)
     return best if floor is None or best.beats(floor, CLEAR) else floor

@@ -32,5 +32,6 @@ def search(
         )
     plain = (None, profile.KNEES[-1])
     usual = tuple(Additive() if knee in plain else Combined() for knee in knees)
-    best = contest.enter(TrendModel(knees, error or usual))
-    return best if error else contest.challenge(best, with_outliers(best))
+    # Outliers can keep a model with Gaussian noise from ever settling.
+    best = contest.enter(TrendModel(knees, error or usual), trial=not error)
+    return best if error else contest.finish(contest.challenge(best, with_outliers(best)))

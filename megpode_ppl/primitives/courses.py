@@ -7,6 +7,7 @@ kernels have features of that form, so their weights describe the curve itself, 
 import math
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -73,7 +74,20 @@ class Level(Kernel):
 
 @dataclass(frozen=True)
 class Bend(RBF):
-    """A bounded function of the state. It starts small, as the curves have the first claim."""
+    """A bounded function of the state. It starts small, as the curves have the first claim.
+
+    Over the data's range it has no straight part, with which it could cancel the relaxation.
+    """
 
     def block(self, name: str, place: Place) -> Block:
-        return super().block(name, place._replace(backup=True))
+        block, domain = super().block(name, place._replace(backup=True)), place.domain
+
+        def line(state: Array) -> Array:
+            return jnp.append(jnp.tanh((2 * state - domain.low - domain.high) / width), 1.0)
+
+        width = 2 * (domain.high - domain.low)
+        grid = jnp.linspace(domain.low, domain.high, 17)
+        lines, curves = jax.vmap(line)(grid), jax.vmap(block.features)(grid)
+        # The grid is symmetric, so the two columns of `lines` are orthogonal.
+        straight = lines.T @ curves / (lines**2).sum(0)[:, None]
+        return block._replace(features=lambda x: block.features(x) - line(x) @ straight, key=name)

@@ -114,10 +114,11 @@ def _pool_equations(model: PoolModel, data: PopulationData) -> list[str]:
     for name, role in zip(data.outputs, model.roles, strict=True):
         aim = {
             "metabolite": f"yield * factor({level}) * {level}",
-            "response": f"baseline * factor({level})",
-            "signed": f"baseline + shift({level})",
+            "response": f"baseline * factor(potency_i * {level})",
+            "signed": f"baseline + shift(potency_i * {level})",
         }.get(role)
-        lines += [f"d {name}/dt = kout * ({aim} - {name})"] * bool(aim)
+        wander = " + diffusion" * (role != "metabolite")
+        lines += [f"d {name}/dt = kout * ({aim} - {name}){wander}"] * bool(aim)
     return lines
 
 
