@@ -1,4 +1,4 @@
-"""A study as a JSON header and named arrays, and several studies as one."""
+"""A study as a JSON header and tables, and several studies as one."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -6,43 +6,28 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .population import DataError, Doses, Inputs, Observations, Occasions, PopulationData
 
-_TABLES: dict[str, Any] = {
-    "observations": Observations,
-    "doses": Doses,
-    "inputs": Inputs,
-    "occasions": Occasions,
-}
+_TABLES = ("observations", "doses", "inputs", "occasions")
 _LABELS = ("subjects", "outputs", "routes", "input_names", "warnings")
 _COLUMNS = ("covariates", "attributes")
 
 
-def pack_data(prefix: str, data: PopulationData) -> tuple[dict, dict[str, NDArray]]:
+Tables = tuple[Observations, Doses, Inputs, Occasions]
+
+
+def pack_data(data: PopulationData) -> tuple[dict, Tables]:
     header: dict[str, Any] = {name: list(getattr(data, name)) for name in _LABELS}
     header |= {name: dict(getattr(data, name)) for name in ("units", "roles")}
     for name in _COLUMNS:
         header[name] = {key: values.tolist() for key, values in getattr(data, name).items()}
-    return header, {
-        f"{prefix}.{name}.{field}": np.asarray(column)
-        for name in _TABLES
-        for field, column in getattr(data, name)._asdict().items()
-    }
+    return header, (data.observations, data.doses, data.inputs, data.occasions)
 
 
-def unpack_data(prefix: str, header: dict, arrays: dict[str, NDArray]) -> PopulationData:
+def unpack_data(header: dict, tables: Tables) -> PopulationData:
     parts: dict[str, Any] = {name: tuple(header[name]) for name in _LABELS}
-    # The doses of format 1 had neither of these columns.
-    count = np.size(arrays[f"{prefix}.doses.time"])
-    arrays = {
-        f"{prefix}.doses.rate": np.zeros(count),
-        f"{prefix}.doses.added": np.zeros(count, np.int64),
-        **arrays,
-    }
-    for name, kind in _TABLES.items():
-        parts[name] = kind(*(arrays[f"{prefix}.{name}.{field}"] for field in kind._fields))
+    parts |= zip(_TABLES, tables, strict=True)
     for name in _COLUMNS:
         parts[name] = {key: np.array(values) for key, values in header[name].items()}
     return PopulationData(units=header["units"], roles=header["roles"], **parts)
@@ -77,10 +62,10 @@ def joined(parts: Sequence[PopulationData]) -> PopulationData:
         "subjects": tuple(label for part in parts for label in part.subjects),
         "warnings": tuple(dict.fromkeys(text for part in parts for text in part.warnings)),
     }
-    for name, kind in _TABLES.items():
+    for name in _TABLES:
         tables = [getattr(part, name) for part in parts]
         moved = [t._replace(subject=t.subject + n) for t, n in zip(tables, offsets, strict=True)]
-        changes[name] = kind(*map(np.concatenate, zip(*moved, strict=True)))
+        changes[name] = tables[0]._make(map(np.concatenate, zip(*moved, strict=True)))
     for name in _COLUMNS:
         columns = [getattr(part, name) for part in parts]
         common = {key for key, _ in set.intersection(*map(_kinds, columns))}

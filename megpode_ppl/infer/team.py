@@ -9,7 +9,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import jax
@@ -22,6 +22,7 @@ from ..data.population import PopulationData
 from ..data.transfer import joined, pack_data, unpack_data
 
 _AXIS = "subjects"
+Record = TypeVar("Record")
 
 
 @cache
@@ -44,10 +45,12 @@ def _exchange(message: bytes) -> list[bytes]:
     return [row[:count].tobytes() for row, count in zip(rows, sizes, strict=True)]
 
 
-def gather(arrays: dict[str, NDArray]) -> list[dict[str, NDArray]]:
-    """Every process's arrays, which may differ in length."""
-    np.savez(buffer := io.BytesIO(), **arrays)  # type: ignore[arg-type]
-    return [dict(np.load(io.BytesIO(message))) for message in _exchange(buffer.getvalue())]
+def gather(record: Record) -> list[Record]:
+    """Every process's record of arrays, which may differ in length."""
+    leaves, structure = jax.tree.flatten(record)
+    np.savez(buffer := io.BytesIO(), *leaves)
+    files = (np.load(io.BytesIO(message)) for message in _exchange(buffer.getvalue()))
+    return [jax.tree.unflatten(structure, list(file.values())) for file in files]
 
 
 _OWN_SUBJECTS: WeakKeyDictionary[PopulationData, range] = WeakKeyDictionary()
@@ -60,11 +63,9 @@ def whole_study(own: PopulationData) -> tuple[PopulationData, range]:
     """
     if jax.process_count() == 1 or own in _OWN_SUBJECTS:
         return own, _OWN_SUBJECTS.get(own, range(own.num_subjects))
-    header, arrays = pack_data("data", own)
-    parts = [
-        unpack_data("data", json.loads(str(each["header"])), each)
-        for each in gather(arrays | {"header": np.array(json.dumps(header))})
-    ]
+    header, tables = pack_data(own)
+    received = gather((np.array(json.dumps(header)), tables))
+    parts = [unpack_data(json.loads(str(text)), tables) for text, tables in received]
     begin = sum(part.num_subjects for part in parts[: jax.process_index()])
     whole = joined(parts)
     _OWN_SUBJECTS[whole] = range(begin, begin + own.num_subjects)

@@ -14,6 +14,7 @@ from ..data.population import PopulationData
 from ..infer.program import Layout, size
 from ..primitives.frame import Frame
 from ..primitives.node_table import ASIDE
+from . import keys
 
 _METHODS = ("joint", "mean_field", "nuts")
 _MAY_BE_OPEN = ("observations.lower", "observations.upper", "occasions.time", "doses.interval")
@@ -35,11 +36,11 @@ def _within(indices: NDArray, least: int, count: int) -> bool:
 
 def check_header(header: dict, arrays: Mapping[str, NDArray]) -> None:
     _require(header["method"] in _METHODS, "method")
-    _require((header["method"] == "mean_field") != ("hyper_root" in arrays), "method")
+    _require((header["method"] == "mean_field") != (keys.HYPER_ROOT in arrays), "method")
     _require(isinstance(header["seed"], int) and header["seed"] >= 0, "seed")
     for name in ("notes", "warnings"):
         _require(_texts(header[name]), name)
-    _require(arrays["losses"].ndim == 1, "losses")
+    _require(arrays[keys.LOSSES].ndim == 1, "losses")
 
 
 def _check_labels(data: PopulationData) -> None:
@@ -114,29 +115,29 @@ def check_posterior(arrays: Mapping[str, NDArray], layout: Layout, subjects: int
     """The shapes that the model's sites imply. Which arrays exist depends on the method."""
     hypers, parameters, shared, local = (size(sites) for sites in layout[:4])
     states, common = len(layout.states), parameters + shared
-    path = (len(arrays["nodes.time"]), states)
-    draws = arrays["statistics.diverging"].size if "draws.local" in arrays else 0
-    shapes = {
-        "reference.point.hypers": (hypers,),
-        "reference.point.parameters": (parameters,),
-        "reference.point.shared": (size(layout.shared, image=True),),
-        "reference.local": (subjects, size(layout.local, image=True)),
-        "reference.path": path,
-        "shared.mean": (common,),
-        "shared.root": (common, common),
-        "hyper_root": (hypers, *np.shape(arrays.get("hyper_root", 0))[-1:]),
-        "local.mean": (subjects, local),
-        "local.root": (subjects, local, local),
-        "start.mean": (states,),
-        "start.root": (states, states),
-        "start.free": (states,),
-        "settings": (2,),
-        "draws.population.hypers": (draws, hypers),
-        "draws.population.parameters": (draws, parameters),
-        "draws.population.shared": (draws, shared),
-        "draws.local": (draws, subjects, local),
-        "draws.path": (draws, *path),
+    path = (len(arrays[keys.GRID["time"]]), states)
+    draws = arrays[keys.STATISTICS["diverging"]].size if keys.DRAWS.local in arrays else 0
+    shapes: dict[Any, tuple] = {
+        keys.LINEARISATION.point.hypers: (hypers,),
+        keys.LINEARISATION.point.parameters: (parameters,),
+        keys.LINEARISATION.point.shared: (size(layout.shared, image=True),),
+        keys.LINEARISATION.local: (subjects, size(layout.local, image=True)),
+        keys.LINEARISATION.path: path,
+        keys.SHARED.mean: (common,),
+        keys.SHARED.root: (common, common),
+        keys.HYPER_ROOT: (hypers, *np.shape(arrays.get(keys.HYPER_ROOT, 0))[-1:]),
+        keys.LOCAL.mean: (subjects, local),
+        keys.LOCAL.root: (subjects, local, local),
+        keys.START.mean: (states,),
+        keys.START.root: (states, states),
+        keys.START.free: (states,),
+        keys.SETTINGS: (2,),
+        keys.DRAWS.population.hypers: (draws, hypers),
+        keys.DRAWS.population.parameters: (draws, parameters),
+        keys.DRAWS.population.shared: (draws, shared),
+        keys.DRAWS.local: (draws, subjects, local),
+        keys.DRAWS.path: (draws, *path),
     }
     for name in shapes.keys() & arrays.keys():
         _require(arrays[name].shape == shapes[name] and arrays[name].dtype.kind == "f", name)
-    _require("settings" not in arrays or arrays["settings"][0] > 0, "settings")
+    _require(keys.SETTINGS not in arrays or arrays[keys.SETTINGS][0] > 0, "settings")

@@ -5,26 +5,13 @@ from typing import Any
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
 
-from ..primitives import bases, errors, kernels, rate_laws
 from ..primitives.backbones import PoolModel, TrendModel
 from ..primitives.default import DefaultModel, thawed
+from .keys import CLASSES, PRIORS
 
 MODELS = (DefaultModel, PoolModel, TrendModel)
-_OURS = (
-    *MODELS,
-    *(bases.Inducing, bases.Fourier, bases.Hilbert),
-    *errors.ERRORS.values(),
-    *(kernels.RBF, kernels.Matern, kernels.Periodic, kernels.Sum, kernels.Product),
-    *(rate_laws.Polynomial, rate_laws.Linear, rate_laws.Saturating),
-)
-_PRIORS = (
-    *(dist.LogNormal, dist.HalfNormal, dist.HalfCauchy, dist.Exponential),
-    *(dist.Gamma, dist.InverseGamma, dist.Uniform, dist.LogUniform),
-)
-_CLASSES = {f"megpode.{c.__name__}": c for c in _OURS} | {f"prior.{c.__name__}": c for c in _PRIORS}
-_NAMES = {kind: name for name, kind in _CLASSES.items()}
+_NAMES = {kind: name for name, kind in CLASSES.items()}
 
 
 class NotPlain(Exception):
@@ -43,7 +30,7 @@ def encode(value: Any) -> Any:
         return {"class": "dict", "arguments": {key: encode(each) for key, each in value.items()}}
     if type(value) not in _NAMES:
         raise NotPlain
-    own = type(value) in _OURS
+    own = type(value) not in PRIORS
     names = (
         [each.name for each in fields(value) if each.init] if own else type(value).arg_constraints
     )
@@ -58,7 +45,7 @@ def decode(value: Any, *, numeric: bool = False) -> Any:
         return np.array(value, float) if numeric else tuple(decode(each) for each in value)
     if not isinstance(value, dict):
         return value
-    kind = dict if value["class"] == "dict" else _CLASSES[value["class"]]
+    kind = dict if value["class"] == "dict" else CLASSES[value["class"]]
     return kind(
-        **{k: decode(each, numeric=kind in _PRIORS) for k, each in value["arguments"].items()}
+        **{k: decode(each, numeric=kind in PRIORS) for k, each in value["arguments"].items()}
     )

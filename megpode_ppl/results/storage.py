@@ -22,6 +22,7 @@ from ..data.population import DataError
 from ..files import check_writable, replacing
 from ..infer.runtime import working
 from ..primitives.sites import ModelError
+from . import format1
 from .fit import Fit
 from .packing import Arrays, pack, unpack
 
@@ -116,7 +117,8 @@ def _read(path: Path) -> tuple[dict, Arrays]:
                 f"{path} has format {version}, and this megpode ({__version__}) reads up to format "
                 f"{FORMAT}. Upgrade megpode to open it."
             )
-        return _read_group(group, _MOST_INFLATION * path.stat().st_size)
+        header, arrays = _read_group(group, _MOST_INFLATION * path.stat().st_size)
+        return header, format1.upgraded(arrays) if version == 1 else arrays
 
 
 def _brief(error: Exception) -> str:
