@@ -1,49 +1,39 @@
 """Mixed-effect ODEs with Gaussian-process vector fields, for NumPyro.
 
-Names load on first use, so that reading a table never imports JAX.
+The names in `public.py` load on first use, so that reading a table never imports JAX.
 """
 
+import sys
 from importlib import import_module
-from typing import Any
+from importlib.util import find_spec
+from types import ModuleType
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from .data import DataError, PopulationData, read_data, simulate_study, theophylline  # noqa: F401
+from .version import __version__ as __version__
 
-_HOMES = {
-    "data": "DataError PopulationData read_data simulate_study theophylline",
-    "primitives.bases": "Fourier Hilbert Inducing",
-    "primitives.compartments": "compartments",
-    "primitives.default": "DefaultModel",
-    "primitives.distribution": "KalmanMarginal",
-    "primitives.effects": "random_effect random_effects",
-    "primitives.errors": "Additive Combined LogNormal Proportional StudentT",
-    "primitives.field": "hierarchical_field",
-    "primitives.kernels": "Custom Matern Periodic RBF",
-    "primitives.observe": "observe",
-    "primitives.path": "Route collocation iwp_trajectory matern_trajectory",
-    "primitives.rate_laws": "Linear Polynomial Saturating",
-    "primitives.sites": "ModelError",
-    "primitives.states": "State",
-    "primitives.study": "covariate",
-    "infer.ascent": "CoordinateAscent",
-    "infer.mean_field": "MeanField",
-    "infer.methods": "FitError",
-    "results.fit": "Fit",
-    "results.prediction": "FitWarning",
-    "results.storage": "load",
-    "diagnostics.validation": "validate",
-    "api": "fit",
-}
-_MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
-__all__ = sorted(_MODULES)
+if TYPE_CHECKING:
+    from .public import *  # noqa: F403
 
 
-def __getattr__(name: str) -> Any:
-    if name == "diagnostics":
-        return import_module(".diagnostics", __name__)
-    if name not in _MODULES:
+class _Package(ModuleType):
+    def __getattr__(self, name: str) -> object:
+        if name != "fit" and name.isidentifier() and find_spec(f".{name}", __name__):
+            return import_module(f".{name}", __name__)
+        if name == "__all__" or (not name.startswith("_") and name in self._names()):
+            return getattr(import_module(".public", __name__), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
+
+    def _names(self) -> list[str]:
+        return import_module(".public", __name__).__all__
+
+    def __setattr__(self, name: str, value: object) -> None:
+        # Importing `fit.py` would otherwise put that module in the place of the function.
+        if not (name == "fit" and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return [*self._names(), "__version__"]
 
 
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+sys.modules[__name__].__class__ = _Package

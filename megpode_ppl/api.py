@@ -1,25 +1,113 @@
-"""The one-call entry point."""
+"""The ways in: `fit` in one call, `CoordinateAscent` a step at a time, and `load`."""
 
 import os
 import warnings
 from collections.abc import Callable
 from dataclasses import fields, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
 
 from .auto.choice import choose
 from .auto.contest import Contest, assess
+from .auto.default import DefaultModel
+from .auto.description import remarks
 from .auto.fields import CHOSEN
+from .auto.starts import best_of_starts
 from .data import PopulationData, read_data
-from .infer.ascent import MOST_UPDATES, AscentResult, CoordinateAscent, as_method
-from .infer.methods import Method
-from .infer.starts import best_of_starts
-from .infer.team import whole_study
-from .primitives.default import DefaultModel
+from .fit import Fit, as_fit
+from .infer.ascent import MOST_UPDATES, AscentResult, AscentState, advance, as_method, ascend, begin
+from .infer.engine.communicator import whole_study
+from .infer.engine.method import Method
+from .predict.prediction import FitWarning
 from .primitives.sites import ModelError
-from .results.description import remarks
-from .results.fit import Fit
-from .results.prediction import FitWarning
+from .storage import netcdf
+
+
+class Result(AscentResult):
+    @cached_property
+    def fit(self) -> Fit:
+        """What predicts, saves and exports."""
+        return as_fit(self.record)
+
+
+def _seed(key: Any) -> int:
+    if isinstance(key, int | np.integer):
+        return int(key) % 2**64
+    high, low = np.asarray(jax.random.key_data(key)).ravel()[-2:]
+    return int(high) << 32 | int(low)
+
+
+def _with_arguments(model: Callable, args: tuple, kwargs: dict, data: Any) -> None:
+    model(data, *args, **kwargs)
+
+
+class CoordinateAscent:
+    """Fits a model written with the primitives, whose first argument is the data.
+
+    `method` is "joint", "mean_field", or a `MeanField` with its own settings. All arithmetic is in
+    float64, whatever JAX's global setting. `update` directs compiled code from the host, so it
+    cannot itself be passed to `jax.jit`.
+
+    With `sharded`, subjects are spread over all of JAX's devices. Under `jax.distributed`, every
+    process makes the same calls, each with its own subjects, and gets the result for them all.
+    """
+
+    def __init__(
+        self, model: Callable, method: str | Method = "joint", *, sharded: bool = False
+    ) -> None:
+        self.model, self.method, self.sharded = model, as_method(method), sharded
+        if sharded and not self.method.scalable:
+            raise ModelError('sharded=True needs method="joint".')
+
+    def init(self, rng_key: Any, data: PopulationData, *args: Any, **kwargs: Any) -> AscentState:
+        if not isinstance(data, PopulationData):
+            raise TypeError(f"Expected the result of read_data, but got a {type(data).__name__}.")
+        model = partial(_with_arguments, self.model, args, kwargs) if args or kwargs else self.model
+        return begin(model, data, self.method, _seed(rng_key), sharded=self.sharded)
+
+    def update(self, state: AscentState, *args: Any, **kwargs: Any) -> tuple[AscentState, float]:
+        """A few sweeps, and the loss after them: for `joint`, minus the log evidence and prior."""
+        own = state.progress.problem
+        if args and own.team.whole is None and args[0] is not own.data:
+            raise ValueError("update was given other data than init was. Call init again for them.")
+        state = advance(state, self.method)
+        return state, state.progress.loss
+
+    def get_params(self, state: AscentState) -> dict[str, NDArray]:
+        """The best value of every latent and deterministic site."""
+        return ascend(state, self.method, 0).params
+
+    def run(
+        self,
+        rng_key: Any,
+        num_steps: int,
+        data: PopulationData,
+        *args: Any,
+        progress_bar: bool = True,
+        init_state: AscentState | None = None,
+        checkpoint: str | os.PathLike | None = None,
+        **kwargs: Any,
+    ) -> Result:
+        """Update until the convergence test passes, or `num_steps` times.
+
+        With `checkpoint`, progress is kept in that file, and a run that finds it there resumes and
+        counts the updates already made.
+        """
+        if num_steps < 1:
+            raise ValueError(f"num_steps must be at least 1, not {num_steps}.")
+        if checkpoint is not None and (not self.method.scalable or init_state is not None):
+            raise ModelError('Checkpoints need method="joint", and no init_state.')
+        if checkpoint is not None and self.sharded and jax.process_count() > 1:
+            raise ModelError("A fit that is sharded over several processes cannot be checkpointed.")
+        state = init_state or self.init(rng_key, data, *args, **kwargs)
+        end = ascend(
+            state, self.method, num_steps, progress_bar=progress_bar, checkpoint=checkpoint
+        )
+        return Result(end.state, end.method, end.progress)
 
 
 def _default_model(options: dict[str, Any]) -> DefaultModel:
@@ -71,12 +159,17 @@ def fit(
     if model is not None:
         if options:
             raise ModelError(f"{min(options)} is an option of the default model, not of your own.")
-        result = assess(run(model)).fit()
-    elif method.published:
+        result = assess(run(model)).record()
+    elif not method.has_evidence:
         default = _default_model(options)
-        result = replace(assess(run(default)).fit(), notes=remarks(default, data))
+        result = replace(assess(run(default)).record(), notes=remarks(default, data))
     else:
         result = choose(Contest(data, run), _default_model(options), set(options))
     for warning in result.warnings:
         warnings.warn(warning, FitWarning, stacklevel=2)
-    return result
+    return as_fit(result)
+
+
+def load(path: str | os.PathLike, model: Callable | None = None) -> Fit:
+    """Open a saved fit. A fit of your own model needs that `model` again: no code is saved."""
+    return as_fit(netcdf.load(path, model))

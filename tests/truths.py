@@ -60,3 +60,9 @@ def oral(time, dose_times, amount, ka, clearance, volume):
     return (amount * ka / (volume * (ka - ke)) * (np.exp(-ke * since) - np.exp(-ka * since))).sum(
         -1
     )
+
+
+def ragged(subjects):
+    study = Decay(subjects=subjects, samples=400)
+    count = study.table.id.map({"s0": 400, "s1": 1}).fillna(3)
+    return study, study.table[study.table.groupby("id").cumcount() % 400 * count % 400 < count]

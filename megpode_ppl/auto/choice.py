@@ -7,13 +7,13 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ..data.population import DataError
-from ..infer.methods import FitError
-from ..primitives.default import DefaultModel, thawed
+from ..infer.engine.method import FitError
+from ..infer.fitted import Fitted
 from ..primitives.errors import Error, LogNormal, per_output
-from ..results.description import label, remarks
-from ..results.fit import Fit
 from . import fields, pools, profile, trends
 from .contest import CLEAR, Candidate, Contest
+from .default import DefaultModel, thawed
+from .description import label, remarks
 
 # Options that every candidate understands. Any other describes a `DefaultModel`.
 _GENERAL = {"error", "positive"}
@@ -67,7 +67,7 @@ def _undosed(
     return _field_against(contest, best, settled, fixed | {"error", "log"})
 
 
-def choose(contest: Contest, model: DefaultModel, fixed: set[str]) -> Fit:
+def choose(contest: Contest, model: DefaultModel, fixed: set[str]) -> Fitted:
     """The best candidate's fit. `model` holds the options that the user `fixed`."""
     data = contest.data
     if fixed - _GENERAL:
@@ -82,4 +82,4 @@ def choose(contest: Contest, model: DefaultModel, fixed: set[str]) -> Fit:
     if len(tried) > 1:
         chosen = label(best.model, data)
         notes = (f"Of {len(tried)} candidates, evidence and backtest chose: {chosen}.", *notes)
-    return replace(best.fit(), notes=notes, candidates=tried)
+    return replace(best.record(), notes=notes, candidates=tried)

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from ..data.population import DataError, PopulationData
 from ..infer.ascent import AscentResult
-from ..infer.joint import evidence
-from ..infer.methods import FitError
-from ..infer.program import split
-from ..results.backtest import Backtest, backtest
-from ..results.fit import Fit
+from ..infer.engine.method import FitError
+from ..infer.engine.program import split
+from ..infer.fitted import Fitted
+from ..infer.joint.laplace import evidence
+from .backtest import Backtest, backtest
 
 # The gain in merit that a change of error needs, and that more structure needs.
 SLIGHT, CLEAR = 1.0, 3.0
@@ -66,7 +66,7 @@ class Candidate:
         seen = data.observations
         for output in range(len(data.outputs)):
             rows = (seen.output == output) & (seen.lower == seen.upper)
-            residual, size = progress.inner.state.residual[rows], rows.sum()
+            residual, size = progress.residual[rows], rows.sum()
             level = np.abs(seen.value[rows])
             usable = size > 8 and np.ptp(level) > 0 and np.ptp(np.abs(residual)) > 0
             sizes = pd.DataFrame({"level": level, "residual": np.abs(residual)})
@@ -83,8 +83,8 @@ class Candidate:
             return self.sound and (other.backtest.wild or self.merit > other.merit - DOUBTFUL)
         return self.merit > other.merit + margin
 
-    def fit(self) -> Fit:
-        fit = self.result.fit
+    def record(self) -> Fitted:
+        fit = self.result.record
         warnings = (*fit.warnings, *self.backtest.doubts)
         return replace(fit, tested=self.backtest.table, warnings=warnings)
 

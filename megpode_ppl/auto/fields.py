@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..data.population import PopulationData
-from ..primitives.default import HIDDEN_FORMS, DefaultModel
-from ..results.description import error_names
 from .contest import CLEAR, DOUBTFUL, SLIGHT, SUSPICIOUS, Candidate, Contest
+from .default import HIDDEN_FORMS, DefaultModel
+from .description import error_names
 from .profile import turns
 
 CHOSEN = ("hidden", "hidden_form", "error", "log", "time")

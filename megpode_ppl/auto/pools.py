@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.population import PopulationData
-from ..primitives.backbones import PoolModel
 from ..primitives.compartments import MOST_POOLS
 from ..primitives.errors import Additive, Combined, Error, LogNormal
 from . import profile
+from .backbones import PoolModel
 from .contest import CLEAR, SLIGHT, Candidate, Contest
 from .trends import with_outliers
 

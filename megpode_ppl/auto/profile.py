@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 from scipy import optimize, stats
 
 from ..data.population import Observations, PopulationData, take
+from ..design.scaling import Frame, trend
 from ..numerics.warp import warp_for
-from ..primitives.frame import Frame, trend
 
 # In sds of the output: from the logarithm to, in effect, the values themselves.
 KNEES = (0.0, 0.25, 1.0, 64.0)

@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-from ..infer.runtime import working
-from ..primitives.backbones import TrendModel
+from ..design.study import view
+from ..infer.engine.runtime import working
 from ..primitives.errors import Additive, Combined, Error, StudentT
-from ..primitives.study import view
 from . import profile
+from .backbones import TrendModel
 from .contest import SLIGHT, Candidate, Contest
 
 _ROBUST = {Additive(): StudentT(), Combined(): Combined(df=4.0)}

@@ -1,11 +1,11 @@
 """Tables in, PopulationData out; bundled and simulated studies."""
 
-from .datasets import theophylline
+from .examples.datasets import theophylline
+from .examples.simulated import SimulatedStudy, simulate_study
 from .options import add_read_options, read_options
 from .population import DataError, PopulationData
 from .reader import read_data
 from .schedule import read_schedule
-from .simulated import SimulatedStudy, simulate_study
 from .summary import counts, describe
 
 __all__ = [

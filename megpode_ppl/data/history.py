@@ -5,14 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .population import (
-    MODELLED_DURATION,
-    MODELLED_RATE,
-    Doses,
-    Observations,
-    PopulationData,
-    take,
-)
+from .population import MODELLED_DURATION, MODELLED_RATE, Doses, Observations, PopulationData, take
 
 _MOST_LINES = 20
 _MOST_RECORDS = 5_000

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from .formats.units import seconds_in
 from .names import OCCASION, VALUE, listing
 from .population import Floats, PopulationData
-from .units import seconds_in
 from .vocabulary import PLACEHOLDERS
 
 _NUMBER = re.compile(r"0*(\d+?)(?:\.0*)?", re.ASCII)

@@ -6,25 +6,25 @@ from dataclasses import replace
 from numpy.typing import NDArray
 
 from . import names
-from .clock import read_times
-from .covariates import is_category, read_covariate, read_inputs
-from .days import find_day
-from .dosing import read_doses
-from .doubts import question_unused
-from .events import classify_rows
-from .exclusions import drop_flagged
-from .layout import Layout, find_layout
-from .measurements import Quantification, check_dose_column, read_observations
-from .occasions import find_occasion
+from .columns.clock import read_times
+from .columns.covariates import is_category, read_covariate, read_inputs
+from .columns.days import find_day
+from .columns.dosing import read_doses
+from .columns.doubts import question_unused
+from .columns.events import classify_rows
+from .columns.layout import Layout, find_layout
+from .columns.measurements import Quantification, check_dose_column, read_observations
+from .columns.occasions import find_occasion
+from .columns.roles import Roles, find_companions, find_roles, missing_role, read_subjects
+from .columns.routes import merge_dose_columns
+from .columns.timeline import build_timeline
+from .columns.unused import review_unused, used_roles
+from .formats.exclusions import drop_flagged
+from .formats.sources import Source, load_table
+from .formats.table import Table
 from .plausibility import study_warnings
 from .population import DataError, Integers, PopulationData
 from .request import Names, Request, as_names, match_request
-from .review import review_unused, used_roles
-from .roles import Roles, find_companions, find_roles, missing_role, read_subjects
-from .routes import merge_dose_columns
-from .sources import Source, load_table
-from .table import Table
-from .timeline import build_timeline
 
 
 def read_data(

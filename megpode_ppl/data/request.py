@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from . import names
+from .columns.roles import OPTIONS, Roles
+from .formats.table import Table
 from .population import DataError, PopulationData
-from .roles import OPTIONS, Roles
-from .table import Table
 from .vocabulary import USUAL
 
 Names = str | Sequence[str] | None

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from . import names
-from .clock import Times
-from .dosing import read_doses
-from .events import Events, classify_rows
+from .columns.clock import Times
+from .columns.dosing import read_doses
+from .columns.events import Events, classify_rows
+from .columns.roles import Roles, composed, find_roles, free_columns, read_subjects
+from .columns.timeline import build_timeline
+from .formats.sources import UNNAMED, Source, load_table
+from .formats.table import Table
+from .formats.units import HOUR, seconds_in, stated_unit
 from .limits import check_limit
 from .names import listing
 from .population import DataError, Doses, Integers, PopulationData, take
-from .roles import Roles, composed, find_roles, free_columns, read_subjects
-from .sources import UNNAMED, Source, load_table
-from .table import Table
-from .timeline import build_timeline
-from .units import HOUR, seconds_in, stated_unit
 from .vocabulary import LIKELY, USUAL
 
 _ROLES = (names.SUBJECT, names.TIME, names.AMOUNT, names.EVENT, names.COMPARTMENT)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from .formats.units import seconds_in
 from .names import shorten
 from .population import DataError, Floats, PopulationData
-from .units import seconds_in
 
 MOST_TIMES = 10_000
 

@@ -6,7 +6,7 @@ from .dynamics import deviation_bound, ode_defect
 from .export import to_arviz
 from .holdout import cross_validate
 from .predictive import vpc
-from .report import write_report
+from .reports.page import write_report
 from .shrinkage import local_dof, shrinkage_factors
 from .variance import variance_decomposition
 from .variation import between_subject_variation, cross_subject_correlation

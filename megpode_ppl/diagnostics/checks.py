@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from scipy import linalg, special, stats
 
 from ..data.population import DataError, Observations
-from ..infer.posterior import Random
-from ..infer.values import Centred
-from ..results.fit import DRAWS, Fit
+from ..infer.engine.posterior import Random
+from ..infer.engine.values import Centred
+from ..infer.fitted import Fitted
+from ..predict.prediction import DRAWS
 from .measurements import Expected, Replicates, censored, expect, records, replicate
 from .subsets import in_groups
 
@@ -23,13 +24,13 @@ _FAR = 10.0
 _FEW = 32
 
 
-def by_groups(fit: Fit, table: Callable[[Fit], pd.DataFrame]) -> pd.DataFrame:
+def by_groups(fit: Fitted, table: Callable[[Fitted], pd.DataFrame]) -> pd.DataFrame:
     if not len(fit.data.observations.time):
         raise DataError("These subjects have no measurements, so there is nothing to check.")
     return pd.concat([table(group) for group in in_groups(fit)], ignore_index=True)
 
 
-def population_prediction(fit: Fit) -> NDArray:
+def population_prediction(fit: Fitted) -> NDArray:
     """PRED: the path with no random effects, under each subject's own covariates and doses."""
     # For a few subjects, many equal draws are quicker than compiling the solver again for one.
     centre = Centred(DRAWS if fit.data.num_subjects <= _FEW else 1)
@@ -50,7 +51,7 @@ def _individual_residuals(expected: Expected, individual: NDArray) -> NDArray:
     return np.where(censored(expected.seen), np.nan, result)
 
 
-def _predictions(fit: Fit) -> pd.DataFrame:
+def _predictions(fit: Fitted) -> pd.DataFrame:
     random = Random(fit.seed, DRAWS)
     expected = expect(fit.posterior, random)
     individual = mean_of(expected)
@@ -62,7 +63,7 @@ def _predictions(fit: Fit) -> pd.DataFrame:
     )
 
 
-def predictions(fit: Fit) -> pd.DataFrame:
+def predictions(fit: Fitted) -> pd.DataFrame:
     """`population` (PRED) and `individual` (IPRED) predictions of every measurement.
 
     `iwres` is the individual residual over the error's sd, NaN if censored, and `pit` the value's
@@ -103,7 +104,7 @@ def _imputed(values: NDArray, seen: Observations, rng: np.random.Generator) -> N
     return values
 
 
-def _linked(fit: Fit, values: NDArray) -> NDArray:
+def _linked(fit: Fitted, values: NDArray) -> NDArray:
     """On the scale of the error, and with draws that blew up held to merely far away."""
     laws, output = fit.posterior.problem.program.layout.laws, fit.data.observations.output
     logged = np.array([log for log, _ in laws])[output, None]
@@ -135,7 +136,7 @@ def _rank(values: NDArray, rng: np.random.Generator) -> NDArray:
     return (below + rng.integers(np.maximum(tied, 1)) + 0.5) / values.shape[1]
 
 
-def discrepancies(fit: Fit, simulated: Replicates) -> pd.DataFrame:
+def discrepancies(fit: Fitted, simulated: Replicates) -> pd.DataFrame:
     seen = fit.data.observations
     rng = Random(fit.seed, 1).stream("ranks", fit.data.subjects[0])
     values = _linked(fit, _imputed(np.c_[seen.value, simulated.values], seen, rng))
@@ -149,7 +150,7 @@ def discrepancies(fit: Fit, simulated: Replicates) -> pd.DataFrame:
     )
 
 
-def npde(fit: Fit, *, draws: int = REPLICATES) -> pd.DataFrame:
+def npde(fit: Fitted, *, draws: int = REPLICATES) -> pd.DataFrame:
     """Normalised prediction distribution errors, which are standard normal if the model is right.
 
     Each subject is simulated `draws` times afresh. `expected` is the median of those values, `pit`
@@ -159,13 +160,13 @@ def npde(fit: Fit, *, draws: int = REPLICATES) -> pd.DataFrame:
     return by_groups(fit, lambda group: discrepancies(group, replicate(group, draws)))
 
 
-def residuals(fit: Fit, *, draws: int = REPLICATES) -> pd.DataFrame:
+def residuals(fit: Fitted, *, draws: int = REPLICATES) -> pd.DataFrame:
     """The predictions with `iwres`, and with the population's `wres` and `npde`."""
     simulated = npde(fit, draws=draws)
     return predictions(fit).drop(columns="pit").join(simulated[["wres", "npde"]])
 
 
-def npde_tests(table: Fit | pd.DataFrame) -> pd.DataFrame:
+def npde_tests(table: Fitted | pd.DataFrame) -> pd.DataFrame:
     """By output, tests of a zero mean, a unit variance and a normal shape.
 
     `p_value` is the least of the three times 3. Outputs with under three values are left out.
@@ -187,7 +188,7 @@ def npde_tests(table: Fit | pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("output")
 
 
-def calibration(table: Fit | pd.DataFrame, levels: tuple[float, ...] = LEVELS) -> pd.DataFrame:
+def calibration(table: Fitted | pd.DataFrame, levels: tuple[float, ...] = LEVELS) -> pd.DataFrame:
     """By output and level, the share of values inside the central predictive interval.
 
     Give any table with a `pit` column. That of `cross_validate` is the honest one. For a fit it is

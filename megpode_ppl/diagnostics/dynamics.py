@@ -11,17 +11,17 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 from scipy import special
 
-from ..infer.chunks import Batch, by_node
-from ..infer.mean_field import MeanFieldPosterior
-from ..infer.problem import Reference, over_subjects
-from ..infer.program import Program
-from ..infer.review import solve_steps
-from ..infer.runtime import compiled, each
+from ..design.node_table import ASIDE, group_ids
+from ..design.study import Study
+from ..infer.engine.chunks import Batch, by_node
+from ..infer.engine.problem import Reference, over_subjects
+from ..infer.engine.program import Program
+from ..infer.engine.runtime import compiled, each
+from ..infer.fitted import Fitted
+from ..infer.joint.refinement import solve_steps
+from ..infer.mean_field.posterior import MeanFieldPosterior
 from ..numerics import flow
 from ..numerics.system import Context, Record
-from ..primitives.node_table import ASIDE, group_ids
-from ..primitives.study import Study
-from ..results.fit import Fit
 from .subsets import Labels, restricted, rows_of
 
 FLAGGED_SHARE = 0.25
@@ -30,7 +30,7 @@ FLAGGED_SIZE = 0.1
 _BETWEEN = np.linspace(0, 1, 5)
 
 
-def ode_defect(fit: Fit) -> pd.DataFrame:
+def ode_defect(fit: Fitted) -> pd.DataFrame:
     """By subject and state, how much of the best path's movement its own field does not produce.
 
     Each step of the path is compared with an accurate solve from the same point. `size` is the sum
@@ -108,7 +108,7 @@ def _gronwall(path: pd.DataFrame) -> pd.DataFrame:
     return path.assign(bound=bound, lipschitz=lipschitz)
 
 
-def deviation_bound(fit: Fit, subjects: Labels = None) -> pd.DataFrame:
+def deviation_bound(fit: Fitted, subjects: Labels = None) -> pd.DataFrame:
     """How far each subject's solution is from the population's, and Gronwall's `bound` on that.
 
     Both solve their posterior-mean field from their own start, under the subject's doses and

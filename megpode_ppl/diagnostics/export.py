@@ -14,14 +14,15 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 from numpyro import handlers
 
-from .. import __version__
-from ..infer.posterior import Random
-from ..infer.program import Program, Site, execute, size, split
-from ..infer.runtime import compiled
-from ..infer.values import subject_sites
-from ..primitives.study import Study
-from ..results.estimates import posterior_draws
-from ..results.fit import DRAWS, Fit
+from ..design.study import Study
+from ..infer.engine.posterior import Random
+from ..infer.engine.program import Program, Site, execute, size, split
+from ..infer.engine.runtime import compiled
+from ..infer.engine.values import subject_sites
+from ..infer.fitted import Fitted
+from ..predict.estimates import posterior_draws
+from ..predict.prediction import DRAWS
+from ..version import __version__
 from .measurements import check_count, expect, records
 from .subsets import thinned
 from .variance import decompose
@@ -51,7 +52,7 @@ def _by_chain(values: NDArray, chains: int) -> NDArray:
     return values.reshape(chains, len(values) // chains, *values.shape[1:])
 
 
-def _axes(fit: Fit, name: str, shape: tuple[int, ...], site: Site | None) -> dict[str, Any]:
+def _axes(fit: Fitted, name: str, shape: tuple[int, ...], site: Site | None) -> dict[str, Any]:
     """Named axes, with their labels, for what follows a site's draw and subject axes."""
     labels = site.labels if site is not None else None
     if labels == fit.states and shape == (len(fit.states),):
@@ -65,10 +66,10 @@ def _axes(fit: Fit, name: str, shape: tuple[int, ...], site: Site | None) -> dic
     }
 
 
-def _labelled_sites(fit: Fit) -> dict[str, Site]:
+def _labelled_sites(fit: Fitted) -> dict[str, Site]:
     """The sites, and the correlation matrices under the labels of their random effects."""
     layout = fit.posterior.problem.program.layout
-    sites = {site.name: site for group in layout[:4] for site in group}
+    sites = {site.name: site for group in layout.sites for site in group}
     for site in layout.local:
         if site.kind == "parameter":
             stem = site.name.removesuffix("effect")
@@ -76,7 +77,9 @@ def _labelled_sites(fit: Fit) -> dict[str, Site]:
     return sites
 
 
-def _sites(fit: Fit, values: Mapping[str, NDArray], personal: set[str], chains: int) -> xr.Dataset:
+def _sites(
+    fit: Fitted, values: Mapping[str, NDArray], personal: set[str], chains: int
+) -> xr.Dataset:
     sites, arrays = _labelled_sites(fit), {}
     for name, draws in values.items():
         if not draws.size:
@@ -120,7 +123,7 @@ def _prior_draws(program: Program, study: Study, keys: Array, normals: Array) ->
     return jax.vmap(one)(keys, normals)
 
 
-def _prior(fit: Fit, draws: int, personal: set[str]) -> xr.Dataset:
+def _prior(fit: Fitted, draws: int, personal: set[str]) -> xr.Dataset:
     """What subjects share. Empty if some prior cannot be drawn from, as an improper one cannot."""
     problem, random = fit.posterior.problem, Random(fit.seed, draws, paired=False)
     keys = random.stream("prior keys").integers(2**32, size=(draws, 2), dtype=np.uint32)
@@ -133,7 +136,7 @@ def _prior(fit: Fit, draws: int, personal: set[str]) -> xr.Dataset:
     return _sites(fit, common, personal, 1)
 
 
-def _measurements(fit: Fit, random: Random, chains: int) -> dict[str, xr.Dataset]:
+def _measurements(fit: Fitted, random: Random, chains: int) -> dict[str, xr.Dataset]:
     data, name = fit.data, _safe(fit.posterior.problem.program.layout.observed)
     table, expected = records(data), expect(fit.posterior, random)
     coords: dict[str, Any] = {
@@ -160,7 +163,7 @@ def _measurements(fit: Fit, random: Random, chains: int) -> dict[str, xr.Dataset
     }
 
 
-def _units(fit: Fit, names: tuple[str, ...]) -> dict[str, str]:
+def _units(fit: Fitted, names: tuple[str, ...]) -> dict[str, str]:
     known = {name: unit for name in names if (unit := fit.data.units.get(name))}
     if not known:
         return {}
@@ -173,7 +176,7 @@ def _sample_stats(stats: Mapping[str, NDArray]) -> xr.Dataset:
     return result.assign_coords({axis: np.arange(count) for axis, count in result.sizes.items()})
 
 
-def _attributes(fit: Fit, group: xr.Dataset) -> dict[str, Any]:
+def _attributes(fit: Fitted, group: xr.Dataset) -> dict[str, Any]:
     attrs = {
         "inference_library": "megpode_ppl",
         "inference_library_version": __version__,
@@ -186,7 +189,7 @@ def _attributes(fit: Fit, group: xr.Dataset) -> dict[str, Any]:
     return attrs
 
 
-def groups(fit: Fit, draws: int = 500) -> dict[str, xr.Dataset]:
+def groups(fit: Fitted, draws: int = 500) -> dict[str, xr.Dataset]:
     """The ArviZ groups by name. MCMC gives all its own draws, in their chains, whatever `draws` is.
 
     A large study is thinned to evenly spaced subjects, which the attribute `thinned` then says.
@@ -217,7 +220,7 @@ def groups(fit: Fit, draws: int = 500) -> dict[str, xr.Dataset]:
     return {name: group.assign_attrs(_attributes(fit, group)) for name, group in result.items()}
 
 
-def to_arviz(fit: Fit, draws: int = 500) -> Any:
+def to_arviz(fit: Fitted, draws: int = 500) -> Any:
     """The groups as an `xarray.DataTree`, or under ArviZ 0.x as an `InferenceData`."""
     import arviz
 

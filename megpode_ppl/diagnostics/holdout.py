@@ -10,22 +10,25 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
+from ..auto.backtest import progress
 from ..data.population import DataError, Observations, PopulationData, take
-from ..infer.posterior import Random
-from ..results.backtest import progress
-from ..results.fit import DRAWS, Fit
-from ..results.intervals import Band, output_band
-from ..results.projection import Projected
+from ..infer.ascent import refit
+from ..infer.engine.posterior import Random
+from ..infer.fitted import Fitted
+from ..predict.adaptation import adapt
+from ..predict.intervals import Band, output_band
+from ..predict.prediction import DRAWS
+from ..predict.projection import Projected
 from .measurements import Expected, check_count, expect, records
 
-Fold = tuple[Fit, Observations]
+Fold = tuple[Fitted, Observations]
 
 
 def _keeping(data: PopulationData, rows: NDArray) -> PopulationData:
     return replace(data, observations=take(data.observations, rows))
 
 
-def _by_subject(fit: Fit, folds: int, known: float) -> Iterator[Fold]:
+def _by_subject(fit: Fitted, folds: int, known: float) -> Iterator[Fold]:
     data = fit.data
     if data.num_subjects < 3:
         raise DataError('Leaving out subjects needs at least three of them; try by="time".')
@@ -35,16 +38,18 @@ def _by_subject(fit: Fit, folds: int, known: float) -> Iterator[Fold]:
         held = data.select([label for label in data.subjects if label in out])
         given = progress(held.observations) < known
         if not given.all():
-            trained = fit.refit(data.select([label for label in data.subjects if label not in out]))
-            yield trained.adapt(_keeping(held, given)), take(held.observations, ~given)
+            trained = refit(
+                fit, data.select([label for label in data.subjects if label not in out])
+            )
+            yield adapt(trained, _keeping(held, given)), take(held.observations, ~given)
 
 
-def _by_time(fit: Fit, folds: int, known: float) -> Iterator[Fold]:
+def _by_time(fit: Fitted, folds: int, known: float) -> Iterator[Fold]:
     seen = fit.data.observations
     share, cuts = progress(seen), np.linspace(known, 1, folds + 1) - 1e-9
     for begin, end in pairwise(cuts):
         if (held := (share >= begin) & (share < end)).any():
-            yield fit.refit(_keeping(fit.data, share < begin)), take(seen, held)
+            yield refit(fit, _keeping(fit.data, share < begin)), take(seen, held)
 
 
 def _band(expected: Expected) -> Band:
@@ -58,7 +63,7 @@ def _band(expected: Expected) -> Band:
     return Band(*columns)
 
 
-def _scores(fit: Fit, held: Observations) -> pd.DataFrame:
+def _scores(fit: Fitted, held: Observations) -> pd.DataFrame:
     random = Random(fit.seed, DRAWS)
     expected = expect(fit.posterior, random, seen=held)
     return records(fit.data, held).assign(
@@ -70,7 +75,7 @@ def _scores(fit: Fit, held: Observations) -> pd.DataFrame:
 
 
 def cross_validate(
-    fit: Fit,
+    fit: Fitted,
     by: Literal["subject", "time"] = "subject",
     *,
     folds: int | None = None,

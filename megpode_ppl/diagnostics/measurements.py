@@ -8,12 +8,12 @@ from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
 from ..data.population import Observations, PopulationData, take
-from ..infer.posterior import Posterior, Random
-from ..results.fit import DRAWS, Fit
-from ..results.intervals import ErrorLaw, error_law
-from ..results.plans import Targets
-from ..results.prediction import typical_local
-from ..results.projection import Who, gather, project
+from ..infer.engine.posterior import Posterior, Random
+from ..infer.fitted import Fitted
+from ..predict.intervals import ErrorLaw, error_law
+from ..predict.plans import Targets
+from ..predict.prediction import DRAWS, typical_local
+from ..predict.projection import Who, gather, project
 
 
 class Expected(NamedTuple):
@@ -116,7 +116,7 @@ class Replicates(NamedTuple):
     diverged: Float[NDArray, "observation"]
 
 
-def replicate(fit: Fit, count: int) -> Replicates:
+def replicate(fit: Fitted, count: int) -> Replicates:
     """Every subject again, with its design and covariates but a fresh field, start and noise."""
     values, failed = [], []
     for block in range(-(-check_count("draws", count, 32) // DRAWS)):

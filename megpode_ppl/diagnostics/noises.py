@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from ..infer.posterior import Random
+from ..infer.engine.posterior import Random
 from ..primitives.states import MOST_STATES
 
 SHARED = "shared"

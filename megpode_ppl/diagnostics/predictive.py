@@ -8,7 +8,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
 from ..data.population import DataError, PopulationData
-from ..results.fit import Fit
+from ..infer.fitted import Fitted
 from .checks import REPLICATES, limits, population_prediction
 from .measurements import check_count, replicate
 from .subsets import in_groups, thinned
@@ -83,7 +83,7 @@ def _statistics(
 
 
 def vpc(
-    fit: Fit,
+    fit: Fitted,
     *,
     bins: int | ArrayLike | None = None,
     percentiles: Sequence[float] = PERCENTILES,

@@ -7,14 +7,15 @@ import xarray as xr
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from ..infer.chunks import Chunk, by_subject
-from ..infer.mean_field import MeanFieldPosterior
-from ..infer.posterior import JointPosterior, Posterior
-from ..infer.problem import Problem
-from ..infer.program import Point, Program, per_entry, size
-from ..infer.runtime import compiled, each
-from ..primitives.study import Study
-from ..results.fit import Fit
+from ..design.study import Study
+from ..infer.engine.chunks import Chunk, by_subject
+from ..infer.engine.posterior import Posterior
+from ..infer.engine.problem import Problem
+from ..infer.engine.program import Point, Program, per_entry, size
+from ..infer.engine.runtime import compiled, each
+from ..infer.fitted import Fitted
+from ..infer.joint.posterior import JointPosterior
+from ..infer.mean_field.posterior import MeanFieldPosterior
 from .subsets import gaussian
 
 
@@ -57,7 +58,7 @@ def _whitened_root(posterior: Posterior, chunk: Chunk) -> Float[NDArray, "subjec
     return np.asarray(posterior.condense(chunk).eliminated.root)
 
 
-def shrinkage_factors(fit: Fit) -> xr.DataArray:
+def shrinkage_factors(fit: Fitted) -> xr.DataArray:
     """By (subject, state, direction), largest first: 0 leaves the prior, 1 follows the data.
 
     Along a singular direction s of the whitened local design, with prior precision l, the factor is
@@ -87,6 +88,6 @@ def shrinkage_factors(fit: Fit) -> xr.DataArray:
     return xr.DataArray(values, coords, tuple(coords), "shrinkage_factor")
 
 
-def local_dof(fit: Fit) -> xr.DataArray:
+def local_dof(fit: Fitted) -> xr.DataArray:
     """By (subject, state), the effective number of local weights used: the sum of the factors."""
     return shrinkage_factors(fit).sum("direction").rename("local_dof")

@@ -8,20 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..data.population import DataError
+from ..infer.fitted import Fitted
 from ..infer.subsets import GaussianPosterior, evenly, restrict
-from ..results.fields import subject_index
-from ..results.fit import Fit
+from ..predict.fields import subject_index
 
 Labels = Sequence[Any] | str | int | None
 _GROUP = 256
 
 
-def gaussian(fit: Fit) -> Fit:
+def gaussian(fit: Fitted) -> Fitted:
     """The fit itself or, after MCMC, the Gaussian fit from which the chains started."""
-    return replace(fit, posterior=getattr(fit.posterior, "laplace", fit.posterior))
+    return replace(fit, posterior=fit.posterior.gaussian)
 
 
-def rows_of(fit: Fit, subjects: Labels) -> NDArray:
+def rows_of(fit: Fitted, subjects: Labels) -> NDArray:
     if subjects is None:
         return np.arange(fit.data.num_subjects)
     labels = [subjects] if isinstance(subjects, str | int | np.integer) else list(subjects)
@@ -31,14 +31,14 @@ def rows_of(fit: Fit, subjects: Labels) -> NDArray:
     return np.array(list(dict.fromkeys(rows)))
 
 
-def restricted(fit: Fit, rows: NDArray) -> Fit:
+def restricted(fit: Fitted, rows: NDArray) -> Fitted:
     part = restrict(fit.posterior, rows)
     return (
         fit if part is fit.posterior else replace(fit, posterior=part, basis=fit.basis or fit.data)
     )
 
 
-def thinned(fit: Fit, subjects: int, observations: int | None = None) -> Fit:
+def thinned(fit: Fitted, subjects: int, observations: int | None = None) -> Fitted:
     """Evenly spaced subjects: at most this many, holding about this many measurements at most."""
     count, seen = fit.data.num_subjects, len(fit.data.observations.time)
     if observations is not None and seen > observations:
@@ -46,7 +46,7 @@ def thinned(fit: Fit, subjects: int, observations: int | None = None) -> Fit:
     return restricted(fit, evenly(count, subjects))
 
 
-def in_groups(fit: Fit) -> Iterator[Fit]:
+def in_groups(fit: Fitted) -> Iterator[Fitted]:
     """Consecutive subjects, few enough at a time that all their draws fit in memory."""
     count = fit.data.num_subjects
     groups = -(-count // _GROUP) if isinstance(fit.posterior, GaussianPosterior) else 1

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..infer.posterior import Random
-from ..infer.values import Centred
-from ..results import fields, plans, sampling
-from ..results.estimates import reported_draws
-from ..results.fit import Fit
-from ..results.projection import gather, project
+from ..infer.engine.posterior import Random
+from ..infer.engine.values import Centred
+from ..infer.fitted import Fitted
+from ..infer.nuts.mixing import chain_doubt, mixing
+from ..infer.sampling import by_mcmc
+from ..predict import fields, plans
+from ..predict.estimates import reported_draws
+from ..predict.projection import gather, project
 
 _DRAWS = 1000
 _FIELD_POINTS = 24
@@ -36,7 +38,7 @@ class Validation:
     table: pd.DataFrame
     details: pd.DataFrame
     divergences: int
-    mcmc: Fit
+    mcmc: Fitted
 
     @property
     def agrees(self) -> bool:
@@ -52,7 +54,7 @@ class Validation:
         return "\n".join([table, f"divergences: {self.divergences}", "", opening, *self.reasons])
 
 
-def _quantities(fit: Fit, count: int, visited: tuple[NDArray, NDArray]) -> dict[tuple, NDArray]:
+def _quantities(fit: Fitted, count: int, visited: tuple[NDArray, NDArray]) -> dict[tuple, NDArray]:
     """Draws of everything compared, by (kind, name). Scales are compared by their logs."""
     data, random = fit.data, Random(fit.seed, count)
     draws = {
@@ -77,7 +79,7 @@ def _centre_and_sd(draws: NDArray) -> tuple[NDArray, NDArray]:
     return middle, (high - low) / 2.563
 
 
-def compare(fit: Fit, sampled: Fit) -> pd.DataFrame:
+def compare(fit: Fitted, sampled: Fitted) -> pd.DataFrame:
     """Each quantity that varies under both, with the mixing of the chains in it."""
     posterior: Any = sampled.posterior
     targets = plans.at_observations(fit.data)
@@ -90,7 +92,7 @@ def compare(fit: Fit, sampled: Fit) -> pd.DataFrame:
     ]
     fitted, drawn = (np.stack([each[key] for key in keys], 1) for each in (ours, theirs))
     (centre, sd), (true_centre, true_sd) = _centre_and_sd(fitted), _centre_and_sd(drawn)
-    rhat, ess = sampling.mixing(drawn, posterior.chains)
+    rhat, ess = mixing(drawn, posterior.chains)
     columns = {
         "shift": (centre - true_centre) / true_sd,
         "sd_ratio": sd / true_sd,
@@ -126,17 +128,17 @@ def _disagreements(table: pd.DataFrame, details: pd.DataFrame) -> list[str]:
     ]
 
 
-def validate(fit: Fit, mcmc: Fit | None = None, **settings: Any) -> Validation:
+def validate(fit: Fitted, mcmc: Fitted | None = None, **settings: Any) -> Validation:
     """Compare a fit with NUTS on its parameters, its shared field and its forecasts.
 
     `settings` go to `fit.mcmc`, unless its result is given as `mcmc`.
     """
     if fit.method == "nuts":
         raise ValueError("This fit is already by MCMC. Validate the fit that it started from.")
-    sampled = fit.mcmc(**settings) if mcmc is None else mcmc
+    sampled = by_mcmc(fit, **settings) if mcmc is None else mcmc
     details = compare(fit, sampled)
     table, diverging = _by_kind(details), sampled.posterior.sample_stats["diverging"]  # type: ignore[attr-defined]
-    doubt = sampling.chain_doubt(details["r_hat"].max(), details["ess"].min(), diverging)
+    doubt = chain_doubt(details["r_hat"].max(), details["ess"].min(), diverging)
     reasons = [doubt] if doubt else _disagreements(table, details)
     verdict = "inconclusive" if doubt else "disagree" if reasons else "agree"
     return Validation(verdict, tuple(reasons), table, details, int(diverging.sum()), sampled)

@@ -15,17 +15,18 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
 from ..data.times import as_times
-from ..infer.chunks import Chunk, by_subject
-from ..infer.mean_field import MeanFieldPosterior
-from ..infer.posterior import Individuals, Posterior, Random
-from ..infer.problem import Problem
-from ..infer.runtime import each
+from ..design.grid import standardise
+from ..infer.engine.chunks import Chunk, by_subject
+from ..infer.engine.posterior import Individuals, Posterior, Random
+from ..infer.engine.problem import Problem
+from ..infer.engine.runtime import each
+from ..infer.fitted import Fitted
+from ..infer.mean_field.posterior import MeanFieldPosterior
 from ..numerics.system import Context
-from ..primitives.nodes import standardise
-from ..results.fields import rates
-from ..results.fit import DRAWS, Fit
-from ..results.plans import Targets, at_times, last_occasions
-from ..results.projection import Projected, gather, project
+from ..predict.fields import rates
+from ..predict.plans import Targets, at_times, last_occasions
+from ..predict.prediction import DRAWS
+from ..predict.projection import Projected, gather, project
 from .measurements import check_count, inputs_at, window
 from .noises import INNER, NUDGE, Census, Nested, Nudged
 from .shrinkage import local_dof
@@ -190,13 +191,13 @@ def _exact(draw: Callable[[Random], _Draws], centre: _Draws, blocks: list[Nested
     return _Split._make([*variances, _Local(*totals[8:]).explained()])
 
 
-def _group(fit: Fit, times: NDArray, method: Method, draws: int, width: int) -> xr.Dataset:
+def _group(fit: Fitted, times: NDArray, method: Method, draws: int, width: int) -> xr.Dataset:
     targets, census = at_times(fit.data, times), Census(width)
     centre = _draw(fit.posterior, targets, None, census)
     draw = partial(_draw, fit.posterior, targets, centre.path[:, :, 0])
     with np.errstate(invalid="ignore", over="ignore"):
         if method == "first_order":
-            nudges = census.nudges(diffusion=not fit.posterior.problem.program.layout.published)
+            nudges = census.nudges(diffusion=fit.posterior.problem.program.layout.normalised)
             split = _first_order(draw, centre, nudges)
         else:
             blocks = [Nested(fit.seed + block, width) for block in range(-(-draws // width))]
@@ -208,7 +209,7 @@ def _group(fit: Fit, times: NDArray, method: Method, draws: int, width: int) -> 
 
 
 def decompose(
-    fit: Fit, times: ArrayLike | None, method: Method, draws: int, width: int
+    fit: Fitted, times: ArrayLike | None, method: Method, draws: int, width: int
 ) -> xr.Dataset:
     """`width` draws go at a time, so that a caller can reuse code compiled for that many."""
     chosen = (
@@ -226,7 +227,7 @@ def decompose(
 
 
 def variance_decomposition(
-    fit: Fit,
+    fit: Fitted,
     times: ArrayLike | None = None,
     *,
     method: Method = "first_order",

@@ -11,17 +11,17 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
 from ..data.population import DataError
-from ..infer.posterior import Population, Random
-from ..infer.program import per_entry
-from ..infer.values import Centred
+from ..design.grid import standardise
+from ..infer.engine.posterior import Population, Random
+from ..infer.engine.program import per_entry
+from ..infer.engine.values import Centred
+from ..infer.fitted import Fitted
 from ..numerics.system import Context
-from ..primitives.nodes import standardise
-from ..results.fields import as_points, rates
-from ..results.fit import DRAWS, Fit
-from ..results.intervals import state_band
-from ..results.plans import at_observations
-from ..results.prediction import typical_subject
-from ..results.projection import Projected, Who, gather, project
+from ..predict.fields import as_points, rates
+from ..predict.intervals import state_band
+from ..predict.plans import at_observations
+from ..predict.prediction import DRAWS, typical_subject
+from ..predict.projection import Projected, Who, gather, project
 from .measurements import inputs_at
 from .noises import KnownPopulation
 from .subsets import evenly, gaussian, thinned
@@ -35,27 +35,29 @@ def _spread(drawn: Projected) -> NDArray:
     return np.stack([band.mean, band.sd**2], 1)
 
 
-def _at_measurements(fit: Fit, random: Random, who: Who) -> Float[NDArray, "observation 2 state"]:
+def _at_measurements(
+    fit: Fitted, random: Random, who: Who
+) -> Float[NDArray, "observation 2 state"]:
     if not len(fit.data.observations.time):
         raise DataError("These subjects have no measurements, so they visit no states.")
     targets = at_observations(fit.data)
     return gather(project(fit.posterior, targets, random, _spread, who=who, resmooth=False))
 
 
-def visited(fit: Fit) -> tuple[Float[NDArray, "observation state"], Context]:
+def visited(fit: Fitted) -> tuple[Float[NDArray, "observation state"], Context]:
     """The posterior mean of the states at each measurement, and its time and inputs."""
     targets, frame = at_observations(fit.data), fit.posterior.problem.study.frame
     states = _at_measurements(fit, Random(fit.seed, DRAWS), "fitted")[:, 0]
     return states, Context(standardise(targets.time, frame), inputs_at(fit.data, targets))
 
 
-def _some_visited(fit: Fit) -> tuple[NDArray, Context]:
+def _some_visited(fit: Fitted) -> tuple[NDArray, Context]:
     points = visited(thinned(fit, _MOST_SUBJECTS))
     return jax.tree.map(lambda part: part[evenly(len(part), _POINTS)], points)
 
 
 def _typical_rates(
-    fit: Fit, population: Population, local: NDArray, points: tuple[NDArray, Context]
+    fit: Fitted, population: Population, local: NDArray, points: tuple[NDArray, Context]
 ) -> Float[NDArray, "draw 2 point state"]:
     problem = fit.posterior.problem
     study = replace(problem.study, subjects=typical_subject(problem)[1])
@@ -67,7 +69,7 @@ def _rms(variance: NDArray) -> NDArray:
     return np.sqrt(np.nanmean(variance, axis=0))
 
 
-def between_subject_variation(fit: Fit) -> pd.DataFrame:
+def between_subject_variation(fit: Fitted) -> pd.DataFrame:
     """By state, sds across new subjects of one design, with the population at its best value.
 
     `path_sd` is of the state and `field_sd` of its rate of change, as root mean squares over the
@@ -88,7 +90,7 @@ def between_subject_variation(fit: Fit) -> pd.DataFrame:
 
 
 def cross_subject_correlation(
-    fit: Fit, states: Any = None, *, time: ArrayLike | None = None
+    fit: Fitted, states: Any = None, *, time: ArrayLike | None = None
 ) -> xr.Dataset:
     """By (point, state), the prior correlation of two subjects' GP fields at the same point.
 

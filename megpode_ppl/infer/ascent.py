@@ -1,31 +1,30 @@
-"""`CoordinateAscent`: the driver of both methods, with the interface of NumPyro's SVI."""
+"""Driving a method from its start to a fitted record."""
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
 from ..data.population import PopulationData
+from ..design.grid import common_start
+from ..design.study import view
 from ..primitives.sites import ModelError
-from ..primitives.study import view
-from .checkpoint import Checkpoint
-from .mean_field import MeanField
-from .methods import Joint, Method, Progress
-from .posterior import Posterior
-from .problem import Problem, set_up
-from .runtime import working
-from .sharding import reunited, share
-from .team import whole_study
-from .values import best_values
-
-if TYPE_CHECKING:
-    from ..results.fit import Fit
+from .engine.communicator import whole_study
+from .engine.method import Method, Progress
+from .engine.posterior import Posterior
+from .engine.problem import Problem, set_up
+from .engine.runtime import working
+from .engine.sharding import reunited, share
+from .engine.values import best_values
+from .fitted import Fitted
+from .joint.checkpoint import Checkpoint
+from .joint.method import Joint
+from .mean_field.method import MeanField
 
 MOST_UPDATES = 80
 METHODS: dict[str, Callable[[], Method]] = {"joint": Joint, "mean_field": MeanField}
@@ -49,7 +48,7 @@ class AscentState(NamedTuple):
 
 @dataclass(frozen=True)
 class AscentResult:
-    """`params`, `state` and `losses` are as SVI's. `fit` predicts, saves and exports.
+    """`params`, `state` and `losses` are as SVI's.
 
     `progress` is the state's own, joined with that of any other processes.
     """
@@ -75,10 +74,38 @@ class AscentResult:
         return best_values(self.posterior)
 
     @cached_property
-    def fit(self) -> "Fit":
-        from ..results.fit import from_ascent
+    def record(self) -> Fitted:
+        progress, data = self.progress, self.progress.problem.data
+        warnings = [*data.warnings, *progress.warnings, *_late_start(progress.problem)]
+        if data.num_subjects == 1:
+            warnings.append(
+                "With one subject, the population and the subject cannot be told apart: the fit is "
+                "of one field, and says nothing of how others would differ."
+            )
+        if not progress.converged:
+            warnings.append(
+                f"The fit did not converge in {len(self.losses)} updates. Allow more (max_steps=), "
+                "check the table for outliers and wrong units, or declare a simpler model."
+            )
+        outcome = (self.method.name, progress.converged, progress.log_marginal, self.losses)
+        return Fitted(self.posterior, *outcome, self.state.seed, warnings=tuple(warnings))
 
-        return from_ascent(self)
+
+def _late_start(problem: Problem) -> list[str]:
+    """A warning if a declared start, which may be meant for time 0, holds at a later time.
+
+    A first dose at that time explains it. So do measured states whose own starts are all learned.
+    """
+    layout, data = problem.program.layout, problem.whole
+    start = common_start(problem.study.frame, layout.grid)
+    learned = {name for name, free in zip(layout.states, layout.learned_start, strict=True) if free}
+    unsaid = layout.grid.known_start and layout.grid.start is None and start > 0
+    if not unsaid or start in data.doses.time or learned >= set(data.outputs):
+        return []
+    return [
+        f"The declared initial state holds at time {start:g}, the first record, and not at 0. If "
+        "it is meant for another time, give that as start_time= to the trajectory."
+    ]
 
 
 def as_method(method: str | Method) -> Method:
@@ -89,98 +116,50 @@ def as_method(method: str | Method) -> Method:
     return METHODS[method]()
 
 
-def _seed(key: Any) -> int:
-    if isinstance(key, int | np.integer):
-        return int(key) % 2**64
-    high, low = np.asarray(jax.random.key_data(key)).ravel()[-2:]
-    return int(high) << 32 | int(low)
+def begin(
+    model: Callable, data: PopulationData, method: Method, seed: int, *, sharded: bool = False
+) -> AscentState:
+    data, own = whole_study(data) if sharded else (data, None)
+    whole = set_up(model, data, view(data).under(method.formulation))
+    return AscentState(method.init(whole if own is None else share(whole, own)), seed, whole)
 
 
-def _with_arguments(model: Callable, args: tuple, kwargs: dict, data: Any) -> None:
-    model(data, *args, **kwargs)
+def advance(state: AscentState, method: Method) -> AscentState:
+    with working():
+        progress = method.update(state.progress)
+    return state._replace(progress=progress, losses=(*state.losses, progress.loss))
 
 
-class CoordinateAscent:
-    """Fits a model written with the primitives, whose first argument is the data.
+def ascend(
+    state: AscentState,
+    method: Method,
+    steps: int = MOST_UPDATES,
+    *,
+    progress_bar: bool = False,
+    checkpoint: str | os.PathLike | None = None,
+) -> AscentResult:
+    store = None if checkpoint is None else Checkpoint(checkpoint, state.progress)
+    if store is not None:
+        progress, losses = store.resume()
+        state = state._replace(progress=progress, losses=losses)
+        steps -= len(losses)
+    with tqdm(total=steps, disable=not progress_bar, leave=False, desc="fitting") as bar:
+        for left in reversed(range(steps)):
+            if state.converged:
+                break
+            state = advance(state, method)
+            bar.set_postfix_str(f"loss {state.progress.loss:.4g}", refresh=False)
+            bar.update()
+            if store is not None:
+                store.write(state.progress, state.losses, now=state.converged or not left)
+    return AscentResult(state, method, reunited(state.progress, state.whole))
 
-    `method` is "joint", "mean_field", or a `MeanField` with its own settings. All arithmetic is in
-    float64, whatever JAX's global setting. `update` directs compiled code from the host, so it
-    cannot itself be passed to `jax.jit`.
 
-    With `sharded`, subjects are spread over all of JAX's devices. Under `jax.distributed`, every
-    process makes the same calls, each with its own subjects, and gets the result for them all.
-    """
+def fit_plainly(model: Callable, data: PopulationData, seed: int, name: str = "joint") -> Fitted:
+    """One model from one start, in silence."""
+    method = as_method(name)
+    return ascend(begin(model, data, method, seed), method).record
 
-    def __init__(
-        self, model: Callable, method: str | Method = "joint", *, sharded: bool = False
-    ) -> None:
-        self.model, self.method, self.sharded = model, as_method(method), sharded
-        if sharded and self.method.published:
-            raise ModelError('sharded=True needs method="joint".')
 
-    def init(self, rng_key: Any, data: PopulationData, *args: Any, **kwargs: Any) -> AscentState:
-        if not isinstance(data, PopulationData):
-            raise TypeError(f"Expected the result of read_data, but got a {type(data).__name__}.")
-        model = partial(_with_arguments, self.model, args, kwargs) if args or kwargs else self.model
-        data, own = whole_study(data) if self.sharded else (data, None)
-        study = view(data)
-        description = study.description._replace(published=self.method.published)
-        whole = set_up(model, data, replace(study, description=description))
-        problem = whole if own is None else share(whole, own)
-        return AscentState(self.method.init(problem), _seed(rng_key), whole)
-
-    def update(self, state: AscentState, *args: Any, **kwargs: Any) -> tuple[AscentState, float]:
-        """A few sweeps, and the loss after them: for `joint`, minus the log evidence and prior."""
-        own = state.progress.problem
-        if args and own.team.whole is None and args[0] is not own.data:
-            raise ValueError("update was given other data than init was. Call init again for them.")
-        with working():
-            progress = self.method.update(state.progress)
-        losses = (*state.losses, progress.loss)
-        return state._replace(progress=progress, losses=losses), progress.loss
-
-    def _result(self, state: AscentState) -> AscentResult:
-        return AscentResult(state, self.method, reunited(state.progress, state.whole))
-
-    def get_params(self, state: AscentState) -> dict[str, NDArray]:
-        """The best value of every latent and deterministic site."""
-        return self._result(state).params
-
-    def run(
-        self,
-        rng_key: Any,
-        num_steps: int,
-        data: PopulationData,
-        *args: Any,
-        progress_bar: bool = True,
-        init_state: AscentState | None = None,
-        checkpoint: str | os.PathLike | None = None,
-        **kwargs: Any,
-    ) -> AscentResult:
-        """Update until the convergence test passes, or `num_steps` times.
-
-        With `checkpoint`, progress is kept in that file, and a run that finds it there resumes and
-        counts the updates already made.
-        """
-        if num_steps < 1:
-            raise ValueError(f"num_steps must be at least 1, not {num_steps}.")
-        if checkpoint is not None and (self.method.published or init_state is not None):
-            raise ModelError('Checkpoints need method="joint", and no init_state.')
-        if checkpoint is not None and self.sharded and jax.process_count() > 1:
-            raise ModelError("A fit that is sharded over several processes cannot be checkpointed.")
-        state = init_state or self.init(rng_key, data, *args, **kwargs)
-        store = None if checkpoint is None else Checkpoint(checkpoint, state.progress)
-        if store is not None:
-            progress, losses = store.resume()
-            state = state._replace(progress=progress, losses=losses)
-            num_steps -= len(losses)
-        with tqdm(total=num_steps, disable=not progress_bar, leave=False, desc="fitting") as bar:
-            for left in reversed(range(num_steps)):
-                if state.converged:
-                    break
-                state, loss = self.update(state)
-                bar.set_postfix_str(f"loss {loss:.4g}", refresh=False)
-                bar.update()
-                if store is not None:
-                    store.write(state.progress, state.losses, now=state.converged or not left)
-        return self._result(state)
+def refit(fit: Fitted, data: PopulationData) -> Fitted:
+    return fit_plainly(fit.model, data, fit.seed, "joint" if fit.method == "nuts" else fit.method)

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from .mean_field import MeanFieldPosterior
-from .posterior import JointPosterior, Posterior
-from .problem import Problem
-from .regression import Moments
+from .engine.posterior import Posterior
+from .engine.problem import Problem
+from .joint.posterior import JointPosterior
+from .mean_field.posterior import MeanFieldPosterior
+from .mean_field.regression import Moments
 
 GaussianPosterior = JointPosterior | MeanFieldPosterior
 

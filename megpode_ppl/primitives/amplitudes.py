@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
+from ..design.formulation import Formulation
 from ..numerics.bases import Features
 from .bases import Basis
 from .sites import Setting, hyperparameter
@@ -43,7 +44,7 @@ class Place(NamedTuple):
     basis: Basis
     local: bool
     corrective: bool
-    published: bool
+    formulation: Formulation
     shared: Mapping[Hashable, Block]
     backup: bool = False
     relax: Float[Array, "component"] | None = None
@@ -64,9 +65,8 @@ def _scales(place: Place, degree: NDArray | None = None) -> tuple[NDArray, NDArr
         # The local field starts higher, or the shared one grows to explain how subjects differ.
         median, start = 0.006, 0.5 if place.local else 0.05
         start = start * (0.5 if degree is None else _halving(degree))
-    elif place.published:
-        # The first smoothing takes the field's prior variance for noise about a zero field.
-        median, start = 1.0, 5.0 if place.local else 2.2
+    elif fixed := place.formulation.amplitudes:
+        median, start = fixed[0], fixed[2 if place.local else 1]
     elif degree is None:
         median = 0.003 if place.backup and several and not place.local else 0.02
         start = 0.03 if place.backup else 0.5

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from ..design.scaling import ANCHORS
 from ..numerics import bases
-from .frame import ANCHORS
 from .sites import ModelError
 from .states import Domain
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array
 
+from ..design.study import Data, Study, view
 from .effects import Prior, random_effects
 from .factors import Factor, learned_factor
 from .field import hierarchical_field
@@ -14,7 +15,6 @@ from .functions import Parameters
 from .path import Path, Route, collocation, iwp_trajectory
 from .sites import ModelError
 from .states import State, unused
-from .study import Data, Study, view
 
 # How many stores a dose passes through before it reaches the central pool.
 DEPOTS = {"bolus": 0, "infusion": 0, "first_order": 1, "transit": 3}

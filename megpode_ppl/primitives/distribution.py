@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution, constraints
 
+from ..design.study import Gridded
 from ..numerics import flow, marginal
 from ..numerics.likelihood import Measured
 from ..numerics.schedule import Schedule
 from ..numerics.system import Coefficients, Context, Record, System
 from .errors import Error
 from .path import Path
-from .study import Gridded
 
 _ITERATIONS = 5
 

@@ -12,8 +12,8 @@ from jax.scipy.special import logit
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from ..design.study import Data, Study, view
 from .sites import NOTE, Effect, Hint, ModelError, Setting, effect, hyperparameter
-from .study import Data, Study, view
 
 
 class _Link(NamedTuple):

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpyro
 from jaxtyping import Array, Float
 
+from ..design.study import Study
 from .functions import Parameters
 from .sites import Effect, effect, hyperparameter
-from .study import Study
 
 
 class Factor(NamedTuple):

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 from numpyro.primitives import apply_stack
 
+from ..design.study import Data, Study, view
 from ..numerics.system import Context, Term
 from .amplitudes import Block, Place
 from .bases import Basis, as_basis
@@ -21,7 +22,6 @@ from .kernels import RBF, Kernel
 from .rate_laws import Polynomial, Saturating
 from .sites import NOTE, Effect, Hint, ModelError, effect, hyperparameter
 from .states import Space, State, States, make_space
-from .study import Data, Study, view
 
 KernelChoice = Kernel | Literal["auto"] | None
 _LOADING_SD = 1.5
@@ -240,12 +240,12 @@ def hierarchical_field(
     groups, rate = _groups(space, depends_on), space.unit / study.frame.time_unit
     # A mean without parameters that only ties some states together leaves the rest to the GPs.
     corrective = mean is not None and (bool(params) or not depends_on)
-    published = study.description.published
-    place = Place(space.domain, (), rate, as_basis(basis), False, corrective, published, {})
+    form = study.description.formulation
+    place = Place(space.domain, (), rate, as_basis(basis), False, corrective, form, {})
     relaxation = _relaxation(name, space, study) if relax else None
     place = place._replace(relax=relaxation and relaxation.rate)
     common = _parts(f"{name}.shared", shared, space, groups, place)
-    leading = not (corrective or published)
+    leading = form.rate_laws and not corrective
     blocks = {part.block.key: part.block for part in common if leading}
     place = place._replace(local=bool(common or mean), shared=blocks)
     own = _parts(f"{name}.local", local, space, groups, place)

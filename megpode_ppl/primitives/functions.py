@@ -9,9 +9,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from ..design.study import Study
 from ..numerics.system import Context
 from .sites import ModelError
-from .study import Study
 
 
 class Parameters(dict):

@@ -13,16 +13,16 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from ..data.population import DataError, PopulationData
+from ..design.padding import grid_study
+from ..design.study import Data
 from ..numerics.schedule import Dosing
 from ..numerics.system import Coefficients, Context, System
 from .distribution import KalmanMarginal
 from .errors import Errors, OutputScale, per_output
 from .functions import Bound, Parameters, as_vector, bind
-from .padding import grid_study
 from .path import Path
 from .routes import bind_routes
 from .sites import ModelError
-from .study import Data
 
 Output: TypeAlias = Callable[[Array, Parameters], Any] | ArrayLike | None
 

@@ -6,19 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..design.node_table import GridOptions
+from ..design.study import Data, Study, view
 from ..numerics.markov import IntegratedWiener, MarkovPrior, Matern32
 from .field import Field
 from .functions import per_subject
-from .node_table import GridOptions
 from .routes import Route, Routes, make_routes
 from .sites import Effect, ModelError, Setting, effect, hyperparameter
 from .states import Space, States, make_space
-from .study import Data, Study, view
 
 # Standardised units. Unchecked, the published model's evidence drives the process scale to zero.
 _SCALE_FLOOR = 2.0
 _SLACK = 0.2
-_PUBLISHED_STEPS = 60
 
 
 @dataclass(frozen=True)
@@ -102,7 +101,7 @@ def iwp_trajectory(
     space = make_space(states, study)
     if steps is not None and not (isinstance(steps, int) and steps > 0):
         raise ModelError(f"steps must be a positive whole number, not {steps!r}.")
-    default = _PUBLISHED_STEPS if study.description.published else GridOptions().steps
+    default = study.description.formulation.steps
     known = any(state.initial is not None for state in space.states)
     start, routes = _start(name, space, study), make_routes(doses, space, study)
     lagged = tuple(index for index, route in enumerate(routes) if route.lag is not None)
@@ -134,12 +133,12 @@ def matern_trajectory(
     chosen = hyperparameter(
         f"{name}.lengthscale", lengthscale, median, 1.0, kind="path", labels=labels
     )
-    if path.scale is None and not path.study.description.published:
+    if path.scale is None and path.study.description.formulation.normalised:
         path = replace(path, scale=_per_state(f"{name}.scale", None, path, 1.5, 0.3))
     return replace(path, lengthscale=chosen / unit)
 
 
-def published(name: str, path: Path, noise: Setting) -> Path:
+def _as_factor(name: str, path: Path, noise: Setting) -> Path:
     """The path under the paper's product of prior and collocation factor."""
     if path.grid.lagged or path.grid.stretched or path.study.description.steady:
         raise ModelError(
@@ -175,11 +174,11 @@ def collocation(
             f"The path has the states {', '.join(path.space.names)}, but the field has "
             f"{', '.join(field.space.names)}. Pass the same states= to both."
         )
-    path, wanted = replace(path, field=field), path.study.description.published
+    path, wanted = replace(path, field=field), not path.study.description.formulation.normalised
     if normalize and wanted:
         raise ModelError(f'{name!r} has normalize=True, which method="mean_field" does not define.')
     if normalize is False or wanted:
-        return published(name, path, noise)
+        return _as_factor(name, path, noise)
     if noise is None and not field.terms:
         return path
     unit = path.space.unit / jnp.sqrt(path.study.frame.time_unit)

@@ -10,12 +10,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
+from ..design.study import Study
 from ..numerics.schedule import DURATION_FROM_MODEL, RATE_FROM_MODEL, Dosing
 from ..numerics.system import Context
 from .functions import Bound, Parameters, bind_number, per_subject
 from .sites import ModelError
 from .states import Space
-from .study import Study
 
 PerDose: TypeAlias = ArrayLike | Callable[[Parameters], ArrayLike]
 _DEFAULTS = {"bioavailability": 1.0, "lag": 0.0, "duration": 1.0, "rate": 1.0}

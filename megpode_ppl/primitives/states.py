@@ -9,11 +9,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from ..design.scaling import ANCHORS, Spread
+from ..design.study import Study
 from ..numerics.system import Context
 from ..numerics.warp import Warp, warp_for
-from .frame import ANCHORS, Spread
 from .sites import ModelError
-from .study import Study
 
 MOST_STATES = 12
 TIME = "t"

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from truths import fit, oral, rmse
 
 import megpode_ppl as mp
-from megpode_ppl.primitives.backbones import PoolModel, TrendModel
+from megpode_ppl.auto.backbones import PoolModel, TrendModel
 
 pytestmark = pytest.mark.slow
 HOURS, WEEKS = np.array([0.5, 1, 2, 4, 8, 24]), np.arange(0.0, 48, 6)

@@ -7,7 +7,7 @@ from truths import oral
 
 import megpode_ppl as mp
 from megpode_ppl.auto import profile
-from megpode_ppl.primitives.study import view
+from megpode_ppl.design.study import view
 
 TIMES = np.array([0, 0.5, 1, 2, 4, 8, 12, 24])
 LEVEL = oral(TIMES, [0], 100, 1.0, 2.0, 20.0)

@@ -14,7 +14,8 @@ from matplotlib import image, pyplot
 from numpy.testing import assert_allclose
 
 from megpode_ppl import diagnostics
-from megpode_ppl.diagnostics import plots, verdict
+from megpode_ppl.diagnostics import plots
+from megpode_ppl.diagnostics.reports import verdict
 
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "

@@ -11,7 +11,7 @@ from scipy import stats
 import megpode_ppl as mp
 from megpode_ppl import diagnostics
 from megpode_ppl.diagnostics import checks, measurements, predictive
-from megpode_ppl.results.plans import Targets
+from megpode_ppl.predict.plans import Targets
 
 LIMIT = 3.4
 

@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose
 from scipy import integrate, linalg
 
 from megpode_ppl import diagnostics
-from megpode_ppl.infer import regression, smoothing
-from megpode_ppl.infer.posterior import Random
-from megpode_ppl.infer.program import split
-from megpode_ppl.infer.runtime import compiled
+from megpode_ppl.infer.engine.posterior import Random
+from megpode_ppl.infer.engine.program import split
+from megpode_ppl.infer.engine.runtime import compiled
+from megpode_ppl.infer.mean_field import regression, smoothing
 from megpode_ppl.numerics.blocks import Rows
-from megpode_ppl.results import fields
+from megpode_ppl.predict import fields
 
 TIMES = np.linspace(0, 9, 24)
 SUBJECTS, ROWS, SHARED, LOCAL, PRECISION = 4, 9, 5, 3, 2.5

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 import megpode_ppl as mp
 from megpode_ppl import diagnostics
 from megpode_ppl.diagnostics import noises, subsets
-from megpode_ppl.infer.posterior import Random
-from megpode_ppl.results import fields, prediction
+from megpode_ppl.infer.engine.posterior import Random
+from megpode_ppl.predict import fields, prediction
 
 TIMES = np.linspace(0, 9, 24)
 PARTS = [

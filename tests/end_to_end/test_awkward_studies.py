@@ -6,12 +6,9 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from truths import PLAIN, Decay, decay_model, fit, rmse
+from truths import PLAIN, Decay, decay_model, fit, ragged, rmse
 
 import megpode_ppl as mp
-from megpode_ppl.infer.chunks import make_chunks
-from megpode_ppl.primitives.nodes import GridOptions, fitting_nodes
-from megpode_ppl.primitives.study import view
 
 
 def test_censored_values_remove_the_bias_of_dropping_them():
@@ -32,19 +29,6 @@ def test_one_subject_is_fitted_with_a_warning():
     with pytest.warns(mp.FitWarning, match="cannot be told apart"):
         fitted = fit(mp.read_data(study.table), **PLAIN)
     assert rmse(fitted.predict([2.0, 4.5]), study.at([2.0, 4.5])[..., None]) < 0.08
-
-
-def ragged(subjects):
-    study = Decay(subjects=subjects, samples=400)
-    count = study.table.id.map({"s0": 400, "s1": 1}).fillna(3)
-    return study, study.table[study.table.groupby("id").cumcount() % 400 * count % 400 < count]
-
-
-def test_one_long_subject_does_not_pad_the_others():
-    data = mp.read_data(ragged(60)[1])
-    nodes = fitting_nodes(data, view(data).frame, GridOptions())
-    chunks = make_chunks(data, view(data), nodes)
-    assert sum(chunk.place.rows.size for chunk in chunks) < 2.5 * len(nodes)
 
 
 @pytest.mark.slow

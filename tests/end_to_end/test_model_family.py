@@ -10,7 +10,7 @@ import xarray as xr
 from truths import PLAIN, Decay, decay_model, fit, model_file, rmse
 
 import megpode_ppl as mp
-from megpode_ppl.results.estimates import reported_draws
+from megpode_ppl.predict.estimates import reported_draws
 
 pytestmark = pytest.mark.slow
 LV = mp.simulate_study("lv")

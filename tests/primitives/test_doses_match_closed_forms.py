@@ -17,13 +17,13 @@ from numpyro import handlers
 from superposition import ROUTES, VOLUME, dose, seen, study
 
 import megpode_ppl as mp
+from megpode_ppl.design import padding
+from megpode_ppl.design.grid import fitting_nodes
 from megpode_ppl.numerics import kalman, marginal
 from megpode_ppl.numerics.collocation import linearise
 from megpode_ppl.numerics.system import restore
-from megpode_ppl.primitives import padding
+from megpode_ppl.predict.adaptation import conform
 from megpode_ppl.primitives.distribution import free_run
-from megpode_ppl.primitives.nodes import fitting_nodes
-from megpode_ppl.results.adaptation import conform
 
 MATRICES = {
     "one": np.array([[-0.25]]),

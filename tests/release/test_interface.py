@@ -42,7 +42,7 @@ def names():
         for name in sorted(module.__all__):
             yield described(f"{prefix}.{name}", getattr(module, name))
     for kind in WITH_METHODS:
-        for name, value in sorted(vars(kind).items()):
+        for name, value in inspect.getmembers_static(kind):
             if not name.startswith("_") and (callable(value) or isinstance(value, property)):
                 yield described(f"{kind.__name__}.{name}", value)
 

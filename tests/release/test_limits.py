@@ -108,8 +108,10 @@ def test_requests_past_each_limit():
 
 
 def test_the_manual_states_the_limits_in_force():
-    from megpode_ppl.primitives import covariates, default, node_table, states
-    from megpode_ppl.results import plans, prediction, projection
+    from megpode_ppl.auto import default
+    from megpode_ppl.design import covariates, node_table
+    from megpode_ppl.predict import plans, prediction, projection
+    from megpode_ppl.primitives import states
 
     page = (TESTS.parent / "docs" / "limits.md").read_text().split("## Awkward studies")[0]
     stated = dict(re.findall(r"^\| (.+?) \| ([\d,]+) \|", page, re.MULTILINE))

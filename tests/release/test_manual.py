@@ -74,7 +74,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     plt.switch_backend("agg")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(vars(mp), "fit", fit_once)
-    shutil.copy(resources.files("megpode_ppl.data") / "bundled" / "theophylline.csv", "study.csv")
+    shutil.copy(
+        resources.files("megpode_ppl.data.examples") / "bundled" / "theophylline.csv", "study.csv"
+    )
     names = Context(small=page.name in ON_A_SMALL_MODEL)
     for source, runs in blocks(page, "python"):
         code = compile(source, str(page), "exec")

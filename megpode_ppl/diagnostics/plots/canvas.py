@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...results.fit import Fit
+from ...infer.fitted import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +52,7 @@ def grid(figure: Any, count: int, columns: int = 3) -> NDArray:
     return np.array([figure.add_subplot(rows, columns, n + 1) for n in range(count)], dtype=object)
 
 
-def with_unit(fit: Fit, name: str) -> str:
+def with_unit(fit: Fitted, name: str) -> str:
     unit = fit.data.units.get(name)
     return f"{plain(name, 28)} ({plain(unit, 14)})" if unit else plain(name, 28)
 

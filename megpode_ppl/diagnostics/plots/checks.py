@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import stats
 
-from ...results.fit import Fit
+from ...infer.fitted import Fitted
 from .. import checks, dynamics, predictive
 from . import canvas
 from .canvas import ALERT, COLOURS, DATA, GUIDE, LOCAL, POPULATION
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _NAMED = 5
 
 
-def _by_output(fit: Fit, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
+def _by_output(fit: Fitted, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
     return [(name, table[table["output"] == name]) for name in fit.data.outputs]
 
 
@@ -26,7 +26,7 @@ def _diagonal(ax: "Axes", through: float = 0.0) -> None:
     ax.axline((through, through), slope=1, color=GUIDE, linewidth=1)
 
 
-def predictions(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None) -> NDArray:
+def predictions(fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = None) -> NDArray:
     """Two panels per output: the data against the population and the individual predictions."""
     axes = canvas.panels(ax, 2 * len(fit.data.outputs), 2)
     table = checks.predictions(fit) if table is None else table
@@ -51,7 +51,7 @@ def _scatter(ax: "Axes", x: pd.Series, y: pd.Series) -> None:
         ax.plot(*np.transpose([part.mean(0) for part in parts]), color=ALERT)
 
 
-def residuals(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None) -> NDArray:
+def residuals(fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = None) -> NDArray:
     """Three panels per output: IWRES by time and by prediction, and WRES by time."""
     axes = canvas.panels(ax, 3 * len(fit.data.outputs))
     table = checks.residuals(fit) if table is None else table
@@ -64,7 +64,7 @@ def residuals(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None) ->
     return axes
 
 
-def npde(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None) -> NDArray:
+def npde(fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = None) -> NDArray:
     """Two panels per output: NPDE against normal quantiles, with a 95% band, and against time."""
     axes = canvas.panels(ax, 2 * len(fit.data.outputs), 2)
     table = checks.npde(fit) if table is None else table
@@ -100,7 +100,9 @@ def vpc_panels(table: pd.DataFrame) -> list[tuple[tuple, pd.DataFrame]]:
     return list(table.groupby(["output", table["statistic"].where(shares, "")], sort=False))
 
 
-def vpc(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None, **options: Any) -> NDArray:
+def vpc(
+    fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = None, **options: Any
+) -> NDArray:
     """A panel per output, and one more for each limit at which it is censored.
 
     Lines are the data's percentiles, and bands the 95% range of those of simulated studies.
@@ -123,7 +125,7 @@ def vpc(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None, **option
     return axes
 
 
-def calibration(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None) -> NDArray:
+def calibration(fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = None) -> NDArray:
     """One panel: coverage against level. `table` is any with `pit`, such as a cross-validation."""
     axes, levels = canvas.panels(ax, 1), (*np.arange(1, 10) / 10, 0.95)
     covered, entries = checks.calibration(fit if table is None else table, levels), {}
@@ -137,7 +139,7 @@ def calibration(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None) 
     return axes
 
 
-def ode_defect(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None) -> NDArray:
+def ode_defect(fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = None) -> NDArray:
     """One panel: each path's defect against its size. The corner that is flagged is shaded."""
     axes = canvas.panels(ax, 1)
     table, panel, entries = dynamics.ode_defect(fit) if table is None else table, axes[0], {}
@@ -157,7 +159,7 @@ def ode_defect(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None) -
     return axes
 
 
-def convergence(fit: Fit, *, ax: Any = None) -> NDArray:
+def convergence(fit: Fitted, *, ax: Any = None) -> NDArray:
     """One panel: the loss by update, above its last value; after MCMC, each chain's trace."""
     axes, sampled = canvas.panels(ax, 1), getattr(fit.posterior, "sample_stats", {})
     state = "Converged" if fit.converged else "Not converged"

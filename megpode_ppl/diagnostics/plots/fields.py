@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
 
-from ...infer.posterior import Random
-from ...results.fields import as_points, rates, subject_index
-from ...results.fit import DRAWS, Fit
-from ...results.prediction import typical_local, typical_subject
+from ...infer.engine.posterior import Random
+from ...infer.fitted import Fitted
+from ...predict.fields import as_points, rates, subject_index
+from ...predict.prediction import DRAWS, typical_local, typical_subject
 from ..measurements import window
 from ..subsets import restricted, thinned
 from ..variation import visited
@@ -27,7 +27,7 @@ _SIDE, _ALONG, _FEW = 19, 48, 32
 Rates = Callable[[NDArray], Float[NDArray, "draw point state"]]
 
 
-def _rates(fit: Fit, row: int | None, points: NDArray) -> Float[NDArray, "draw point state"]:
+def _rates(fit: Fitted, row: int | None, points: NDArray) -> Float[NDArray, "draw point state"]:
     """Of a subject, or of the population, in the middle of the study. The draws are joint."""
     posterior, problem, random = fit.posterior, fit.posterior.problem, Random(fit.seed, DRAWS)
     if row is None:
@@ -49,11 +49,11 @@ def _spans(states: NDArray, count: int) -> Float[NDArray, "point state"]:
     return np.linspace(low, np.where(high > low, high, low + 1e-3 * (1 + np.abs(low))), count)
 
 
-def _rate_name(fit: Fit, index: int) -> str:
+def _rate_name(fit: Fitted, index: int) -> str:
     return f"d({canvas.plain(fit.states[index], 20)})/dt"
 
 
-def _portrait(ax: "Axes", fit: Fit, states: NDArray, field: Rates, colour: str) -> None:
+def _portrait(ax: "Axes", fit: Fitted, states: NDArray, field: Rates, colour: str) -> None:
     """Arrows for the mean, over shading for the sd. Arrows grow as the root of the speed."""
     spans = _spans(states, _SIDE)
     x, y = np.meshgrid(*spans.T)
@@ -71,7 +71,7 @@ def _portrait(ax: "Axes", fit: Fit, states: NDArray, field: Rates, colour: str) 
     canvas.label(ax, *(canvas.with_unit(fit, name) for name in fit.states))
 
 
-def _slices(axes: NDArray, fit: Fit, states: NDArray, field: Rates, colour: str) -> None:
+def _slices(axes: NDArray, fit: Fitted, states: NDArray, field: Rates, colour: str) -> None:
     """Each rate against its own state, with the other states at their medians."""
     spans, count = _spans(states, _ALONG), len(fit.states)
     points = np.where(np.eye(count, dtype=bool)[:, None], spans, np.nanmedian(states, axis=0))
@@ -86,11 +86,11 @@ def _slices(axes: NDArray, fit: Fit, states: NDArray, field: Rates, colour: str)
         canvas.label(ax, canvas.with_unit(fit, fit.states[index]), _rate_name(fit, index))
 
 
-def panel_count(fit: Fit) -> int:
+def panel_count(fit: Fitted) -> int:
     return 1 if len(fit.states) == 2 else len(fit.states)
 
 
-def _show(ax: Any, fit: Fit, states: NDArray, field: Rates, colour: str) -> NDArray:
+def _show(ax: Any, fit: Fitted, states: NDArray, field: Rates, colour: str) -> NDArray:
     axes = canvas.panels(ax, panel_count(fit))
     if len(fit.states) == 2:
         _portrait(axes[0], fit, states, field, colour)
@@ -99,7 +99,7 @@ def _show(ax: Any, fit: Fit, states: NDArray, field: Rates, colour: str) -> NDAr
     return axes
 
 
-def field(fit: Fit, *, ax: Any = None) -> NDArray:
+def field(fit: Fitted, *, ax: Any = None) -> NDArray:
     """The population's field with its uncertainty, and marks where the subjects have been.
 
     Two states give a phase portrait. Otherwise there is a panel per state, of its rate against
@@ -108,7 +108,7 @@ def field(fit: Fit, *, ax: Any = None) -> NDArray:
     return _show(ax, fit, visited(thinned(fit, _FEW))[0], partial(_rates, fit, None), POPULATION)
 
 
-def departure(fit: Fit, subject: Any, *, ax: Any = None) -> NDArray:
+def departure(fit: Fitted, subject: Any, *, ax: Any = None) -> NDArray:
     """A subject's field less the population's, laid out as `field`, over the subject's states."""
     row = subject_index(fit.posterior.problem, subject)
     part = fit if fit.data.num_subjects <= _FEW else restricted(fit, np.array([row]))

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...data.population import DataError, Observations, PopulationData, Table, take
 from ...data.times import as_times
-from ...infer.posterior import Random
-from ...results.fit import DRAWS, Fit
-from ...results.plans import lacking, last_occasions
-from ...results.prediction import population_paths
+from ...infer.engine.posterior import Random
+from ...infer.fitted import Fitted
+from ...predict.plans import lacking, last_occasions
+from ...predict.prediction import DRAWS, population_paths, predict, predict_population
 from ..measurements import censored, window
 from ..subsets import Labels, evenly, restricted, rows_of
 from ..variance import variance_decomposition
@@ -32,7 +32,7 @@ def _times(data: PopulationData, times: ArrayLike | None) -> NDArray:
     return np.linspace(*window(data), _TIMES) if times is None else np.sort(as_times(times, data))
 
 
-def _only(fit: Fit, rows: NDArray) -> Fit:
+def _only(fit: Fitted, rows: NDArray) -> Fitted:
     return fit if fit.data.num_subjects <= _FEW else restricted(fit, rows)
 
 
@@ -64,7 +64,7 @@ def _doses(ax: "Axes", time: NDArray, duration: NDArray) -> Any:
 
 
 def subjects(
-    fit: Fit,
+    fit: Fitted,
     subjects: Labels = None,
     times: ArrayLike | None = None,
     *,
@@ -82,7 +82,9 @@ def subjects(
         raise DataError(f"Subject {data.subjects[row]!r} has no occasion {occasion}.")
     axes, grid, shown = canvas.panels(ax, len(rows)), _times(data, times), last_occasions(data)
     shown = shown if occasion is None else np.minimum(shown, occasion - 1)
-    drawn = _only(fit, rows).predict(grid, occasion=occasion)
+    drawn = predict(
+        _only(fit, rows).posterior, grid, Random(fit.seed, DRAWS), None, occasion, False
+    )
     names = [canvas.with_unit(fit, name) for name in data.outputs]
     for row, panel in zip(rows, axes, strict=True):
         own, entries = drawn.sel(subject=data.subjects[row]), {}
@@ -106,7 +108,7 @@ def subjects(
     return axes
 
 
-def population(fit: Fit, times: ArrayLike | None = None, *, ax: Any = None) -> NDArray:
+def population(fit: Fitted, times: ArrayLike | None = None, *, ax: Any = None) -> NDArray:
     """One panel per output: the typical subject, our doubt about it, and the range of subjects.
 
     The curves are for a first occasion at the median dose, and the data are of first occasions.
@@ -115,7 +117,7 @@ def population(fit: Fit, times: ArrayLike | None = None, *, ax: Any = None) -> N
     grid = _times(replace(fit.data, observations=first), times)
     axes = canvas.panels(ax, len(fit.data.outputs))
     typical = population_paths(fit.posterior, grid, Random(fit.seed, DRAWS), False)
-    new = fit.predict_population(grid, between_subjects=True)
+    new = predict_population(fit.posterior, grid, Random(fit.seed, DRAWS), None, True)
     for index, (name, panel) in enumerate(zip(fit.data.outputs, axes, strict=True)):
         mean, low, high = (part[:, index] for part in (typical.mean, typical.lower, typical.upper))
         seen = take(first, first.output == index)
@@ -134,7 +136,7 @@ def population(fit: Fit, times: ArrayLike | None = None, *, ax: Any = None) -> N
 
 
 def variance_split(
-    fit: Fit, subject: Any = None, *, split: xr.Dataset | None = None, ax: Any = None
+    fit: Fitted, subject: Any = None, *, split: xr.Dataset | None = None, ax: Any = None
 ) -> NDArray:
     """Two panels per state, for the field and the path: posterior variance, stacked by source.
 

@@ -160,7 +160,7 @@ def _as_json(table):
 if __name__ == "__main__":
     for kind in sys.argv[1:] or KINDS:
         if not (path := FOLDER / f"{kind}.nc").exists():
-            with mock.patch("megpode_ppl.results.storage._SAVED_DRAWS", 4):
+            with mock.patch("megpode_ppl.storage.netcdf._SAVED_DRAWS", 4):
                 KINDS[kind]().save(path)
         if not (target := FOLDER / f"{kind}.results.json").exists():
             target.write_text(json.dumps(results(kind, mp.load(path, MODELS.get(kind)))) + "\n")

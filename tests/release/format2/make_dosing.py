@@ -72,6 +72,6 @@ def model(data, light=1.0, scales="duration"):
 
 if __name__ == "__main__" and not SAVED.exists():
     fit = mp.fit(study(), model, progress_bar=False)
-    with mock.patch("megpode_ppl.results.storage._SAVED_DRAWS", 4):
+    with mock.patch("megpode_ppl.storage.netcdf._SAVED_DRAWS", 4):
         fit.save(SAVED)
     SAVED.with_suffix(".json").write_text(json.dumps(fit.parameters()["estimate"].to_dict()) + "\n")

@@ -1,0 +1,140 @@
+"""Forecasts of each subject's later samples from its earlier ones, with the population held.
+
+Nothing is refitted, so this costs a few sweeps. The population has seen the later samples, which
+flatters a model a little; `diagnostics.cross_validate` is the strict and slow test.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import stats
+
+from ..data.population import Observations, PopulationData
+from ..infer.engine.posterior import Posterior, Random
+from ..infer.engine.runtime import working
+from ..infer.fitted import Fitted
+from ..infer.subsets import evenly, restrict
+from ..predict import guard
+from ..predict.intervals import Band, band_of_outputs
+from ..predict.plans import Targets, last_occasions
+from ..predict.projection import gather, project
+
+COLUMNS = ("values", "rmse", "last_value_rmse", "coverage")
+_DRAWS, _MOST_SUBJECTS = 64, 128
+# A model is also asked about this share of the study's length beyond each subject's last sample.
+_HORIZON = 0.25
+# The tails of the score, so that one stray value cannot decide between models.
+_DF = 5
+
+
+class Backtest(NamedTuple):
+    """`score` is the log density of the later samples, on a scale that all models of a study share.
+
+    `doubts` concern the fit itself, and `wild` says whether its forecasts drew any.
+    """
+
+    table: pd.DataFrame
+    score: float
+    doubts: list[str]
+    wild: bool
+
+
+def as_table(values: NDArray, outputs: tuple[str, ...]) -> pd.DataFrame:
+    table = pd.DataFrame(values, pd.Index(outputs, name="output"), list(COLUMNS))
+    return table.astype({"values": int})
+
+
+def progress(seen: Observations) -> NDArray:
+    """For each value, the share of its subject's sampling times that came before its own."""
+    moments = np.c_[seen.subject, seen.occasion, seen.time]
+    number = np.cumsum((np.diff(moments, axis=0, prepend=-np.inf) != 0).any(1))
+    first = number[np.searchsorted(seen.subject, seen.subject)]
+    last = number[np.searchsorted(seen.subject, seen.subject, "right") - 1]
+    return (number - first) / (last - first + 1)
+
+
+def _targets(data: PopulationData) -> tuple[Targets, NDArray]:
+    """The samples, the moments halfway to the next, and a forecast; and where the samples went."""
+    seen = data.observations
+    same = (np.diff(seen.subject) == 0) & (np.diff(seen.occasion) == 0) & (np.diff(seen.time) > 0)
+    step, last = np.flatnonzero(same), np.flatnonzero(np.diff(seen.subject, append=-1))
+    last = last[seen.occasion[last] == last_occasions(data)[seen.subject[last]]]
+    rows = np.concatenate([np.arange(len(seen.time)), step, last])
+    later = [0 * seen.time, np.diff(seen.time)[step] / 2, _HORIZON * np.ptp(seen.time) + 0 * last]
+    order = np.argsort(seen.subject[rows], kind="stable")
+    targets = Targets(*(column[rows] for column in seen[:4]))
+    targets = targets._replace(time=targets.time + np.concatenate(later))
+    return Targets(*(column[order] for column in targets)), np.argsort(order)[: len(seen.time)]
+
+
+def _log_score(rows: pd.DataFrame, unit: float) -> float:
+    """Of a Student-t with the forecast's interval, on a scale that is logarithmic above `unit`."""
+    low, high, value, below, above = (
+        np.arcsinh(rows[name] / unit) for name in ("lower", "upper", "value", "below", "above")
+    )
+    law = stats.t(_DF, (low + high) / 2, (high - low) / 2 / stats.t.ppf(0.975, _DF) + 1e-9)
+    mass = np.log(np.maximum(law.cdf(above) - law.cdf(below), 1e-12))
+    return float(np.where(below < above, mass, law.logpdf(value)).sum())
+
+
+def _errors(rows: pd.DataFrame) -> list[float]:
+    """A forecast within a censored value's interval is right about it."""
+    rows = rows[rows["last"].notna()]
+    if not len(rows):
+        return [0, np.nan, np.nan, np.nan]
+    misses = (
+        rows[name] - rows[name].clip(rows["below"], rows["above"]) for name in ("mean", "last")
+    )
+    covered = (rows["lower"] <= rows["above"]) & (rows["below"] <= rows["upper"])
+    return [len(rows), *(np.sqrt(np.mean(miss**2)) for miss in misses), covered.mean()]
+
+
+def _forecasts(seen: Observations, hidden: NDArray, band: Band, at: NDArray) -> pd.DataFrame:
+    ours = {name: getattr(band, name)[at, seen.output] for name in ("mean", "lower", "upper")}
+    rows = pd.DataFrame(ours).assign(value=seen.value, below=seen.lower, above=seen.upper)
+    last = rows["value"].mask(hidden).groupby([seen.subject, seen.output]).ffill()
+    return rows.assign(output=seen.output, last=last)[hidden]
+
+
+def _losses(table: pd.DataFrame) -> list[str]:
+    return [
+        f"The later samples of {name} are forecast worse than by carrying the last value forward "
+        f"(RMSE {row['rmse']:.3g} against {row['last_value_rmse']:.3g}). The data may hold little "
+        "to forecast from, or the model may miss something: see `backtest`."
+        for name, row in table.iterrows()
+        if row["rmse"] > row["last_value_rmse"]
+    ]
+
+
+def backtest(posterior: Posterior, seed: int) -> Backtest:
+    """On at most 128 subjects, evenly spread. Both passes ask alike, and so compile once."""
+    whole = posterior.gaussian
+    part = restrict(whole, evenly(whole.problem.data.num_subjects, _MOST_SUBJECTS))
+    problem, seen = part.problem, part.problem.data.observations
+    hidden, outputs = progress(seen) >= 0.5, problem.data.outputs
+    if not hidden.any():
+        return Backtest(
+            as_table(np.tile([0, *[np.nan] * 3], (len(outputs), 1)), outputs), 0, [], False
+        )
+    targets, at = _targets(problem.data)
+    ask = partial(project, targets=targets, random=Random(seed, _DRAWS), resmooth=False)
+    with working():
+        fitted, blind = (
+            gather(ask(each, summarise=band_of_outputs(problem)))
+            for each in (part, part.without(hidden))
+        )
+    rows, errors, score = _forecasts(seen, hidden, blind, at), [], 0.0
+    for index in range(len(outputs)):
+        own, sizes = rows[rows["output"] == index], np.abs(seen.value[seen.output == index])
+        errors.append(_errors(own))
+        score += _log_score(own, np.quantile(sizes[sizes > 0], 0.1) if sizes.any() else 1.0)
+    table, spikes = as_table(np.array(errors), outputs), guard.of_spikes(problem, fitted, targets)
+    wild = any(guard.of_range(problem, band, targets.subject) for band in (fitted, blind))
+    return Backtest(table, score, spikes + _losses(table), wild or bool(spikes))
+
+
+def backtest_table(fit: Fitted) -> pd.DataFrame:
+    return backtest(fit.posterior, fit.seed).table if fit.tested is None else fit.tested

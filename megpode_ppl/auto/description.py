@@ -1,0 +1,164 @@
+"""A model that was chosen without equations, in words and as equations."""
+
+from typing import Any
+
+from ..data.population import PopulationData
+from ..infer.engine.problem import Problem
+from ..primitives.compartments import DEPOTS, numbered
+from ..primitives.errors import ERRORS, per_output
+from .backbones import PoolModel, TrendModel
+from .default import DefaultModel, thawed
+
+_ERROR_NAMES = {kind: name for name, kind in ERRORS.items()}
+_POOLS = {1: "one pool", 2: "two pools", 3: "three pools"}
+_ABSORPTION = {
+    "bolus": "directly",
+    "first_order": "through a depot",
+    "transit": "through three transit stores",
+}
+# Above this many sds, a knee is beyond the data.
+_LINEAR = 16
+
+
+def error_names(model: Any, outputs: tuple[str, ...]) -> list[str]:
+    names = []
+    for error in per_output(thawed(model.error), outputs):
+        name = _ERROR_NAMES.get(type(error), type(error).__name__)
+        heavy = name == "combined" and getattr(error, "df", None)
+        names.append(f"{name} student_t" if heavy else name)
+    return names
+
+
+def label(model: Any, data: PopulationData) -> str:
+    """A few words that tell one candidate from the others."""
+    error = "/".join(error_names(model, data.outputs)) + " error"
+    if isinstance(model, PoolModel):
+        return f"{_POOLS[model.pools]}, {'/'.join(model.absorption)}, {error}"
+    if isinstance(model, TrendModel):
+        return f"{'nonlinear' if model.nonlinear else 'linear'} trend, {error}"
+    parts = ["GP field", error]
+    if logged := model.outputs_of("log", data.outputs):
+        parts.append(f"log {'/'.join(logged)}")
+    if model.hidden:
+        parts.append(f"{model.hidden} hidden ({model.hidden_form})")
+    return ", ".join(parts + ["time"] * model.time)
+
+
+def _field_remarks(model: DefaultModel, data: PopulationData) -> list[str]:
+    said, first = [], data.outputs[0]
+    if logged := model.outputs_of("log", data.outputs):
+        said.append(f"The dynamics of {', '.join(logged)} were learned on the log scale.")
+    if model.hidden and model.hidden_form == "depot":
+        source = "takes the doses" if data.routes else "starts full"
+        said.append(f"A hidden state was added: a depot that {source} and empties into {first}.")
+    elif model.hidden:
+        said.append(f"A hidden state was added: the rate of change of {first}.")
+    elif data.routes:
+        said.append("Doses enter the measured state directly, by the learned dose_scale.")
+    if model.time:
+        said.append(
+            "The field depends on time too; beyond the data, that part keeps its recent mean."
+        )
+    return said
+
+
+def _pool_remarks(model: PoolModel, data: PopulationData) -> list[str]:
+    ways = dict.fromkeys(_ABSORPTION[kind] for kind in model.absorption)
+    said = [
+        f"The drug is held in {_POOLS[model.pools]}, empty before the first dose. Doses reach the "
+        f"central pool {' or '.join(ways)}."
+    ]
+    for name, role in zip(data.outputs, model.roles, strict=True):
+        said.append(
+            {
+                "concentration": f"{name} is the central pool's concentration, on which the "
+                "clearance depends by a learned factor.",
+                "metabolite": f"{name} is absent before the drug, and is formed from it.",
+            }.get(role, f"{name} has a baseline, and the drug changes how fast it is produced.")
+        )
+    return said
+
+
+def _trend_remarks(model: TrendModel) -> list[str]:
+    bend = " The rate also depends on the value itself." if model.nonlinear else ""
+    return [
+        "Each subject follows a course in time that all share, plus a level and a slow course of "
+        f"its own, plus fluctuations that relax.{bend} Beyond the data, every course levels off."
+    ]
+
+
+def remarks(model: Any, data: PopulationData) -> tuple[str, ...]:
+    """What a user must know of the model that was fitted."""
+    if isinstance(model, PoolModel):
+        return tuple(_pool_remarks(model, data))
+    if isinstance(model, TrendModel):
+        return tuple(_trend_remarks(model))
+    return tuple(_field_remarks(model, data))
+
+
+def _pool_equations(model: PoolModel, data: PopulationData) -> list[str]:
+    measured = "concentration" in model.roles
+    level = data.outputs[model.roles.index("concentration")] if measured else "central"
+    central, others = f"-CL * {f'factor({level}) * ' * measured}{level}", []
+    for pool, name in list(enumerate(("peripheral", "deep"), 2))[: model.pools - 1]:
+        others.append(f"d {name}/dt = Q{pool} * ({level} - {name} / V{pool})")
+        central += f" - d {name}/dt"
+    for route, kind in enumerate(model.absorption):
+        store, count = numbered("depot", route), DEPOTS[kind]
+        rate, inflow = numbered("ka" if count == 1 else "ktr", route), "doses"
+        for name in [store, *(f"{store}.transit{step}" for step in range(1, count))][:count]:
+            others.append(f"d {name}/dt = {inflow} - {rate} * {name}")
+            inflow = f"{rate} * {name}"
+        central += f" + {inflow}"
+    lines = [f"{level} = central / V"] * measured + [f"d central/dt = {central}", *others]
+    for name, role in zip(data.outputs, model.roles, strict=True):
+        aim = {
+            "metabolite": f"yield * factor({level}) * {level}",
+            "response": f"baseline * factor(potency_i * {level})",
+            "signed": f"baseline + shift(potency_i * {level})",
+        }.get(role)
+        wander = " + diffusion" * (role != "metabolite")
+        lines += [f"d {name}/dt = kout * ({aim} - {name}){wander}"] * bool(aim)
+    return lines
+
+
+def _trend_equations(model: TrendModel, data: PopulationData, sds: Any) -> list[str]:
+    lines = []
+    for name, knee, sd in zip(data.outputs, model.knees, sds, strict=True):
+        plain = knee is None or knee > _LINEAR
+        scale = name if plain else f"asinh({name} / {knee * sd:.3g})" if knee else f"log({name})"
+        floor = ", bent to stay above zero" if knee else ""
+        lines.append(f"z = {scale} = course(t) + level_i + course_i(t) + r{floor}")
+    return [*lines, f"dr = ({'bend(z) ' * model.nonlinear}-relax * r) dt + diffusion dW"]
+
+
+def _field_equations(
+    model: DefaultModel, data: PopulationData, states: tuple[str, ...]
+) -> list[str]:
+    logged, hidden = model.outputs_of("log", data.outputs), states[len(data.outputs) :]
+    seen = ", ".join([*states, *data.input_names, *["t"] * model.time])
+    parts = [
+        f"{name}({seen})" for name, kernel in (("f", model.shared), ("g_i", model.local)) if kernel
+    ]
+    rates = dict.fromkeys(states, " + ".join(parts))
+    if model.hidden_form == "velocity":
+        rates |= {states[k]: f"constant * {name}" for k, name in enumerate(hidden)}
+    elif hidden:
+        first = states[0]
+        rates[first] = f"gain * release * {hidden[-1]} - decay * {first} + {rates[first]}"
+        sources = ["doses " * bool(data.routes), *(f"release * {name} " for name in hidden)]
+        rates |= {name: f"{s}- release * {name}" for name, s in zip(hidden, sources, strict=False)}
+    return [f"d {f'log({s})' if s in logged else s}/dt = {rate}" for s, rate in rates.items()]
+
+
+def equations(problem: Problem) -> list[str]:
+    """Nothing for a user's own model. A subscript i marks what is a subject's own."""
+    model, data, states = problem.program.model, problem.data, problem.program.layout.states
+    if isinstance(model, PoolModel):
+        return _pool_equations(model, data)
+    if isinstance(model, TrendModel):
+        return _trend_equations(model, data, problem.study.frame.outputs.sd)
+    return _field_equations(model, data, states) if isinstance(model, DefaultModel) else []
+
+
+MODELS = (DefaultModel, PoolModel, TrendModel)

@@ -1,0 +1,5 @@
+"""The `megpode` command."""
+
+from .arguments import main, parser
+
+__all__ = ["main", "parser"]

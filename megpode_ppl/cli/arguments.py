@@ -1,0 +1,152 @@
+"""The `megpode` command. Reading its arguments, and `check`, never import JAX."""
+
+import argparse
+import json
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ..data import add_read_options, counts, describe, read_data, read_options
+from ..version import __version__
+
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+_PIPE_CLOSED = 141
+
+
+def _is_clock_time(text: str) -> bool:
+    """Whether this is likelier H:MM:SS than a range, which has no padding and ends on its stop."""
+    match = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", text, re.ASCII)
+    if not match or not match[3] or re.search(r"\b0\d", text):
+        return bool(match)
+    start, stop, step = map(int, match.groups())
+    return stop < start or (start > 0 and (stop - start) % step != 0)
+
+
+def _times(text: str) -> list[float]:
+    """Numbers with commas between them, of which any may be a range START:STOP:STEP."""
+    times: list[float] = []
+    for part in text.split(","):
+        if _is_clock_time(part.strip()):
+            raise argparse.ArgumentTypeError(
+                f"{part!r} looks like a clock time. Give numbers on the study's own clock; "
+                "if it is a range, write its step with a decimal point, as in 8:30:15.0"
+            )
+        try:
+            numbers = [float(each) for each in part.split(":")]
+            if len(numbers) > 1:
+                start, stop, step = numbers
+                count = int((stop - start) / step + 1e-9) + 1
+                if not 0 < count <= 10_000:
+                    raise ValueError
+                numbers = [round(start + step * index, 12) for index in range(count)]
+        except (ValueError, ArithmeticError):
+            message = f"{part!r} is not a time, nor START:STOP:STEP with at most 10,000 steps"
+            raise argparse.ArgumentTypeError(message) from None
+        times += numbers
+    return times
+
+
+def _add_fit(add: Any) -> None:
+    command = add("fit", help="fit a table, and save the fit")
+    command.add_argument("data", metavar="DATA")
+    command.add_argument("--out", required=True, metavar="FIT.nc")
+    command.add_argument("--model", metavar="FILE.py", help="a file that defines model(data)")
+    command.add_argument("--method", default="joint", choices=["joint", "mean_field"])
+    command.add_argument("--seed", type=int, default=0)
+    command.add_argument("--max-steps", type=int, help="the most updates to allow")
+    command.add_argument("--checkpoint", metavar="FILE", help="keep progress here, and resume it")
+    default = command.add_argument_group("the default model, which chooses what is not given")
+    default.add_argument("--hidden", type=int, help="the number of unmeasured states")
+    default.add_argument("--error", help="additive, proportional, combined, lognormal or student_t")
+    default.add_argument("--basis", choices=["inducing", "fourier", "hilbert"])
+    add_read_options(command)
+
+
+def _add_saved(add: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    command = add(name, help=summary)
+    command.add_argument("fit", metavar="FIT.nc")
+    command.add_argument("--model", metavar="FILE.py", help="the model file, if the fit had one")
+    return command
+
+
+def _add_predict(add: Any) -> None:
+    command = _add_saved(add, "predict", "write predictions with intervals")
+    command.add_argument("--times", required=True, type=_times, help="such as 1,2,5 or 0:24:0.5")
+    command.add_argument("--out", required=True, metavar="PRED.csv")
+    command.add_argument("--doses", metavar="DOSES.csv", help="a dosing schedule to follow")
+    command.add_argument("--occasion", type=int, help="which occasion, from 1; default the last")
+    who = command.add_mutually_exclusive_group()
+    who.add_argument("--data", metavar="NEW.csv", help="new subjects, to adapt to and predict")
+    who.add_argument("--population", action="store_true", help="the typical subject")
+    who.add_argument("--simulate", type=int, metavar="N", help="the spread of N new subjects")
+    add_read_options(command)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="megpode", description="Population dynamics and forecasts from repeated measurements."
+    )
+    top.add_argument("--version", action="version", version=__version__)
+    add = top.add_subparsers(dest="command", required=True, metavar="COMMAND").add_parser
+    demo = add("demo", help="fit the bundled theophylline study, and plot it")
+    demo.add_argument("--out", default="megpode-demo.png", metavar="PLOT.png")
+    check = add("check", help="show how a table is read")
+    check.add_argument("data", metavar="DATA")
+    check.add_argument("--json", action="store_true")
+    add_read_options(check)
+    _add_fit(add)
+    _add_predict(add)
+    report = _add_saved(add, "report", "write a page about a fit")
+    report.add_argument("--out", required=True, metavar="REPORT.html")
+    validate = _add_saved(add, "validate", "compare a fit with MCMC; exit 1 unless they agree")
+    for name, meaning in (("warmup", "steps"), ("draws", "draws kept"), ("chains", "chains")):
+        validate.add_argument(f"--{name}", type=int, help=f"how many {meaning}")
+    validate.add_argument("--explicit", action="store_true", help="sample the paths too")
+    return top
+
+
+def _check(args: argparse.Namespace) -> int:
+    data = read_data(args.data, **read_options(args))
+    print(json.dumps(counts(data), indent=2) if args.json else describe(data))
+    return 0
+
+
+def _run(args: argparse.Namespace) -> int:
+    if args.command == "check":
+        return _check(args)
+    from . import commands
+
+    return commands.run(args)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"megpode: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = _run(args)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        # As after `| head`. Python flushes once more on exit, which must not fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    except (ValueError, OSError) as error:
+        print(f"megpode: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    except MemoryError:
+        print("megpode: out of memory. Use fewer subjects or times at once.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("megpode: interrupted", file=sys.stderr)
+        return _INTERRUPTED

@@ -1,0 +1,1 @@
+"""From cells to their meaning: roles, times, doses and censoring."""

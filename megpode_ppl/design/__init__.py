@@ -1,0 +1,1 @@
+"""A study made ready for arrays: its scaling, time grids and padding."""

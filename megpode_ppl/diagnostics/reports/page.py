@@ -1,0 +1,242 @@
+"""One HTML page about a fit, which needs no network, no script and no other file."""
+
+import base64
+import io
+import math
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from importlib import resources
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ...auto.backtest import backtest_table
+from ...auto.description import equations
+from ...data.summary import describe
+from ...files import check_writable, replacing
+from ...infer.fitted import Fitted
+from ...predict.prediction import FitWarning
+from ...version import __version__
+from .. import checks, plots
+from ..plots import canvas
+from ..plots.checks import vpc_panels
+from ..plots.fields import panel_count
+from ..plots.paths import SHOWN
+from ..subsets import evenly, thinned
+from ..variance import variance_decomposition
+from ..variation import between_subject_variation
+from .tables import tables
+from .verdict import Evidence, findings, gather_evidence, headline
+
+_WORST, _MOST_SPLIT, _MOST_ROWS = 3, 32, 10
+_PIXELS_PER_INCH = 88
+_SVG = {"svg.fonttype": "none", "svg.hashsalt": "megpode", "text.usetex": False}
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+
+
+class Block(NamedTuple):
+    """A heading, how to read what follows, and then a picture, a table or both."""
+
+    title: str
+    guide: str
+    picture: tuple[str, int] | None = None
+    table: Table | None = None
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.4g}"
+    return str(value)
+
+
+def _table(frame: pd.DataFrame) -> Table:
+    frame = frame.dropna(axis=1, how="all") if len(frame) else frame
+    header = [str(name).replace("_", " ") for name in frame.columns]
+    return Table(header, [list(map(_cell, row)) for row in frame.itertuples(index=False)])
+
+
+def _picture(plot: Callable, panels: int, columns: int = 3) -> tuple[str, int]:
+    """The plot as base64 SVG, whose text the browser sets in fonts of its own; and its width."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context(_SVG):  # type: ignore[arg-type]
+        figure, image = Figure(), io.BytesIO()
+        plot(ax=canvas.grid(figure, panels, columns))
+        figure.savefig(image, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
+    width = round(_PIXELS_PER_INCH * figure.get_figwidth())
+    return base64.b64encode(image.getvalue()).decode(), width
+
+
+def _worst(evidence: Evidence) -> list[str]:
+    """Subjects that were flagged, and then those with the largest errors."""
+    flagged = evidence.defect[evidence.defect["flagged"]].nlargest(_WORST, "size")["subject"]
+    values = evidence.values
+    errors = (values["npde"] ** 2).groupby(values["subject"]).mean().nlargest(_WORST)
+    return list(dict.fromkeys([*flagged, *errors.index]))[:_WORST]
+
+
+def _subjects(fit: Fitted, evidence: Evidence) -> Block:
+    labels, shown = fit.data.subjects, list(fit.data.subjects)
+    guide = "Data, mean path, and the band that should hold 95% of new measurements."
+    if len(labels) > SHOWN + _WORST:
+        worst = _worst(evidence)
+        rest = [label for label in labels if label not in worst]
+        shown = [*worst, *(rest[row] for row in evenly(len(rest), SHOWN))]
+        guide += (
+            f" These are {len(shown)} of {len(labels):,} subjects: first the {len(worst)} that "
+            "did worst in the checks, then others spread evenly through the study."
+        )
+    return Block("Subjects", guide, _picture(partial(plots.subjects, fit, shown), len(shown)))
+
+
+def _learned(fit: Fitted, evidence: Evidence) -> list[Block]:
+    part, panels, unusual = evidence.part, panel_count(fit), _worst(evidence)[0]
+    slices = " Other states are held at their medians." if len(fit.states) > 2 else ""
+    return [
+        _subjects(fit, evidence),
+        Block(
+            "The population",
+            "The narrow band is our uncertainty about the typical subject. The wide one adds the "
+            "real differences between subjects, and measurement error.",
+            _picture(partial(plots.population, fit), len(fit.data.outputs)),
+        ),
+        Block(
+            "The shared field",
+            f"How the states change, with its uncertainty. Trust it only near the data.{slices}",
+            _picture(partial(plots.field, part), panels),
+        ),
+        Block(
+            "One subject's departure",
+            f"The field of subject {unusual}, who did worst in the checks, less the population's.",
+            _picture(partial(plots.departure, fit, unusual), panels),
+        ),
+    ]
+
+
+def _uncertainty(fit: Fitted) -> list[Block]:
+    split = variance_decomposition(thinned(fit, _MOST_SPLIT))
+    variation = between_subject_variation(fit)
+    variation["local_dof"] = split["local_dof"].median("subject").to_numpy()
+    return [
+        Block(
+            "What we do not know about a subject",
+            "Posterior variance, as the median over up to 32 subjects. More subjects would shrink "
+            "the population's part, and more samples from each subject the rest.",
+            _picture(partial(plots.variance_split, fit, split=split), 2 * len(fit.states), 2),
+        ),
+        Block(
+            "How subjects really differ",
+            "Path sd and field sd are the spread between subjects of a state and of its rate, "
+            "whose typical size is field rms; more data would not shrink them. Uncertainty sd is "
+            "our doubt about one fitted path, and local dof the median number of degrees of "
+            "freedom that a subject's own field uses.",
+            table=_table(variation.reset_index()),
+        ),
+    ]
+
+
+def _vpc(part: Fitted, table: pd.DataFrame) -> tuple[str, int]:
+    return _picture(partial(plots.vpc, part, table=table), len(vpc_panels(table)))
+
+
+def _checks(fit: Fitted, evidence: Evidence) -> list[Block]:
+    part, outputs = evidence.part, len(fit.data.outputs)
+    flagged = evidence.defect[evidence.defect["flagged"]].nlargest(_MOST_ROWS, "size")
+
+    def of_values(plot: Callable, columns: int) -> tuple[str, int]:
+        return _picture(partial(plot, part, table=evidence.values), columns * outputs, columns)
+
+    return [
+        Block(
+            "Predictions",
+            "Points should straddle the diagonal, and more tightly for individual predictions.",
+            of_values(plots.predictions, 2),
+        ),
+        Block(
+            "Weighted residuals",
+            "The running mean should stay near zero, and about 95% of points between the dashes.",
+            of_values(plots.residuals, 3),
+        ),
+        Block(
+            "Normalised prediction distribution errors",
+            "Under the right model these are standard normal, with no trend in time.",
+            of_values(plots.npde, 2),
+            _table(checks.npde_tests(evidence.values).reset_index()),
+        ),
+        Block(
+            "Visual predictive check",
+            "The data's 5th, 50th and 95th percentiles should stay within the simulated bands.",
+            _vpc(part, evidence.vpc),
+        ),
+        Block(
+            "Prediction-corrected check",
+            "The same, after removing what doses, covariates and times within a bin explain.",
+            _vpc(part, evidence.corrected_vpc),
+        ),
+        Block(
+            "Calibration",
+            "How often a new subject's intervals hold the data. Below the diagonal is too narrow.",
+            _picture(partial(plots.calibration, part, table=evidence.values), 1),
+        ),
+        Block(
+            "ODE defect",
+            "Each point is one state of one subject. In the shaded corner, much of the path's "
+            "movement does not come from its own equation.",
+            _picture(partial(plots.ode_defect, fit, table=evidence.defect), 1),
+            _table(flagged.drop(columns="flagged")) if len(flagged) else None,
+        ),
+        Block(
+            "Convergence",
+            "The trace should level off.",
+            _picture(partial(plots.convergence, fit), 1),
+        ),
+    ]
+
+
+def _content(fit: Fitted) -> dict[str, Any]:
+    fit = replace(fit, tested=(tested := backtest_table(fit)))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        evidence = gather_evidence(fit)
+        sections = {
+            "What was learned": _learned(fit, evidence),
+            "Uncertainty and variation": _uncertainty(fit),
+            "Checks": _checks(fit, evidence),
+        }
+    raised = [str(each.message) for each in caught if each.category is FitWarning]
+    found, told = findings(fit, evidence), list(dict.fromkeys([*fit.warnings, *raised]))
+    return {
+        "fit": fit,
+        "headline": headline(fit, found, bool(told)),
+        "findings": found,
+        "warnings": told,
+        "simulated": evidence.part.data.num_subjects,
+        "data": describe(fit.data),
+        "equations": "\n".join(equations(fit.posterior.problem)),
+        "estimates": {t: _table(x.rename_axis("").reset_index()) for t, x in tables(fit).items()},
+        "backtest": _table(tested[tested["values"] > 0].reset_index()),
+        "sections": sections,
+        "version": __version__,
+    }
+
+
+def write_report(fit: Fitted, path: str | os.PathLike) -> None:
+    """Write the verdict and warnings, the data as read, the parameters, and the figures."""
+    import jinja2
+
+    check_writable(path)
+    source = (resources.files(__package__) / "report.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    page = environment.from_string(source).render(_content(fit))
+    with replacing(path) as temporary:
+        temporary.write_text(page, encoding="utf-8", errors="replace")

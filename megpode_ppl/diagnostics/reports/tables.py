@@ -1,0 +1,148 @@
+"""A fit's estimates as three short tables in the data's units: values, variation and noise."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ...auto.backbones import PoolModel, TrendModel
+from ...auto.default import DefaultModel
+from ...auto.description import MODELS
+from ...infer.engine.posterior import Random
+from ...infer.engine.runtime import working
+from ...infer.fitted import Fitted
+from ...numerics.warp import warp_for
+from ...predict.estimates import parameter_table, posterior_draws
+from ...predict.prediction import population_paths
+from ...primitives.compartments import levels
+
+TYPICAL, VARIATION, NOISE = "Typical values", "Variation between subjects", "Noise"
+_BAND = ["estimate", "lower", "upper"]
+_DRAWS = 256
+# The units of a compartment model's parameters, by their names less any number.
+_POOL_UNITS = {
+    **dict.fromkeys(("CL", "Q"), "{volume} per {time}"),
+    **dict.fromkeys(("ka", "ktr"), "per {time}"),
+    "V": "{volume}",
+    "D": "{time}",
+    "R": "dose per {time}",
+}
+
+
+def _unit(fit: Fitted, name: str) -> str:
+    return fit.data.units.get(name) or ("time unit" if name == "time" else f"{name} units")
+
+
+def _rows(names: list[str], values: NDArray, unit: str) -> pd.DataFrame:
+    return pd.DataFrame(values, names, _BAND).assign(unit=unit)
+
+
+def _course(fit: Fitted) -> dict[str, list[pd.DataFrame]]:
+    """Where no parameter stands for it: the typical path, and the range of subjects' paths."""
+    times = np.unique(np.quantile(fit.data.observations.time, [0, 0.5, 1], method="nearest"))
+    found: dict[str, list[pd.DataFrame]] = {}
+    for title, label in ((TYPICAL, "{} at {:.4g}"), (VARIATION, "95% of subjects, {} at {:.4g}")):
+        band = population_paths(fit.posterior, times, Random(fit.seed, _DRAWS), title == VARIATION)
+        values = np.stack([band.mean, band.lower, band.upper], -1)
+        found[title] = [
+            _rows([label.format(name, time) for time in times], values[:, k], _unit(fit, name))
+            for k, name in enumerate(fit.data.outputs)
+        ]
+    return found
+
+
+def _factors(fit: Fitted, roles: tuple[str, ...]) -> list[pd.DataFrame]:
+    """Each learned factor at a low, a middle and a high concentration."""
+    outputs = fit.data.outputs
+    measured = roles.index("concentration") if "concentration" in roles else None
+    with working():
+        knots = np.asarray(levels(fit.posterior.problem.study, measured))
+    level = "central" if measured is None else outputs[measured]
+    draws, found = posterior_draws(fit, _DRAWS, subjects=False, paired=True), []
+    for name, role in zip(outputs, roles, strict=True):
+        site, what = ("pk", "CL") if role == "concentration" else (name, f"production of {name}")
+        values = np.quantile(draws[f"{site}.factor"], [0.5, 0.025, 0.975], axis=0).T
+        lead, unit = f"factor on {what}", ""
+        if role == "signed":
+            sd = fit.posterior.problem.study.frame.outputs.sd[outputs.index(name)]
+            lead, values, unit = f"shift of {name}", sd * np.log(values), _unit(fit, name)
+        found.append(_rows([f"{lead} at {level} = {knot:.3g}" for knot in knots], values, unit))
+    return found
+
+
+def _typical_unit(fit: Fitted, name: str) -> str:
+    time = _unit(fit, "time")
+    if not isinstance(fit.model, PoolModel):
+        return f"per {time}" if ".relax[" in name else ""
+    output, _, last = name.rpartition(".")
+    if output:
+        return {"kout": f"per {time}", "baseline": _unit(fit, output)}.get(last, "")
+    drug = [o for o, r in zip(fit.data.outputs, fit.model.roles, strict=True) if r[0] == "c"]
+    volume = f"dose / ({_unit(fit, drug[0])})" if drug else "1"
+    return _POOL_UNITS.get(name.rstrip("0123456789"), "").format(volume=volume, time=time)
+
+
+def _on_state(fit: Fitted, state: str) -> tuple[float, str]:
+    """What turns an sd on the scale of a state's dynamics into its own units, and those units."""
+    model, outputs, frame = fit.model, fit.data.outputs, fit.posterior.problem.study.frame
+    if state not in outputs or not isinstance(model, MODELS):
+        return 1.0, ""
+    index = outputs.index(state)
+    if isinstance(model, PoolModel):
+        return 1.0, "log scale" if model.roles[index] == "response" else _unit(fit, state)
+    mean, sd = frame.outputs.mean[index], frame.outputs.sd[index]
+    if isinstance(model, DefaultModel):
+        logged = state in model.outputs_of("log", outputs)
+        return 1.0, "log scale" if logged else _unit(fit, state)
+    if (knee := model.knees[index]) is None:
+        return 1.0, _unit(fit, state)
+    with working():
+        warp = warp_for(knee * sd, frame.least[index], sd)
+        return float(warp.stretch(max(mean, warp.foot))), f"{_unit(fit, state)} at {mean:.3g}"
+
+
+def _placed(fit: Fitted, name: str, table: pd.DataFrame) -> tuple[str, str, float, str]:
+    """A parameter's table, its label there, the factor to its units, and those units."""
+    observed, outputs = fit.posterior.problem.program.layout.observed, fit.data.outputs
+    if found := re.fullmatch(r"[^\[]*\.(start_sd|diffusion)\[(.*)\]", name, re.DOTALL):
+        factor, unit = _on_state(fit, found[2])
+        if found[1] == "start_sd":
+            return VARIATION, f"sd of {found[2]} at the start", factor, unit
+        return NOISE, f"diffusion of {found[2]}", factor, unit and f"{unit}, per root time"
+    for output in outputs:
+        stem = observed if len(outputs) == 1 else f"{observed}.{output}"
+        if name == f"{stem}.sd":
+            return NOISE, f"sd of {output}", 1.0, _unit(fit, output)
+        if name == f"{stem}.cv":
+            return NOISE, f"relative sd of {output}", 100.0, "%"
+    if name.endswith(".sd") and pd.notna(table["shrinkage"].get(name[:-3])):
+        ours = isinstance(fit.model, PoolModel | DefaultModel)
+        signed = isinstance(fit.model, PoolModel) and any(
+            role == "signed" and name == f"{output}.baseline.sd"
+            for output, role in zip(outputs, fit.model.roles, strict=True)
+        )
+        return VARIATION, f"sd of {name[:-3]}", 1.0, "log scale" * (ours and not signed)
+    if name.startswith("corr("):
+        return VARIATION, name, 1.0, ""
+    return TYPICAL, name, 1.0, _typical_unit(fit, name)
+
+
+def tables(fit: Fitted) -> dict[str, pd.DataFrame]:
+    """By title, without empty ones. Correlations that could well be zero are left out."""
+    table = parameter_table(fit)
+    parts: dict[str, list[pd.DataFrame]] = {TYPICAL: [], VARIATION: [], NOISE: []}
+    if isinstance(fit.model, TrendModel | DefaultModel) and len(fit.data.observations.time):
+        parts |= _course(fit)
+    for name, row in table.iterrows():
+        title, label, factor, unit = _placed(fit, name, table)
+        if not (name.startswith("corr(") and row["lower"] < 0 < row["upper"]):
+            own = _rows([label], factor * row[_BAND].to_numpy(float)[None], unit)
+            shrinkage = table["shrinkage"].get(name.removesuffix(".sd"), np.nan)
+            parts[title].append(own.assign(shrinkage=shrinkage if title == VARIATION else np.nan))
+    if isinstance(fit.model, PoolModel):
+        parts[TYPICAL] += _factors(fit, fit.model.roles)
+    joined = {title: pd.concat(rows) for title, rows in parts.items() if rows}
+    return {
+        title: rows.loc[:, (rows.notna() & (rows != "")).any()] for title, rows in joined.items()
+    }

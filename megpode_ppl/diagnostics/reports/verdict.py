@@ -1,0 +1,142 @@
+"""The checks run once on a fit, and what they come to in plain words."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...auto.backbones import TrendModel
+from ...auto.backtest import backtest_table
+from ...infer.fitted import Fitted
+from .. import checks, predictive
+from ..dynamics import ode_defect
+from ..measurements import replicate
+from ..subsets import thinned
+
+_MOST_SUBJECTS, _MOST_VALUES, _REPLICATES = 96, 4000, 512
+_SIGNIFICANT = 0.01
+_LARGEST_MEAN, _SDS, _LARGEST_TAIL = 0.2, (0.8, 1.2), 0.01
+_MOST_OUTSIDE, _MOST_DIVERGED = 0.25, 0.05
+_NAMED = 5
+
+
+class Evidence(NamedTuple):
+    """`part` is the fit over the subjects that were simulated; `defect` covers all of them."""
+
+    part: Fitted
+    values: pd.DataFrame
+    vpc: pd.DataFrame
+    corrected_vpc: pd.DataFrame
+    defect: pd.DataFrame
+
+
+class Finding(NamedTuple):
+    check: str
+    passed: bool
+    text: str
+
+
+def gather_evidence(fit: Fitted) -> Evidence:
+    part = thinned(fit, _MOST_SUBJECTS, _MOST_VALUES)
+    predicted, simulated = checks.predictions(part), replicate(part, _REPLICATES)
+    ranked = checks.discrepancies(part, simulated)[["wres", "npde", "pit", "diverged"]]
+    return Evidence(
+        part,
+        predicted.drop(columns="pit").join(ranked),
+        predictive.compare(part.data, simulated.values),
+        predictive.compare(part.data, simulated.values, predicted["population"].to_numpy()),
+        ode_defect(fit),
+    )
+
+
+def _convergence(fit: Fitted) -> Finding:
+    if fit.converged:
+        return Finding("Convergence", True, "The fit converged.")
+    return Finding("Convergence", False, "The fit did not converge, so its numbers are unfinished.")
+
+
+def _obedience(defect: pd.DataFrame) -> Finding:
+    flagged = defect[defect["flagged"]].sort_values("size", ascending=False)["subject"].unique()
+    if not len(flagged):
+        return Finding("Dynamics", True, "No path relies on disobeying its own equation.")
+    text = (
+        f"{len(flagged):,} of {defect['subject'].nunique():,} subjects fit only by disobeying "
+        f"their own equation (most of all: {', '.join(flagged[:_NAMED])}), so it may forecast "
+        "badly. A state, an input or a dose may be missing."
+    )
+    return Finding("Dynamics", False, text)
+
+
+def _forecasts(backtest: pd.DataFrame) -> list[Finding]:
+    findings = []
+    for output, row in backtest[backtest["values"] > 0].iterrows():
+        text = (
+            f"Later values of {output} are forecast with an RMSE of {row['rmse']:.3g}, against "
+            f"{row['last_value_rmse']:.3g} for the last value carried forward. The 95% intervals "
+            f"hold {row['coverage']:.0%} of them."
+        )
+        findings.append(Finding("Backtest", row["rmse"] <= row["last_value_rmse"], text))
+    return findings
+
+
+def _fault(test: pd.Series, values: pd.Series) -> str | None:
+    """A departure must also be large enough to matter: in a big study, any is significant."""
+    if test["p_value"] >= _SIGNIFICANT:
+        return None
+    if abs(test["mean"]) > _LARGEST_MEAN:
+        return f"tends to be {'higher' if test['mean'] > 0 else 'lower'} than the model expects"
+    if not _SDS[0] <= test["sd"] <= _SDS[1]:
+        return f"varies {'more' if test['sd'] > 1 else 'less'} than the model expects"
+    return "has outliers" if (values.abs() > 3).mean() > _LARGEST_TAIL else None
+
+
+def _errors(values: pd.DataFrame) -> list[Finding]:
+    findings = []
+    for output, test in checks.npde_tests(values).iterrows():
+        fault = _fault(test, values.loc[values["output"] == output, "npde"])
+        numbers = f"NPDE mean {test['mean']:.2f} and sd {test['sd']:.2f}, against 0 and 1"
+        text = f"{output} {fault or 'scatters about as the model expects'} ({numbers})."
+        findings.append(Finding("Errors", fault is None, text))
+    return findings
+
+
+def _resemblance(vpc: pd.DataFrame) -> Finding:
+    outside = int(vpc["outside"].sum())
+    passed = outside <= max(_MOST_OUTSIDE * len(vpc), 2)
+    text = (
+        f"Simulated studies {'resemble' if passed else 'do not resemble'} this one: {outside} of "
+        f"{len(vpc)} summaries of the data lie outside their simulated 95% range."
+    )
+    return Finding("Simulation", passed, text)
+
+
+def _stability(values: pd.DataFrame) -> list[Finding]:
+    share = float(np.mean(values.groupby("subject")["diverged"].max()))
+    text = f"{share:.0%} of simulated new subjects blew up, so predictions for them are unreliable."
+    return [Finding("Stability", False, text)] if share > _MOST_DIVERGED else []
+
+
+def findings(fit: Fitted, evidence: Evidence) -> list[Finding]:
+    """Those that failed come first."""
+    found = [
+        _convergence(fit),
+        *_forecasts(backtest_table(fit)),
+        # A trend's fluctuations are part of its equation.
+        *([] if isinstance(fit.model, TrendModel) else [_obedience(evidence.defect)]),
+        *_errors(evidence.values),
+        _resemblance(evidence.vpc),
+        *_stability(evidence.values),
+    ]
+    return sorted(found, key=lambda finding: finding.passed)
+
+
+def headline(fit: Fitted, found: list[Finding], warned: bool) -> tuple[str, str]:
+    """A grade, "good", "doubtful" or "bad", and the sentence for it."""
+    failed = sum(not finding.passed for finding in found)
+    if not fit.converged:
+        return "bad", "Do not rely on this fit: it did not converge."
+    if failed:
+        return "doubtful", f"Use this fit with care: {failed} of its {len(found)} checks failed."
+    if warned:
+        return "doubtful", "This fit converged and passed its checks, but read the warnings."
+    return "good", "This fit converged, and the checks found nothing wrong."

@@ -1,0 +1,1 @@
+"""What all methods share: tracing a model, linearising it, eliminating effects, and devices."""

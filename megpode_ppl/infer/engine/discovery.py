@@ -1,0 +1,262 @@
+"""Learning a model's structure by tracing it, and refusing by name what cannot be handled."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpyro import handlers
+from numpyro.distributions import biject_to, constraints
+from numpyro.ops.provenance import eval_provenance
+from numpyro.primitives import Messenger
+
+from ...design.study import Study
+from ...primitives.distribution import KalmanMarginal
+from ...primitives.sites import NOTE, Effect, Hint, ModelError
+from .program import TRACING, Layout, Program, Site, alone, execute, flatten, is_prior_term, size
+from .runtime import compiled
+
+_PROBE = 3
+_QUARTILES = (0.25, 0.5, 0.75)
+
+
+class Guide(NamedTuple):
+    """On the unconstrained scale: where to start, the prior's centre and sd, and a safe move."""
+
+    start: Any
+    centre: Any
+    spread: Any
+    reach: Any
+
+
+def _refuse(name: str, reason: str) -> ModelError:
+    return ModelError(f"CoordinateAscent cannot handle the site {name!r}: {reason}")
+
+
+def _unwrapped(law: Any) -> Any:
+    """A site's distribution, without what plates and masks put around it."""
+    while hasattr(law, "base_dist"):
+        law = law.base_dist
+    return law
+
+
+def _quartiles(name: str, prior: Any, free: Callable) -> Array:
+    base = getattr(prior, "base_dist", prior) if prior.event_shape else prior
+    levels = jnp.array(_QUARTILES)
+    try:
+        if base.event_shape or base.batch_shape != prior.shape():
+            raise NotImplementedError
+        return jax.vmap(lambda q: free(base.icdf(jnp.full(prior.shape(), q))))(levels)
+    except (NotImplementedError, ImportError):
+        try:
+            draws = prior.sample(jax.random.key(0), (201,))
+        except NotImplementedError:
+            raise _refuse(name, "its prior is improper. Give it a wide proper one.") from None
+        return jnp.quantile(jax.vmap(free)(draws), levels, axis=0)
+
+
+def _guide(name: str, prior: Any, hint: Hint | None) -> Guide:
+    if prior.support.is_discrete:
+        raise _refuse(name, "it is discrete. Fit one model for each of its values instead.")
+    free = biject_to(prior.support).inv
+    if hint is not None and hint.guide is not None:
+        start, centre = (free(jnp.broadcast_to(v, prior.shape())) for v in hint.guide[:2])
+        spread = jnp.full(start.shape, hint.guide[2])
+    else:
+        low, start, high = _quartiles(name, prior, free)
+        centre, spread = start, (high - low) / 1.349
+    unbounded = getattr(prior.support, "base_constraint", prior.support) is constraints.real
+    return Guide(start, centre, spread, spread if unbounded else jnp.ones_like(spread))
+
+
+class _Survey(Messenger):
+    """Gives every latent site its starting value, and records what kind it is."""
+
+    def __init__(self) -> None:
+        self.guides: dict[str, Guide] = {}
+        self.free: list[Site] = []
+        self.foreign = False
+        self.effects: dict[bool, list[Site]] = {False: [], True: []}
+        super().__init__()
+
+    def process_message(self, message: dict) -> None:
+        name = message.get("name", "")
+        if message["type"] in ("param", "mutable"):
+            raise _refuse(name, "it has no prior. Declare it with numpyro.sample.")
+        if message["type"] != "sample":
+            return
+        prior, note = message["fn"], message["infer"].get(NOTE)
+        self.foreign |= note is None and not isinstance(prior, KalmanMarginal)
+        if message["value"] is not None:
+            return
+        if isinstance(_unwrapped(prior), KalmanMarginal):
+            raise _refuse(name, "its data were replaced by a draw. Fit the conditioned model.")
+        if message["cond_indep_stack"] and note is not None:
+            raise _refuse(name, "it is inside a plate. The primitives cover all subjects already.")
+        if isinstance(note, Effect):
+            message["value"] = jnp.zeros(prior.shape())
+            image = jax.eval_shape(note.colour, message["value"]).shape[note.local :]
+            shape = prior.shape()[note.local :]
+            site = Site(name, shape, note.role, note.labels, image, note.reach, note.scaled_by)
+            self.effects[note.local].append(site)
+            return
+        guide = self.guides[name] = _guide(name, prior, note)
+        message["value"] = biject_to(prior.support)(guide.start)
+        kind, labels = ("user", None) if note is None else (note.kind, note.labels)
+        self.free.append(Site(name, guide.start.shape, kind, labels))
+
+
+def _survey(model: Callable, study: Study) -> tuple[_Survey, str, KalmanMarginal]:
+    survey = _Survey()
+    with TRACING, handlers.trace() as trace, survey:
+        model(study)
+    found = []
+    for name, site in trace.items():
+        inner = _unwrapped(site.get("fn"))
+        if isinstance(inner, KalmanMarginal):
+            if inner is not site["fn"] or site["scale"] is not None:
+                raise _refuse(name, "it is scaled, masked or in a plate. Observe it plainly.")
+            if site["value"] is not inner.observed:
+                raise _refuse(name, "its value was replaced. Change the table instead.")
+            found.append(name)
+    if len(found) > 1:
+        raise _refuse(found[1], "a model observes once. Give one observe() all the outputs.")
+    if not found:
+        raise ModelError("The model observes nothing: end it with observe(name, path, data).")
+    return survey, found[0], trace[found[0]]["fn"]
+
+
+class _Blank(Messenger):
+    """Makes each effect's image zero, which cuts the coefficients off from the effects' scales."""
+
+    def process_message(self, message: dict) -> None:
+        note = message["infer"].get(NOTE) if message["type"] == "sample" else None
+        if isinstance(note, Effect) and message["value"] is None:
+            message["value"] = jnp.zeros(message["fn"].shape())
+            note.value = jnp.zeros(jax.eval_shape(note.colour, message["value"]).shape)
+
+
+def _parameter_names(model: Callable, study: Study, survey: _Survey) -> frozenset[str]:
+    """The sites that reach a subject's coefficients other than by scaling an effect."""
+    effects = {site.name: site for sites in survey.effects.values() for site in sites}
+
+    def reached(**values: Any) -> tuple:
+        free = {site.name: values[site.name] for site in survey.free}
+        run = execute(model, values["/"], free, {name: values[name] for name in effects}, {})
+        with TRACING, _Blank():
+            coefficients = execute(model, values["/"], free, {}, {}).law.coefficients
+        system, trace = run.system, run.trace
+        scales = [system.diffusion, system.slack, system.prior, [n[:2] for n in system.noises]]
+        scales += [
+            trace[n]["infer"][NOTE].colour(jnp.ones(trace[n]["fn"].shape())) for n in effects
+        ]
+        terms = {n: s["fn"].log_prob(s["value"]) for n, s in trace.items() if is_prior_term(s)}
+        return coefficients, scales, terms
+
+    shapes = {
+        s.name: jax.ShapeDtypeStruct(s.shape, float) for s in (*survey.free, *effects.values())
+    }
+    coefficients, scales, terms = eval_provenance(reached, **shapes, **{"/": study})
+    located, scaling = (
+        frozenset().union(*jax.tree.leaves(part)) for part in (coefficients, scales)
+    )
+    for name, sources in terms.items():
+        for source in sorted(sources & set(effects)):
+            raise _refuse(name, f"it depends on the effect {source!r}.")
+    for name in sorted(located & scaling - {"/"}):
+        raise _refuse(name, "it sets both the dynamics and a scale. Use two sites.")
+    return located
+
+
+def _probe(study: Study, subjects: int) -> Study:
+    return study.take(np.linspace(0, study.num_subjects - 1, subjects).astype(int))
+
+
+def _layout(model: Callable, single: Study, several: Study) -> Layout:
+    survey, observed, law = _survey(model, single)
+    located: frozenset = frozenset()
+    if survey.foreign:
+        for one, more in zip(survey.free, _survey(model, several)[0].free, strict=True):
+            if one.shape != more.shape:
+                raise _refuse(one.name, "it has a value per subject. Use random_effect for that.")
+        located = _parameter_names(model, single, survey)
+    states, field = law.path.space.states, law.path.field
+    corrective = field is not None and field.corrective
+    parameters = tuple(site for site in survey.free if site.name in located)
+    bounded = any(state.positive and not state.warped for state in states)
+    weights = law.coefficients.weights.shape[-1]
+    tilted = weights + corrective * size(parameters) if weights and law.system.slack is None else 0
+    return Layout(
+        hypers=tuple(site for site in survey.free if site.name not in located),
+        parameters=parameters,
+        shared=tuple(survey.effects[False]),
+        local=tuple(survey.effects[True]),
+        observed=observed,
+        states=tuple(state.name for state in states),
+        positive=tuple(state.positive or state.warped for state in states),
+        learned_start=tuple(state.initial is None for state in states),
+        grid=law.path.grid,
+        laws=tuple((noise.log, noise.df) for noise in law.system.noises),
+        errors=tuple(type(error).__name__ for error in law.errors),
+        strict=tuple(error.needs_positive for error in law.errors),
+        normalised=law.system.slack is None,
+        mechanistic=field is not None and field.mean is not None,
+        flexible=bool(law.system.terms),
+        tolerance=law.system.tolerance,
+        corrective=corrective,
+        tilted=tilted,
+        noisy=law.system.diffusion is not None or law.system.prior is not None,
+        solved=law.system.slack is None and (corrective or bounded or not law.system.terms),
+    )
+
+
+@lru_cache(maxsize=128)
+def _discover(model: Callable, structure: Any, leaves: tuple) -> Program:
+    found = []
+    probes = jax.tree.unflatten(structure, leaves)
+    jax.eval_shape(lambda single, several: found.append(_layout(model, single, several)), *probes)
+    return Program(model, found[0])
+
+
+def discover(model: Callable, study: Study) -> Program:
+    leaves, structure = jax.tree.flatten((_probe(study, 1), _probe(study, _PROBE)))
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    return _discover(model, structure, shapes)
+
+
+@compiled()
+def _guides(program: Program, study: Study) -> tuple[Guide, Guide, Array]:
+    layout = program.layout
+    first = alone(study, jax.tree.map(lambda column: column[0], study.subjects))
+    survey, _, law = _survey(program.model, first)
+    guides = survey.guides
+    hypers, parameters = (
+        Guide(*(flatten(sites, {k: g[part] for k, g in guides.items()}) for part in range(4)))
+        for sites in (layout.hypers, layout.parameters)
+    )
+
+    def params(study: Study) -> Array:
+        units = (jnp.zeros(size(sites)) for sites in (layout.shared, layout.local))
+        # Slopes on covariates start at zero, where they would hide how the covariate is used.
+        nudged = parameters.start + 0.1 * parameters.reach
+        return program.run(study, hypers.start, nudged, *units).law.coefficients.params
+
+    declares_values = law.coefficients.params.shape[-1] > sum(layout.learned_start)
+    if not (study.description.columns and declares_values):
+        return hypers, parameters, jnp.array(True)
+    apart = jax.vmap(lambda subject: params(alone(study, subject))[0])(study.subjects)
+    return hypers, parameters, jnp.allclose(params(study), apart, atol=0, equal_nan=True)
+
+
+def guides(program: Program, study: Study) -> tuple[Guide, Guide]:
+    """Guides to the hyperparameters and to the parameters, as flat NumPy vectors."""
+    hypers, parameters, separable = jax.device_get(_guides(program, _probe(study, _PROBE)))
+    if not separable:
+        raise ModelError(
+            "A subject's parameters depend on the other subjects' covariates, as through "
+            "weight.mean(). Write such a reference value as a number."
+        )
+    return hypers, parameters

@@ -1,0 +1,142 @@
+"""A model bound to a study and a grid, and a point about which to linearise it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+
+from ...data.population import PopulationData
+from ...design.grid import changed, fitting_nodes
+from ...design.padding import guess_at
+from ...design.study import Study, Subjects
+from ...numerics.system import Record
+from ...primitives.distribution import first_path
+from ...primitives.observe import check_positive
+from .chunks import Batch, Chunk, by_node, make_chunks
+from .communicator import Team
+from .discovery import Guide, discover, guides
+from .program import Point, Program, alone, size
+from .runtime import compiled, each
+
+_MOST_SUBJECTS, _MOST_VALUES = 64, 2500
+
+
+@dataclass(frozen=True)
+class Problem:
+    program: Program
+    data: PopulationData
+    study: Study
+    nodes: NDArray
+    hypers: Guide
+    parameters: Guide
+    team: Team = field(default_factory=Team)
+
+    @cached_property
+    def chunks(self) -> tuple[Chunk, ...]:
+        return make_chunks(self.data, self.study, self.nodes, self.team.devices)
+
+    @property
+    def whole(self) -> PopulationData:
+        """The study of all processes together."""
+        return self.team.whole or self.data
+
+    @property
+    def power(self) -> float:
+        """The exponent of the likelihood, which is below 1 for a large study of an unknown field.
+
+        Linearising leaves a small error in each subject's evidence. Summed over hundreds, it
+        outweighs the prior, and a flexible field bends to fit it. So the study counts for no more
+        than one of `_MOST_SUBJECTS` subjects, or of `_MOST_VALUES` values if that is more.
+        """
+        if self.program.layout.corrective or not self.program.layout.tilted:
+            return 1.0
+        subjects, values = self.whole.num_subjects, len(self.whole.observations.time)
+        return min(1.0, max(_MOST_SUBJECTS / subjects, _MOST_VALUES / values))
+
+    def on(self, nodes: NDArray) -> "Problem":
+        return replace(self, nodes=nodes)
+
+    def without(self, hidden: NDArray) -> "Problem":
+        """The same grid, and so the same compiled code, with these observations taken off it."""
+        cells = self.nodes["cell"]
+        return self.on(
+            changed(self.nodes, cell=np.where(np.append(hidden, True)[cells], -1, cells))
+        )
+
+
+class Reference(NamedTuple):
+    """`local` holds the images of each subject's effects; `path` follows the table of nodes."""
+
+    point: Point
+    local: Float[NDArray, "subject local_image"]
+    path: Float[NDArray, "node state"]
+
+    def with_hypers(self, hypers: Any) -> "Reference":
+        return self._replace(point=self.point._replace(hypers=hypers))
+
+    def of(self, chunk: Chunk) -> "Reference":
+        return Reference(self.point, self.local[chunk.subjects], self.path[chunk.place.rows])
+
+
+class Gaussian(NamedTuple):
+    """Over the parameters' departure from the reference, and then the shared unit effects."""
+
+    mean: Float[NDArray, "shared"]
+    root: Float[NDArray, "shared shared"]
+
+
+def set_up(
+    model: Callable, data: PopulationData, study: Study, nodes: NDArray | None = None
+) -> Problem:
+    with jax.enable_x64(True):
+        program = discover(model, study)
+        hypers, parameters = guides(program, study)
+    check_positive(program.layout.strict, data)
+    if nodes is None:
+        nodes = fitting_nodes(data, study.frame, program.layout.grid)
+    return Problem(program, data, study, nodes, hypers, parameters)
+
+
+def over_subjects(function: Callable, batch: Batch, *arrays: Any) -> Any:
+    """Map `function(study, record, *slices)` over a batch, with a one-subject study for each."""
+
+    def one(subject: Subjects, record: Record, *own: Array) -> object:
+        return function(alone(batch.study, subject), record, *own)
+
+    # Transforming a function that is already staged is quicker than tracing it transformed.
+    return jax.vmap(jax.jit(one))(batch.study.subjects, batch.record, *arrays)
+
+
+@compiled()
+def _first_paths(program: Program, point: Point, batch: Batch, guess: Array) -> Array:
+    def one(study: Study, record: Record, guess: Array) -> Array:
+        run = program.at(study, point, np.zeros(size(program.layout.local, image=True)))
+        return first_path(run.system, run.coefficients, run.law.path, record.schedule, guess)
+
+    return over_subjects(one, batch, guess)
+
+
+def first_reference(problem: Problem, point: Point | None = None) -> Reference:
+    """Every subject at the population's values, with a path drawn through its own data."""
+    layout = problem.program.layout
+    if point is None:
+        shared = np.zeros(size(layout.shared, image=True))
+        point = Point(problem.hypers.start, problem.parameters.start, shared)
+    nodes = changed(problem.nodes, subject=problem.nodes["subject"] + problem.team.first)
+    guess = guess_at(nodes, problem.whole, problem.study.frame)
+    paths = each(
+        lambda chunk: _first_paths(problem.program, point, chunk.batch, guess[chunk.place.rows]),
+        problem.chunks,
+    )
+    local = np.zeros((problem.data.num_subjects, size(layout.local, image=True)))
+    return Reference(point, local, by_node(problem.chunks, paths, len(problem.nodes)))
+
+
+def named(problem: Problem, chosen: np.ndarray) -> str:
+    labels = [repr(problem.data.subjects[index]) for index in np.flatnonzero(chosen)]
+    return ", ".join(labels[:5]) + (f" and {len(labels) - 5} more" if len(labels) > 5 else "")

@@ -1,0 +1,246 @@
+"""A model function as a function of flat vectors, given the layout of its sites."""
+
+import math
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro import handlers
+from numpyro.distributions import biject_to
+from numpyro.primitives import Messenger
+
+from ...design.grid import GridOptions
+from ...design.study import Study, Subjects
+from ...numerics.system import Coefficients, System
+from ...primitives.distribution import KalmanMarginal
+from ...primitives.sites import NOTE, Effect
+
+# NumPyro keeps one stack of handlers for the whole process, so threads must take turns at it.
+TRACING = threading.RLock()
+
+
+class Site(NamedTuple):
+    """`shape` is that of the unconstrained value, less any subject axis; `image` is an effect's."""
+
+    name: str
+    shape: tuple[int, ...]
+    kind: str
+    labels: tuple[str, ...] | None = None
+    image: tuple[int, ...] = ()
+    reach: float = math.inf
+    scaled_by: tuple[tuple[str | None, int], ...] = ()
+
+
+Sites = tuple[Site, ...]
+
+
+class Layout(NamedTuple):
+    """A model's sites by how inference treats them, and what else is fixed about it.
+
+    Hyperparameters are optimised. `parameters` are the other sites that a subject's coefficients
+    depend on; they are integrated out with the `shared` and `local` effects. `tilted` counts the
+    entries of a subject's `tilt`. GPs are `corrective` beside a mean with parameters.
+
+    A drawn path is `solved` from its drawn dynamics if the field has parameters or a state is
+    bounded. Otherwise the field is linear in all that is drawn, and the linearised path serves.
+    A path is `noisy` if its steps are.
+    """
+
+    hypers: Sites
+    parameters: Sites
+    shared: Sites
+    local: Sites
+    observed: str
+    states: tuple[str, ...]
+    positive: tuple[bool, ...]
+    learned_start: tuple[bool, ...]
+    grid: GridOptions
+    laws: tuple[tuple[bool, float], ...]
+    errors: tuple[str, ...]
+    strict: tuple[bool, ...]
+    normalised: bool
+    mechanistic: bool
+    flexible: bool
+    tolerance: float
+    corrective: bool
+    tilted: int
+    solved: bool
+    noisy: bool
+
+    @property
+    def sites(self) -> tuple[Sites, Sites, Sites, Sites]:
+        return self.hypers, self.parameters, self.shared, self.local
+
+
+def size(sites: Sites, *, image: bool = False) -> int:
+    return sum(math.prod(site.image if image else site.shape) for site in sites)
+
+
+def split(sites: Sites, flat: Any, *, image: bool = False) -> dict[str, Any]:
+    """Each site's part of the last axis of `flat`, in its own shape."""
+    parts, used = {}, 0
+    for site in sites:
+        shape = site.image if image else site.shape
+        count = math.prod(shape)
+        parts[site.name] = flat[..., used : used + count].reshape((*flat.shape[:-1], *shape))
+        used += count
+    return parts
+
+
+def flatten(sites: Sites, values: Mapping[str, Any]) -> Array:
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(values[site.name]) for site in sites)])
+
+
+def per_entry(sites: Sites, value: Callable[[Site], Any], *, image: bool = False) -> np.ndarray:
+    """A property of each site, repeated over its entries in the flat vector."""
+    counts = np.array([size((site,), image=image) for site in sites], dtype=int)
+    return np.repeat(np.array([value(site) for site in sites]), counts)
+
+
+class Point(NamedTuple):
+    """Values that all subjects share. `shared` holds the images of the shared effects."""
+
+    hypers: Float[Array, "hyper"]
+    parameters: Float[Array, "parameter"]
+    shared: Float[Array, "shared_image"]
+
+
+class Move(NamedTuple):
+    """Added to the parameters; unit effects to colour; and how much of the old images to drop."""
+
+    parameters: Float[Array, "parameter"]
+    shared: Float[Array, "shared"]
+    local: Float[Array, "local"]
+    drop: Array
+
+
+class Images(NamedTuple):
+    coefficients: Coefficients
+    shared: Float[Array, "shared_image"]
+    local: Float[Array, "local_image"]
+
+
+class _Assign(Messenger):
+    """Sets sites from unconstrained values, unit effects, and images to add to the latter's."""
+
+    def __init__(self, free: dict, units: dict, images: dict) -> None:
+        self.free, self.units, self.images = free, units, images
+        self.log_jacobian: dict[str, Array] = {}
+        super().__init__()
+
+    def process_message(self, message: dict) -> None:
+        name = message["name"] if message["type"] == "sample" else ""
+        if name in self.free:
+            transform = biject_to(message["fn"].support)
+            value = message["value"] = transform(self.free[name])
+            self.log_jacobian[name] = jnp.sum(
+                transform.log_abs_det_jacobian(self.free[name], value)
+            )
+        elif name in self.units:
+            note: Effect = message["infer"][NOTE]
+            unit = message["value"] = jnp.broadcast_to(self.units[name], message["fn"].shape())
+            if name in self.images:
+                note.value = note.colour(unit) + self.images[name]
+
+
+class Run(NamedTuple):
+    """One execution of a model."""
+
+    law: KalmanMarginal
+    trace: dict
+    log_jacobian: dict[str, Array]
+
+    @property
+    def system(self) -> System:
+        return self.law.system
+
+    @property
+    def coefficients(self) -> Coefficients:
+        """Those of the first subject."""
+        return jax.tree.map(lambda column: column[0], self.law.coefficients)
+
+    def log_prior(self) -> Array:
+        """Of the unconstrained values, with any factors, but without the effects or the data."""
+        total = sum(self.log_jacobian.values(), jnp.zeros(()))
+        for site in self.trace.values():
+            if is_prior_term(site):
+                scale = 1.0 if site["scale"] is None else site["scale"]
+                total += jnp.sum(scale * site["fn"].log_prob(site["value"]))
+        return total
+
+
+def is_prior_term(site: dict) -> bool:
+    if site["type"] != "sample" or isinstance(site["fn"], KalmanMarginal):
+        return False
+    return not isinstance(site["infer"].get(NOTE), Effect)
+
+
+def execute(model: Callable, study: Study, free: dict, units: dict, images: dict) -> Run:
+    assigned = _Assign(free, units, images)
+    with TRACING, handlers.trace() as trace, assigned:
+        model(study)
+    laws = [s["fn"] for s in trace.values() if isinstance(s.get("fn"), KalmanMarginal)]
+    return Run(laws[0], trace, assigned.log_jacobian)
+
+
+class Program(NamedTuple):
+    """Hashable, so that compiled functions are shared by all fits of one model."""
+
+    model: Callable
+    layout: Layout
+
+    def run(
+        self,
+        study: Study,
+        hypers: Array,
+        parameters: Array,
+        shared: Array,
+        local: Array,
+        **images: Array,
+    ) -> Run:
+        """Execute at these unit effects. `images` may add to the "common" and "own" ones."""
+        layout = self.layout
+        free = split(layout.hypers, hypers) | split(layout.parameters, parameters)
+        units = split(layout.shared, shared) | split(layout.local, local)
+        added = {}
+        if images:
+            added = split(layout.shared, images["common"], image=True)
+            added |= split(layout.local, images["own"], image=True)
+        return execute(self.model, study, free, units, added)
+
+    def still(self) -> Move:
+        sizes = (size(sites) for sites in self.layout.sites[1:])
+        return Move(*(jnp.zeros(count) for count in sizes), jnp.zeros(()))  # type: ignore[call-arg]
+
+    def at(self, study: Study, point: Point, local: Array, move: Move | None = None) -> Run:
+        """Execute at a point and one subject's images, after a move."""
+        move = self.still() if move is None else move
+        return self.run(
+            study,
+            point.hypers,
+            point.parameters + move.parameters,
+            move.shared,
+            move.local,
+            common=(1 - move.drop) * point.shared,
+            own=(1 - move.drop) * local,
+        )
+
+    def images(self, study: Study, point: Point, local: Array, move: Move) -> Images:
+        run = self.at(study, point, local, move)
+        sites = (*self.layout.shared, *self.layout.local)
+        values = {site.name: run.trace[site.name]["infer"][NOTE].value for site in sites}
+        return Images(
+            run.coefficients,
+            flatten(self.layout.shared, values),
+            flatten(self.layout.local, values),
+        )
+
+
+def alone(study: Study, subject: Subjects) -> Study:
+    """The study of one subject, as `jax.vmap` over `study.subjects` hands it over."""
+    one = jax.tree.map(lambda column: column[None], subject)
+    return Study(study.description, study.frame, study.centres, one)

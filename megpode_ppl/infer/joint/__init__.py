@@ -1,0 +1,1 @@
+"""The default method: a Laplace approximation over paths, effects and parameters together."""

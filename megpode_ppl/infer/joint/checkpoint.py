@@ -1,0 +1,97 @@
+"""The progress of `joint` fits on disk, so that a long one can resume to the same answer."""
+
+import hashlib
+import os
+import time
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from ...data.population import DataError
+from ...files import check_writable, replacing
+from ..engine.method import Progress
+from ..engine.problem import Gaussian, Problem, Reference
+from ..engine.values import fingerprint
+
+_MARK = "megpode_checkpoint"
+_SECONDS_BETWEEN = 10.0
+
+
+def _digest(*parts: object) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(parts):
+        digest.update(np.ascontiguousarray(leaf).tobytes())
+    return digest.hexdigest()[:32]
+
+
+def _model_key(problem: Problem, start: Reference) -> str:
+    """Tells models apart by their sites, their priors, and what their functions give."""
+    probe = start._replace(
+        local=start.local + 0.01, point=start.point._replace(shared=start.point.shared + 0.01)
+    )
+    numbers = (problem.hypers, problem.parameters, fingerprint(problem, probe))
+    return _digest(
+        repr(problem.program.layout), jax.tree.map(lambda x: x.astype(np.float32), numbers)
+    )
+
+
+class Checkpoint:
+    """One file holds every model tried on one study. It is only ever replaced whole."""
+
+    def __init__(self, path: str | os.PathLike, start: Progress) -> None:
+        self.path, self.start, self.written = check_writable(path), start, -np.inf
+        data, study = start.problem.data, start.problem.study
+        records = (data.observations, data.doses, data.inputs, study.subjects)
+        self.key = _digest(_model_key(start.problem, start.reference), start.inner.state.approach)
+        self.study = _digest(repr(data.subjects), records)
+        self.arrays = self._read(self.path) if self.path.exists() else {}
+
+    def _read(self, path: Path) -> dict[str, NDArray]:
+        try:
+            with np.load(path, allow_pickle=False) as stored:
+                arrays = dict(stored)
+            study = str(arrays[_MARK])
+        except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+            raise DataError(f"{path} exists and is not a checkpoint. Give another name.") from None
+        if study != self.study:
+            raise DataError(f"The checkpoint {path} is of other data. Delete it, or give another.")
+        return arrays
+
+    def resume(self) -> tuple[Progress, tuple[float, ...]]:
+        """The last progress written for this model, or else its start; and the losses so far."""
+        own = {k.split(".")[1]: v for k, v in self.arrays.items() if k.startswith(self.key)}
+        if not own:
+            return self.start, ()
+        inner, none = self.start.inner, np.zeros(0)
+        state = inner.state._replace(shared=Gaussian(none, none))
+        structure: Any = jax.tree.structure(
+            (inner._replace(state=state, best=state), *self.start[2:6])
+        )
+        leaves = [own[str(index)][()] for index in range(structure.num_leaves)]
+        parts = jax.tree.unflatten(structure, leaves)
+        problem = self.start.problem.on(own["nodes"])
+        told = tuple(own["warnings"].tolist())
+        progress = Progress(problem, *parts)._replace(
+            warnings=told, residual=parts[0].state.residual
+        )
+        return progress, tuple(own["losses"])
+
+    def write(self, progress: Progress, losses: tuple[float, ...], *, now: bool) -> None:
+        if not now and time.monotonic() - self.written < _SECONDS_BETWEEN:
+            return
+        own = dict(enumerate(jax.tree.leaves(tuple(progress[1:6]))))
+        named = {
+            "nodes": progress.problem.nodes,
+            "losses": losses,
+            "warnings": np.array(progress.warnings, str),
+        }
+        self.arrays |= {
+            f"{self.key}.{name}": np.asarray(value) for name, value in (own | named).items()
+        }
+        with replacing(self.path) as temporary, temporary.open("wb") as file:
+            np.savez(file, **(self.arrays | {_MARK: np.array(self.study)}))  # type: ignore[arg-type]
+        self.written = time.monotonic()

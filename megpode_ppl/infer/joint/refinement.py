@@ -1,0 +1,110 @@
+"""Checks between updates: is the grid fine enough, and has any subject gone astray?"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+from scipy import special
+
+from ...design.grid import insert
+from ...design.node_table import MOST_NODES, counting, group_ids, group_max
+from ...design.study import Study
+from ...numerics import flow
+from ...numerics.schedule import step_lengths
+from ...numerics.small import previous
+from ...numerics.system import Record, permute, restore
+from ..engine.chunks import Batch, Chunk, by_node
+from ..engine.problem import Problem, Reference, over_subjects
+from ..engine.program import Program
+from ..engine.runtime import compiled, each
+from . import laplace, sweeps
+
+_GRID_TOLERANCE = 5
+_MOST_PIECES = 6
+_ASTRAY_ODDS = 1e-5
+
+
+class Steps(NamedTuple):
+    """The step into each node: its end, length and starting state, and where the field leads."""
+
+    time: Float[Array, "node"]
+    length: Float[Array, "node"]
+    begin: Float[Array, "node state"]
+    accurate: Float[Array, "node state"]
+
+
+@compiled()
+def chunk_steps(program: Program, batch: Batch, at: Reference) -> Steps:
+    def one(study: Study, record: Record, local: Array, path: Array) -> Steps:
+        run = program.at(study, at.point, local)
+        system, own = run.system, run.coefficients
+        schedule, order = system.arrange(record.schedule, own.params)
+        path, time = permute(path, order), system.forcing(schedule, own.params).time
+        accurate = flow.step_by_step(system, own, schedule, path)
+        steps = (time, step_lengths(schedule, time), previous(path), accurate)
+        return Steps(*(restore(column, order) for column in steps))
+
+    return over_subjects(one, batch, at.local, at.path)
+
+
+def solve_steps(problem: Problem, at: Reference) -> Steps:
+    """An accurate solve of every subject's own field across each step of its path."""
+    parts = each(
+        lambda chunk: chunk_steps(problem.program, chunk.batch, at.of(chunk)), problem.chunks
+    )
+    columns = zip(*parts, strict=True)
+    return Steps(*(by_node(problem.chunks, column, len(problem.nodes)) for column in columns))
+
+
+def grid_error(problem: Problem, at: Reference, steps: Steps) -> NDArray:
+    """Each step's gap between collocation and the accurate solve, over what can be tolerated."""
+
+    def collocated(chunk: Chunk) -> tuple[NDArray, NDArray]:
+        model = laplace.condense(problem, chunk, at).linearised
+        move = np.asarray(model.chain.offset)[..., -1]
+        sd = np.linalg.norm(np.asarray(model.chain.noise_root), axis=-1)
+        if model.order is None:
+            return move, sd
+        back = np.argsort(np.asarray(model.order))[..., None]
+        return np.take_along_axis(move, back, 1), np.take_along_axis(sd, back, 1)
+
+    columns = zip(*each(collocated, problem.chunks), strict=True)
+    move, sd = (by_node(problem.chunks, column, len(problem.nodes)) for column in columns)
+    size = np.abs(at.path) + 0.1 * problem.team.mean(np.abs(at.path)) + 1e-9
+    allowed = _GRID_TOLERANCE * problem.program.layout.tolerance * size + 0.3 * sd
+    error = (np.abs(at.path + move - steps.accurate) / allowed).max(1)
+    # Only delayed doses lie past a segment's last node. A node added there would pass for its end.
+    last = group_max(problem.nodes["time"], group_ids(problem.nodes, "subject", "segment"))
+    return np.where(
+        (steps.length > 0) & (steps.time <= last), np.nan_to_num(error, nan=np.inf), 0.0
+    )
+
+
+def refine(problem: Problem, state: sweeps.JointState) -> tuple[Problem, sweeps.JointState] | None:
+    """Split the steps that are too coarse, or give None if the grid will do."""
+    if not problem.program.layout.normalised:
+        return None
+    at = state.accepted
+    steps = solve_steps(problem, at)
+    error = grid_error(problem, at, steps)
+    if not problem.team.any(error >= 2):
+        return None
+    extra = np.minimum(np.ceil((2 * error) ** 0.2), _MOST_PIECES).astype(int).clip(1) - 1
+    if problem.team.any(np.bincount(problem.nodes["subject"], extra + 1) > MOST_NODES):
+        return None
+    rows = np.repeat(np.arange(len(extra)), extra)
+    back = (1 + counting(extra)) / (1 + extra[rows])
+    nodes, order = insert(problem.nodes, rows, steps.time[rows] - back * steps.length[rows])
+    between = at.path[rows] + back[:, None] * (steps.begin[rows] - at.path[rows])
+    finer = at._replace(path=np.concatenate([at.path, between])[order])
+    return problem.on(nodes), state._replace(
+        reference=finer, accepted=finer, heading=np.zeros_like(finer.path), objective=-np.inf
+    )
+
+
+def astray(problem: Problem, state: sweeps.JointState) -> NDArray:
+    """Subjects whose misfit, a chi-square on their number of values, is out of all proportion."""
+    count = np.bincount(problem.data.observations.subject, minlength=len(state.misfit))
+    odds = special.chdtrc(np.maximum(count, 1), state.misfit)
+    return (odds < _ASTRAY_ODDS / problem.whole.num_subjects**0.5) & (state.misfit > 3 * count)

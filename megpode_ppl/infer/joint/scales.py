@@ -1,0 +1,172 @@
+"""The scales of the shared field's features, searched and averaged over by Gibbs sampling.
+
+Features overlap, so the evidence has a peak for each small set of them that explains the data, and
+gradient steps stay on the first that they meet. But once a sweep has summed the subjects, the
+evidence is a closed form in these scales, and each can be redrawn given the others at little cost.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+from ..engine.problem import Gaussian, Problem
+from ..engine.program import Layout, size, split
+
+# The values that a scale may take, in prior sds from its median, and its most above its start.
+_GRID, _MOST_GROWTH = np.linspace(-1.5, 3.0, 37), 3.5
+_CHAINS = 8
+_COOLING = (*np.geomspace(2.0, 1.0, 8), 0.0, 0.0)
+_AVERAGED_ROUNDS = 8
+
+
+class Group(NamedTuple):
+    """One hyperparameter, and the entries of the shared block whose prior sd it is."""
+
+    hyper: int
+    units: slice
+
+
+def groups(layout: Layout) -> list[Group]:
+    indices, found = split(layout.hypers, np.arange(size(layout.hypers))), []
+    start = size(layout.parameters)
+    for site in layout.shared:
+        at = start
+        for name, count in site.scaled_by:
+            hypers = np.ravel(indices.get(name or "", []))
+            edges = at + np.linspace(0, count, len(hypers) + 1).round().astype(int)
+            found += [Group(int(h), slice(*edges[n : n + 2])) for n, h in enumerate(hypers)]
+            at += count
+        start += size((site,))
+    return found
+
+
+class Solved(NamedTuple):
+    """Each chain's posterior, with the log determinant of its precision over the prior's."""
+
+    mean: Float[NDArray, "chain shared"]
+    covariance: Float[NDArray, "chain shared shared"]
+    log_determinant: Float[NDArray, "chain"]
+
+
+class Options(NamedTuple):
+    """The log scales on offer, the present one first, and the precision that each would add.
+
+    `merit` is twice what does not depend on the data: the log prior, and a draw's random part.
+    """
+
+    value: Float[NDArray, "group chain option"]
+    added: Float[NDArray, "group chain option"]
+    merit: Float[NDArray, "group chain option"]
+
+
+def _inverse_root(precision: NDArray) -> NDArray:
+    """Lower triangular. If rounding has left the matrix indefinite, that of its diagonal."""
+    lower, failed = lapack.dpotrf(precision, lower=1)
+    return np.diag(np.diag(precision).clip(1) ** -0.5) if failed else lapack.dtrtri(lower, 1)[0]
+
+
+class Scales:
+    """The shared block under other scales, in the units of `shared`, solved at `origin`."""
+
+    def __init__(self, problem: Problem, origin: NDArray, shared: Gaussian) -> None:
+        self.prior, self.origin = problem.hypers, origin
+        self.groups, self.rng = groups(problem.program.layout), np.random.default_rng(0)
+        self.indices = np.array([group.hyper for group in self.groups], dtype=int)
+        self.members = np.zeros((len(self.groups), len(shared.mean)))
+        for members, group in zip(self.members, self.groups, strict=True):
+            members[group.units] = 1.0
+        half = np.linalg.inv(shared.root)
+        self.information = half.T @ half - np.eye(len(half))
+        self.pull = half.T @ (half @ shared.mean)
+
+    def solve(self, hypers: Float[NDArray, "chain hyper"]) -> Solved:
+        scale = np.exp((hypers - self.origin)[:, self.indices] @ self.members)[:, None]
+        precision = np.eye(len(self.pull)) + self.information * scale * scale.mT
+        root = np.array([_inverse_root(each) for each in precision])
+        log_determinant = -2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum(1)
+        root *= scale
+        covariance = root.mT @ root
+        return Solved(covariance @ self.pull, covariance, log_determinant)
+
+    def score(self, hypers: NDArray, solved: Solved) -> Float[NDArray, "chain"]:
+        """The log evidence plus the log prior, up to a constant."""
+        cost = (((hypers - self.prior.centre) / self.prior.spread) ** 2).sum(1)
+        return (solved.mean @ self.pull - solved.log_determinant - cost) / 2
+
+    def _options(self, hypers: NDArray, heat: NDArray) -> Options:
+        start, centre, spread, origin = (
+            values[self.indices, None, None] for values in (*self.prior[:3], self.origin)
+        )
+        grid = np.repeat(centre + spread * _GRID, len(hypers), 1)
+        value = np.concatenate([hypers.T[self.indices, :, None], grid], -1)
+        precision = np.exp(2 * (origin - value))
+        merit = -(((value - centre) / spread) ** 2) - 2 * self.members.sum(1)[:, None, None] * value
+        merit -= 2 * heat[:, None] * np.log(self.rng.standard_exponential(value.shape))
+        merit[..., 1:][grid >= start + _MOST_GROWTH] = -np.inf
+        merit[:, heat > 0, 0] = -np.inf
+        return Options(value, precision - precision[..., :1], merit)
+
+    def round(self, hypers: NDArray, solved: Solved, heat: NDArray, *, shuffle: bool) -> NDArray:
+        """Redraw each scale from its posterior to the power 1 / heat; at zero, take the best.
+
+        A group's units have variances c and means m along their principal axes. After each group,
+        the covariance is the solved one less `damped`^T `across`, which is never formed whole.
+        """
+        hypers, mean, used = hypers.copy(), solved.mean.copy(), 0
+        options, chains = self._options(hypers, heat), np.arange(len(hypers))
+        across, damped = np.empty((2, *solved.covariance.shape))
+        count = len(self.groups)
+        for number in self.rng.permutation(count) if shuffle else range(count):
+            index, units = self.groups[number]
+            rows = solved.covariance[:, units] - damped[:, :used, units].mT @ across[:, :used]
+            c, m, added = rows[:, :, units], mean[:, units, None], options.added[number][:, None]
+            if c.shape[1] > 1:
+                c, vectors = np.linalg.eigh(c)
+                rows, m, c = vectors.mT @ rows, vectors.mT @ m, c[..., None]
+            kept = np.maximum(1 + added * c, 1e-12)
+            gain = added / kept
+            chosen = (options.merit[number] - (np.log(kept) + gain * (m * m)).sum(1)).argmax(1)
+            hypers[:, index] = options.value[number, chains, chosen]
+            new, used = slice(used, used + c.shape[1]), used + c.shape[1]
+            across[:, new], damped[:, new] = rows, gain[chains, :, chosen, None] * rows
+            mean -= (m.mT @ damped[:, new])[:, 0]
+        return hypers
+
+
+def better_scales(problem: Problem, origin: NDArray, shared: Gaussian) -> tuple[NDArray, float]:
+    """The hyperparameters at the highest peak found, and their gain in log evidence and prior.
+
+    Two chains start where the fit is, one of them only ever climbing. The others start with every
+    feature off, and first meet the features in their order: simplest first.
+    """
+    scales, hypers = Scales(problem, origin, shared), np.tile(origin, (_CHAINS, 1))
+    if not scales.groups:
+        return origin, 0.0
+    indices, hot = scales.indices, 1.0 * (np.arange(_CHAINS) > 0)
+    hypers[2:, indices] = (problem.hypers.centre - problem.hypers.spread / 2)[indices]
+    solved = scales.solve(hypers)
+    before = scales.score(hypers, solved)[0]
+    for number, heat in enumerate((1.0, *_COOLING)):
+        hypers = scales.round(hypers, solved, heat * hot, shuffle=number > 0)
+        solved = scales.solve(hypers)
+    gain = np.nan_to_num(scales.score(hypers, solved) - before, nan=-np.inf)
+    return hypers[gain.argmax()], float(gain.max())
+
+
+def averaged(problem: Problem, origin: NDArray, shared: Gaussian) -> Gaussian:
+    """The mean and covariance of the shared block, with the scales integrated out."""
+    if not groups(problem.program.layout):
+        return shared
+    scales, hypers = Scales(problem, origin, shared), np.tile(origin, (_CHAINS, 1))
+    solved, means, within = scales.solve(hypers), [], np.zeros_like(shared.root)
+    for _ in range(_AVERAGED_ROUNDS):
+        hypers = scales.round(hypers, solved, np.ones(_CHAINS), shuffle=True)
+        solved = scales.solve(hypers)
+        means.append(solved.mean)
+        within += solved.covariance.mean(0) / _AVERAGED_ROUNDS
+    mean = np.vstack(means)
+    values, vectors = np.linalg.eigh(within + np.cov(mean.T, bias=True))
+    return Gaussian(mean.mean(0), (vectors * np.sqrt(values.clip(0))) @ vectors.T)

@@ -1,0 +1,123 @@
+"""The paper's hyperparameter updates, each given the current smoothed paths."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from ...numerics import blocks
+from ..engine import linear
+from ..engine.chunks import Batch
+from ..engine.problem import Problem, Reference
+from ..engine.program import Program
+from ..engine.runtime import compiled, each
+from . import smoothing
+
+_KERNEL_ITERATIONS = 8
+_GAMMA_SHAPE, _GAMMA_RATE = 2.0, 1.0
+_START_JITTER = 1e-4
+
+Objective = Callable[[NDArray], tuple[float, NDArray]]
+
+
+@compiled()
+def _condense(
+    program: Program, batch: Batch, at: Reference, smoothed: smoothing.Smoothed, local_sd: Array
+) -> linear.Condensed:
+    def all_rows(hypers: Array) -> tuple[blocks.Rows, Array]:
+        moved = at.with_hypers(hypers)
+        rows = smoothing.pseudo_data(program, batch, moved, smoothed)
+        return rows._replace(local=rows.local * local_sd), jnp.zeros_like(batch.weight)
+
+    (rows, constant), pullback = jax.vjp(all_rows, at.point.hypers)
+    return linear.condensed(rows, constant, batch.weight, pullback)
+
+
+def field_evidence(
+    problem: Problem, at: Reference, smoothed: list[smoothing.Smoothed], local_sd: NDArray
+) -> Objective:
+    """The marginal likelihood of the pseudo-data, with all weights integrated out."""
+    prior = linear.prior_at(problem, at.point)
+
+    def objective(hypers: NDArray) -> tuple[float, NDArray]:
+        moved = at.with_hypers(hypers)
+        parts = each(
+            lambda p: _condense(problem.program, p[0].batch, moved.of(p[0]), p[1], local_sd),
+            zip(problem.chunks, smoothed, strict=True),
+        )
+        schur = np.sum([np.asarray(part.schur) for part in parts], axis=0)
+        (mean, root), gained = linear.solve_shared(problem, prior, schur)
+        slopes = each(
+            lambda p: np.asarray(linear.gradient(p[1], p[0].batch.weight, mean, root @ root.T)[0]),
+            zip(problem.chunks, parts, strict=True),
+        )
+        return gained + sum(float(part.constant) for part in parts), np.sum(slopes, axis=0)
+
+    return objective
+
+
+def path_evidence(problem: Problem, at: Reference, smoothed: list[smoothing.Smoothed]) -> Objective:
+    def objective(hypers: NDArray) -> tuple[float, NDArray]:
+        moved, program = at.with_hypers(hypers), problem.program
+        parts = each(
+            lambda p: jax.device_get(
+                smoothing.expected_log_density(program, p[0].batch, moved.of(p[0]), p[1])
+            ),
+            zip(problem.chunks, smoothed, strict=True),
+        )
+        return sum(float(part[0]) for part in parts), np.sum([part[1] for part in parts], axis=0)
+
+    return objective
+
+
+def maximise(problem: Problem, at: Reference, objective: Objective, iterations: int) -> Reference:
+    """L-BFGS on the objective plus the log prior, over the hyperparameters that it depends on."""
+    from scipy import optimize  # slow to import, and only this method needs it
+
+    begin, scale = at.point.hypers, len(problem.data.observations.time)
+    active, reach = objective(begin)[1] != 0, problem.hypers.reach
+
+    def loss(moves: NDArray) -> tuple[float, NDArray]:
+        hypers = begin.copy()
+        hypers[active] += moves * reach[active]
+        prior = linear.prior_at(problem, at.point._replace(hypers=hypers))
+        try:
+            value, slope = objective(hypers)
+        except np.linalg.LinAlgError:
+            return np.inf, 0 * moves
+        return -(value + prior.value) / scale, -((slope + prior.by_hypers) * reach)[active] / scale
+
+    if not active.any():
+        return at
+    bounds, options = [(-1.0, 1.0)] * active.sum(), {"maxiter": iterations, "gtol": 1e-5}
+    best = optimize.minimize(
+        loss, np.zeros(active.sum()), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
+    hypers = begin.copy()
+    hypers[active] += np.nan_to_num(best.x) * reach[active]
+    return at.with_hypers(hypers)
+
+
+def update_hypers(
+    problem: Problem, at: Reference, smoothed: list[smoothing.Smoothed], local_sd: NDArray
+) -> Reference:
+    at = maximise(problem, at, path_evidence(problem, at, smoothed), 30)
+    return maximise(
+        problem, at, field_evidence(problem, at, smoothed, local_sd), _KERNEL_ITERATIONS
+    )
+
+
+def local_precision(second_moments: NDArray) -> float:
+    """The mode of the local weights' precision, given E[b^2] for each, under a Gamma prior."""
+    return (_GAMMA_SHAPE - 1 + second_moments.size / 2) / (_GAMMA_RATE + second_moments.sum() / 2)
+
+
+def match_start(means: NDArray, covariances: NDArray, free: NDArray) -> smoothing.Start:
+    """The population law of initial states with the moments of the subjects' smoothed ones."""
+    gaps = means - means.mean(0)
+    covariance = covariances.mean(0) + gaps.T @ gaps / len(means)
+    covariance = covariance * np.outer(free, free) + _START_JITTER * np.eye(len(free))
+    return smoothing.Start(means.mean(0), np.linalg.cholesky(covariance) * free[:, None], free)

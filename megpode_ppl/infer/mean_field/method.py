@@ -1,0 +1,138 @@
+"""The `mean_field` method: the paper's Algorithm 1, on whatever model was declared."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...design.formulation import PAPER
+from ...numerics.blocks import Rows
+from ...primitives.sites import ModelError
+from ..engine import linear
+from ..engine.chunks import Chunk, by_subject
+from ..engine.method import Progress, no_finite_fit
+from ..engine.problem import Gaussian, Problem, first_reference
+from ..engine.program import per_entry, size
+from ..engine.runtime import compiled, each
+from . import empirical_bayes, regression, smoothing
+from .posterior import MeanFieldPosterior, State, all_rows, begin, update_local
+from .regression import Moments, Natural
+
+_FIELD_PASSES = 2
+_LEARN_FROM = 8
+_FIRST_PRECISION = 5.0
+_SETTLED = 5e-3
+
+_shared_update = compiled()(regression.shared_update)
+
+
+def _update_shared(state: State, rows: list[Rows], rule: regression.SharedUpdate) -> State:
+    posterior, problem = state.posterior, state.posterior.problem
+
+    def added(pair: tuple[Chunk, Rows]) -> Natural:
+        local = Moments(*(part[pair[0].subjects] for part in posterior.local))
+        return jax.device_get(_shared_update(rule, pair[1], local, pair[0].batch.weight))
+
+    prior = Natural(
+        *linear.natural_prior(problem, linear.prior_at(problem, posterior.reference.point))
+    )
+    parts = zip(prior, *each(added, zip(problem.chunks, rows, strict=True)), strict=True)
+    new = (state.shared or prior).toward(Natural(*map(sum, parts)), posterior.damping)  # type: ignore[arg-type]
+    if not all(np.isfinite(part).all() for part in new):
+        raise no_finite_fit()
+    root = np.linalg.inv(np.linalg.cholesky(new.precision)).T
+    shared = Gaussian(root @ (root.T @ new.pull), root)
+    return state._replace(posterior=replace(posterior, shared=shared), shared=new)
+
+
+def _move_parameters(state: State) -> State:
+    """Centre the mechanistic parameters' linearisation on their mean, within reach."""
+    posterior, point = state.posterior, state.posterior.reference.point
+    assert state.shared is not None
+    reach, mean = posterior.problem.parameters.reach, posterior.shared.mean
+    step = np.pad(np.clip(mean[: len(reach)], -reach, reach), (0, len(mean) - len(reach)))
+    point = point._replace(parameters=point.parameters + step[: len(reach)])
+    posterior = replace(
+        posterior,
+        reference=posterior.reference._replace(point=point),
+        shared=posterior.shared._replace(mean=mean - step),
+    )
+    natural = state.shared._replace(pull=state.shared.pull - state.shared.precision @ step)
+    return state._replace(posterior=posterior, shared=natural)
+
+
+def _update_start(posterior: MeanFieldPosterior, smoothed: list[smoothing.Smoothed]) -> Any:
+    problem, states = posterior.problem, len(posterior.start.free)
+    means, covariances = (
+        by_subject(
+            problem.chunks, [np.asarray(s[k])[:, 0] for s in smoothed], len(posterior.local.mean)
+        )
+        for k in (0, 1)
+    )
+    start = empirical_bayes.match_start(
+        means[:, :states], covariances[:, :states, :states], posterior.start.free
+    )
+    return replace(posterior, start=start)
+
+
+@dataclass(frozen=True)
+class MeanField:
+    """The paper's algorithm. `shared_update` is "collapsed", "inflated" or "plain".
+
+    `damping` is the share of each step that the natural parameters take.
+    """
+
+    shared_update: str = "collapsed"
+    damping: float = 0.5
+    name = "mean_field"
+    formulation = PAPER
+    has_evidence = scalable = False
+
+    def __post_init__(self) -> None:
+        if self.shared_update not in regression.SHARED_UPDATES:
+            known = ", ".join(regression.SHARED_UPDATES)
+            raise ModelError(f"Unknown shared update {self.shared_update!r}; choose from {known}.")
+        if not 0 < self.damping <= 1:
+            raise ModelError(f"damping must be above 0 and at most 1, not {self.damping!r}.")
+
+    def init(self, problem: Problem) -> Progress[State]:
+        layout, at = problem.program.layout, first_reference(problem)
+        firsts = at.path[problem.nodes["first"] & (problem.nodes["segment"] == 0)]
+        free = np.array(layout.learned_start, dtype=float)
+        start = empirical_bayes.match_start(firsts, 0.1 * np.eye(len(free))[None], free)
+        spread = np.append(0.1 * problem.parameters.spread, np.ones(size(layout.shared)))
+        shared, local = Gaussian(0 * spread, np.diag(spread)), Moments(*np.zeros((2, 0)))
+        first = MeanFieldPosterior(
+            problem, at, shared, local, start, _FIRST_PRECISION, self.damping
+        )
+        state = begin(first, None)
+        return Progress(problem, state, state.posterior.reference, np.inf, np.nan)
+
+    def update(self, progress: Progress[State]) -> Progress[State]:
+        state = progress.inner
+        problem, before = progress.problem, state.posterior.reference
+        smoothed = each(state.posterior.smooth, problem.chunks)
+        posterior = _update_start(state.posterior.with_paths(smoothed), smoothed)
+        if state.updates >= _LEARN_FROM:
+            at = empirical_bayes.update_hypers(
+                problem, posterior.reference, smoothed, posterior.local_sd
+            )
+            field = per_entry(problem.program.layout.local, lambda site: site.kind == "field")
+            squares = posterior.local.mean**2 + (posterior.local.root**2).sum(-1)
+            precision = empirical_bayes.local_precision(squares[:, field.astype(bool)])
+            posterior = replace(posterior, reference=at, precision=precision)
+        state = state._replace(posterior=posterior, updates=state.updates + 1)
+        rows = all_rows(posterior, smoothed)
+        for _ in range(_FIELD_PASSES):
+            state = _update_shared(state, rows, regression.SHARED_UPDATES[self.shared_update])
+            state = update_local(state, rows)
+        state = _move_parameters(state)
+        state = state._replace(posterior=state.posterior.at_means())
+        at = state.posterior.reference
+        change = float(np.sqrt(np.mean((at.path - before.path) ** 2)))
+        converged = state.updates > 2 * _LEARN_FROM and change < _SETTLED
+        return Progress(problem, state, at, change, np.nan, converged)
+
+    def posterior(self, progress: Progress[State]) -> MeanFieldPosterior:
+        return progress.inner.posterior.with_starts(population=True)

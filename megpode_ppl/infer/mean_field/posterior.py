@@ -1,0 +1,173 @@
+"""The factorised posterior, and the updates of subjects that both a fit and `adapt` make."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from ...design.study import Study
+from ...numerics.blocks import Rows
+from ...numerics.system import Record
+from ..engine.chunks import Batch, Chunk, by_node, by_subject
+from ..engine.method import no_finite_fit
+from ..engine.posterior import Individuals, Population, Random, gaussian_population
+from ..engine.problem import Gaussian, Problem, Reference, first_reference, over_subjects
+from ..engine.program import Point, Program, per_entry, size
+from ..engine.runtime import compiled, each
+from . import regression, smoothing
+from .initial_states import declare_starts
+from .regression import Moments, Natural
+
+_DATA_ONLY = 1e3
+_ADAPT_UPDATES = 10
+_pseudo_data = compiled()(smoothing.pseudo_data)
+
+
+@compiled(0)
+def _local_update(rows: Rows, old: Natural, mean: Array, precision: Array, share: float) -> Any:
+    new = old.toward(regression.local_update(rows, mean, precision), share)
+    return new, regression.moments(new)
+
+
+@compiled()
+def _images(program: Program, batch: Batch, point: Point, shared: Array, local: Array) -> Any:
+    def one(study: Study, _: Record, own: Array) -> Any:
+        move = program.still()._replace(shared=shared, local=own, drop=np.ones(()))
+        return program.images(study, point, np.zeros(size(program.layout.local, image=True)), move)
+
+    return over_subjects(one, batch, local)[1:]
+
+
+@dataclass(frozen=True)
+class MeanFieldPosterior:
+    """Independent Gaussians over the shared block, each subject's weights, and each path.
+
+    `local` is by subject. `precision` is the paper's lambda, for the local field's weights.
+    """
+
+    problem: Problem
+    reference: Reference
+    shared: Gaussian
+    local: Moments
+    start: smoothing.Start
+    precision: float
+    damping: float = 0.5
+
+    @property
+    def gaussian(self) -> "MeanFieldPosterior":
+        return self
+
+    @property
+    def local_sd(self) -> NDArray:
+        field = per_entry(self.problem.program.layout.local, lambda site: site.kind == "field")
+        return np.where(field, self.precision**-0.5, 1.0)
+
+    def smooth(self, chunk: Chunk, looseness: float = 0.0) -> smoothing.Smoothed:
+        roots = (self.shared.root, self.local.root[chunk.subjects])
+        at, program = self.reference.of(chunk), self.problem.program
+        return smoothing.smooth(program, chunk.batch, at, roots, self.start, np.array(looseness))
+
+    def with_paths(self, smoothed: list[smoothing.Smoothed]) -> "MeanFieldPosterior":
+        mean = by_node(self.problem.chunks, [s.mean for s in smoothed], len(self.problem.nodes))
+        if not np.isfinite(mean).all():
+            raise no_finite_fit()
+        path = mean[:, : self.reference.path.shape[-1]]
+        return replace(self, reference=self.reference._replace(path=path))
+
+    def at_means(self) -> "MeanFieldPosterior":
+        """With the reference's effects set to the posterior means."""
+        problem, point = self.problem, self.reference.point
+        shared = self.shared.mean[len(point.parameters) :]
+        common, own = zip(
+            *each(
+                lambda c: _images(
+                    problem.program, c.batch, point, shared, self.local.mean[c.subjects]
+                ),
+                problem.chunks,
+            ),
+            strict=True,
+        )
+        local = by_subject(problem.chunks, own, problem.data.num_subjects)
+        point = point._replace(shared=np.asarray(common[0])[0])
+        return replace(self, reference=Reference(point, local, self.reference.path))
+
+    def with_starts(self, *, population: bool) -> "MeanFieldPosterior":
+        fitted = (self.shared, self.local)
+        if found := declare_starts(self.problem, self.reference, self.start, fitted, population):
+            return replace(self, reference=found[0], shared=found[1], local=found[2]).at_means()
+        return self
+
+    def population(self, random: Random) -> Population:
+        return gaussian_population(self.reference, self.shared, random)
+
+    def individuals(self, chunk: Chunk, random: Random) -> Individuals:
+        mean, root = (part[chunk.subjects] for part in self.local)
+        local = mean[:, None] + random.each("local", mean.shape[1:], self.problem, chunk) @ root.mT
+        states = self.reference.path.shape[-1]
+        smoothed = jax.device_get(self.smooth(chunk))
+        values, vectors = np.linalg.eigh(smoothed.covariance[..., :states, :states])
+        roots = (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.mT
+        noise = random.each("steps", (states,), self.problem, chunk)
+        path = smoothed.mean[:, None, :, :states] + np.einsum("mkde,mse->mskd", roots, noise)
+        return Individuals(local, path)
+
+    def hyper_draws(self, random: Random) -> NDArray:
+        return np.tile(self.reference.point.hypers, (random.count, 1))
+
+    def adapt(self, problem: Problem) -> tuple["MeanFieldPosterior", bool]:
+        state = begin(replace(self, problem=problem), self.reference.point)
+        for _ in range(_ADAPT_UPDATES):
+            smoothed = each(state.posterior.smooth, problem.chunks)
+            state = state._replace(posterior=state.posterior.with_paths(smoothed))
+            state = update_local(state, all_rows(state.posterior, smoothed))
+            state = state._replace(posterior=state.posterior.at_means())
+        return state.posterior.with_starts(population=False), True
+
+    def without(self, hidden: NDArray) -> "MeanFieldPosterior":
+        return self.adapt(self.problem.without(hidden))[0]
+
+    def reaching(self, nodes: Callable[[], tuple[NDArray, NDArray]]) -> "MeanFieldPosterior":
+        longer, path = nodes()
+        reference = self.reference._replace(path=path)
+        return replace(self, problem=self.problem.on(longer), reference=reference)
+
+
+class State(NamedTuple):
+    posterior: MeanFieldPosterior
+    shared: Natural | None
+    local: list[Natural]
+    updates: int = 0
+
+
+def begin(posterior: MeanFieldPosterior, point: Point | None) -> State:
+    """Local weights at their prior, and paths smoothed from the data alone."""
+    problem, sd = posterior.problem, posterior.local_sd
+    count = problem.data.num_subjects
+    local = Moments(np.zeros((count, len(sd))), np.tile(np.diag(sd), (count, 1, 1)))
+    posterior = replace(posterior, reference=first_reference(problem, point), local=local)
+    posterior = posterior.with_paths(
+        each(lambda c: posterior.smooth(c, _DATA_ONLY), problem.chunks)
+    )
+    widths = [len(chunk.subjects) for chunk in problem.chunks]
+    priors = [Natural(np.tile(np.diag(sd**-2), (w, 1, 1)), np.zeros((w, len(sd)))) for w in widths]
+    return State(posterior, None, priors)
+
+
+def all_rows(posterior: MeanFieldPosterior, smoothed: list[smoothing.Smoothed]) -> list[Rows]:
+    program, at = posterior.problem.program, posterior.reference
+    pairs = zip(posterior.problem.chunks, smoothed, strict=True)
+    return each(lambda p: _pseudo_data(program, p[0].batch, at.of(p[0]), p[1]), pairs)
+
+
+def update_local(state: State, rows: list[Rows]) -> State:
+    posterior, problem = state.posterior, state.posterior.problem
+    fixed = (posterior.shared.mean, posterior.local_sd**-2, posterior.damping)
+    pairs = zip(rows, state.local, strict=True)
+    naturals, parts = zip(*each(lambda pair: _local_update(*pair, *fixed), pairs), strict=True)
+    columns = zip(*parts, strict=True)
+    local = Moments(*(by_subject(problem.chunks, c, problem.data.num_subjects) for c in columns))
+    return state._replace(posterior=replace(posterior, local=local), local=list(naturals))

@@ -1,0 +1,76 @@
+"""The paper's field updates: mixed ridge regression in natural parameters.
+
+A subject's whitened pseudo-data obey  target = shared w + local z + N(0, I),  one row for each
+node and component of the field. Arrays have a leading subject axis.
+"""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...numerics.blocks import Rows, inverse_root
+
+
+class Natural(NamedTuple):
+    """q(b) proportional to exp(-b^T precision b / 2 + pull^T b)."""
+
+    precision: Float[Array, "*subject n n"]
+    pull: Float[Array, "*subject n"]
+
+    def toward(self, other: "Natural", share: float) -> "Natural":
+        return Natural(*(old + share * (new - old) for old, new in zip(self, other, strict=True)))
+
+
+class Moments(NamedTuple):
+    mean: Float[Array, "subject n"]
+    root: Float[Array, "subject n n"]
+
+
+def moments(natural: Natural) -> Moments:
+    root = inverse_root(natural.precision)
+    return Moments((root @ (root.mT @ natural.pull[..., None]))[..., 0], root)
+
+
+def local_update(rows: Rows, shared_mean: Array, prior_precision: Float[Array, "local"]) -> Natural:
+    """The local posteriors with the shared weights at their mean."""
+    target = -(rows.residual + rows.shared @ shared_mean)
+    precision = jnp.diag(prior_precision) + rows.local.mT @ rows.local
+    return Natural(precision, (rows.local.mT @ target[..., None])[..., 0])
+
+
+class SharedUpdate(Protocol):
+    def __call__(self, design: Array, spread: Array) -> Array:
+        """The design times the inverse of the rows' covariance.
+
+        `spread` is a root of the local field's posterior covariance at the rows.
+        """
+
+
+def plain(design: Array, spread: Array) -> Array:
+    return design
+
+
+def inflated(design: Array, spread: Array) -> Array:
+    return design / (1 + (spread**2).sum(-1, keepdims=True))
+
+
+def collapsed(design: Array, spread: Array) -> Array:
+    half = spread @ inverse_root(jnp.eye(spread.shape[-1]) + spread.mT @ spread)
+    return design - half @ (half.mT @ design)
+
+
+SHARED_UPDATES: dict[str, SharedUpdate] = {
+    "plain": plain,
+    "inflated": inflated,
+    "collapsed": collapsed,
+}
+
+
+def shared_update(rule: SharedUpdate, rows: Rows, local: Moments, weight: Array) -> Natural:
+    """What these subjects add to the shared prior, with the local weights at their means."""
+    target = -(rows.residual + (rows.local @ local.mean[..., None])[..., 0])
+    weighted = rule(rows.shared, rows.local @ local.root) * weight[:, None, None]
+    return Natural(
+        jnp.einsum("snp,snq->pq", weighted, rows.shared), jnp.einsum("snp,sn->p", weighted, target)
+    )

@@ -1,0 +1,1 @@
+"""MCMC, to check the other methods."""

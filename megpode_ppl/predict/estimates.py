@@ -1,0 +1,102 @@
+"""Draws of a fit's named sites, and the table of estimates that a pharmacometrician expects."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..infer.engine.posterior import Random
+from ..infer.engine.program import Layout, Site, split
+from ..infer.engine.values import best_local, site_values
+from ..infer.fitted import Fitted
+
+_TABLE_DRAWS = 1000
+_MOST_NUMBERS = 4_000_000
+_COLUMNS = ["estimate", "lower", "upper", "between_sd", "shrinkage"]
+
+
+def posterior_draws(
+    fit: Fitted, draws: int, *, subjects: bool = True, paired: bool = False
+) -> dict[str, NDArray]:
+    """Every named site, by draw, but for local weights too many to hold.
+
+    Under a Gaussian posterior, the hyperparameters that have an interval are drawn apart from the
+    rest, which is conditional on their best values.
+    """
+    posterior, random = fit.posterior, Random(fit.seed, draws, paired=paired)
+    layout, count = posterior.problem.program.layout, fit.data.num_subjects
+    large = {s.name for s in layout.local if draws * count * math.prod(s.shape) > _MOST_NUMBERS}
+    population = posterior.population(random)
+    spread = population._replace(hypers=posterior.hyper_draws(random))
+    common = site_values(posterior, spread, None)
+    if not subjects:
+        return common
+    fixed = population.hypers.ndim == 1
+    population = population._replace(hypers=np.broadcast_to(population.hypers, spread.hypers.shape))
+    own = site_values(
+        posterior, population, lambda c: posterior.individuals(c, random).local, frozenset(large)
+    )
+    return own | common if fixed else own
+
+
+def _entries(site: Site, draws: NDArray) -> dict[str, NDArray]:
+    flat = draws.reshape(len(draws), -1)
+    if draws.ndim == 1:
+        return {site.name: draws}
+    labels = (
+        site.labels if site.labels and len(site.labels) == flat.shape[1] else range(flat.shape[1])
+    )
+    return {f"{site.name}[{label}]": column for label, column in zip(labels, flat.T, strict=True)}
+
+
+def _correlations(site: Site, draws: dict[str, NDArray]) -> dict[str, NDArray]:
+    matrix, names = draws.get(site.name.removesuffix("effect") + "correlation"), site.labels or ()
+    if matrix is None:
+        return {}
+    pairs = zip(*np.triu_indices(len(names), 1), strict=True)
+    return {f"corr({names[i]}, {names[j]})": matrix[:, i, j] for i, j in pairs}
+
+
+def _shrinkage(site: Site, draws: dict, units: NDArray) -> dict[str, float]:
+    """One less the sd of the subjects' best effects over the population's sd of them."""
+    root = draws.get(site.name.removesuffix("effect") + "cholesky")
+    units = units if root is None else units @ np.median(root, axis=0).T
+    spread = np.sqrt(np.mean(units**2, axis=0))
+    return dict(zip(site.labels or (), np.clip(1 - spread, 0, 1), strict=True))
+
+
+def _reported(layout: Layout, draws: dict[str, NDArray]) -> dict[str, NDArray]:
+    reported = [site for site in layout.hypers if site.kind in ("reported", "user")]
+    rows: dict[str, NDArray] = {}
+    for site in (*layout.parameters, *reported):
+        if not site.name.endswith(".cholesky"):
+            rows |= _entries(site, draws[site.name])
+    for site in layout.local:
+        rows |= _correlations(site, draws)
+    return rows
+
+
+def reported_draws(fit: Fitted, draws: int) -> dict[str, NDArray]:
+    """Draws of each number in the parameter table."""
+    layout = fit.posterior.problem.program.layout
+    return _reported(layout, posterior_draws(fit, draws, subjects=False))
+
+
+def parameter_table(fit: Fitted) -> pd.DataFrame:
+    posterior, layout = fit.posterior, fit.posterior.problem.program.layout
+    draws = posterior_draws(fit, _TABLE_DRAWS, subjects=False, paired=True)
+    rows = _reported(layout, draws)
+    effects = [site for site in layout.local if site.kind == "parameter"]
+    quantiles = {name: np.quantile(values, [0.5, 0.025, 0.975]) for name, values in rows.items()}
+    table = pd.DataFrame.from_dict(quantiles, orient="index", columns=_COLUMNS[:3])
+    table.loc[table["lower"] == table["upper"], ["lower", "upper"]] = np.nan
+    table = table.reindex(columns=_COLUMNS).rename_axis("parameter")
+    units = split(layout.local, best_local(posterior)) if effects else {}
+    for site in effects:
+        scope = site.name[: site.name.rfind("/") + 1]
+        for label, shrinkage in _shrinkage(site, draws, units[site.name]).items():
+            name = scope + label
+            sd = table["estimate"].get(f"{name}.sd", np.nan)
+            table.loc[name, _COLUMNS[3:]] = sd, shrinkage
+    return table

@@ -1,0 +1,121 @@
+"""The learned vector field, in the data's own units."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+
+from ..data.population import DataError
+from ..design.grid import standardise
+from ..design.study import Study
+from ..infer.engine.posterior import Population, Posterior, Random
+from ..infer.engine.problem import Problem
+from ..infer.engine.program import Program, Run
+from ..infer.engine.runtime import compiled
+from ..infer.engine.values import over_draws
+from ..numerics.system import Context
+from .prediction import typical_local, typical_subject
+
+
+@compiled()
+def rates(
+    program: Program,
+    study: Study,
+    population: Population,
+    local: Float[Array, "subject draw local"],
+    states: Float[Array, "subject point state"],
+    context: Context,
+) -> Float[Array, "subject draw 2 point state"]:
+    """The whole field, and its mechanistic mean alone, without doses."""
+
+    def one(run: Run, states: Array, context: Context) -> Array:
+        space, system, own = run.law.path.space, run.system, run.coefficients
+
+        def at(x: Array, context: Context) -> Array:
+            return jnp.stack([system.drift(x, own, context), system.mean(x, own.params, context)])
+
+        standard = jax.vmap(at, out_axes=1)(space.standard(states), context)
+        return standard * space.stretch(states) / study.frame.time_unit
+
+    return over_draws(program, one, study, population, local, [states], [context])
+
+
+def as_points(problem: Problem, states: Any, time: Any) -> tuple[NDArray, Context]:
+    """States as rows, or by name. Time-varying inputs not named are at their means."""
+    names, inputs, frame = (
+        problem.program.layout.states,
+        problem.data.input_names,
+        problem.study.frame,
+    )
+    given = dict(zip(inputs, frame.inputs.mean, strict=True))
+    if isinstance(states, Mapping) or hasattr(states, "columns"):
+        given |= dict(states.items())
+        if unseen := [name for name in given if name not in (*names, *inputs)]:
+            raise DataError(
+                f"The field does not see the column {unseen[0]!r}; it takes "
+                f"{', '.join((*names, *inputs))}. Give a time with time=. Covariates are those of "
+                "the subject that is named, or else the typical ones."
+            )
+        if absent := [name for name in names if name not in given]:
+            raise DataError(f"The state {absent[0]!r} is missing; give all of {', '.join(names)}.")
+    else:
+        rows = np.asarray(states, dtype=float)
+        rows = rows.reshape(-1, 1) if len(names) == 1 and rows.ndim < 2 else np.atleast_2d(rows)
+        if rows.ndim != 2 or rows.shape[1] != len(names):
+            raise DataError(f"Each point needs {', '.join(names)}, but the shape is {rows.shape}.")
+        given |= dict(zip(names, rows.T, strict=True))
+    columns = [*(given[name] for name in (*names, *inputs)), frame.origin if time is None else time]
+    table = np.stack(
+        [c.ravel() for c in np.broadcast_arrays(*(np.asarray(c, float) for c in columns))], -1
+    )
+    if not np.isfinite(table).all():
+        raise DataError("The field can be evaluated only at finite states and times.")
+    return table[:, : len(names)], Context(
+        standardise(table[:, -1], frame), table[:, len(names) : -1]
+    )
+
+
+def subject_index(problem: Problem, subject: Any) -> int:
+    if str(subject) not in problem.data.subjects:
+        shown = ", ".join(map(repr, problem.data.subjects[:5]))
+        raise DataError(f"No subject is labelled {str(subject)!r}; the labels begin {shown}.")
+    return problem.data.subjects.index(str(subject))
+
+
+def field_draws(
+    posterior: Posterior, states: Any, subject: Any, time: Any, random: Random
+) -> tuple[NDArray, Float[NDArray, "draw 2 point state"]]:
+    """The points as rows, and draws of the whole field and of its mean at them."""
+    problem = posterior.problem
+    points, context = as_points(problem, states, time)
+    if subject is None:
+        study = replace(problem.study, subjects=typical_subject(problem)[1])
+        centre = typical_local(posterior)
+        local = np.zeros((1, random.count, len(posterior.local_sd)))
+        local = local if centre is None else local + centre
+    else:
+        row = subject_index(problem, subject)
+        chunk = next(chunk for chunk in problem.chunks if row in chunk.members)
+        study = problem.study.take(np.array([row]))
+        local = np.asarray(posterior.individuals(chunk, random).local)[: chunk.count]
+        local = local[chunk.members == row]
+    where = jax.tree.map(lambda part: part[None], (points, context))
+    draws = rates(problem.program, study, posterior.population(random), local, *where)
+    return points, np.asarray(draws)[0]
+
+
+def field(posterior: Posterior, states: Any, subject: Any, time: Any, random: Random) -> xr.Dataset:
+    layout = posterior.problem.program.layout
+    points, draws = field_draws(posterior, states, subject, time, random)
+    whole, added = draws[:, 0], draws[:, 0] - draws[:, 1]
+    values = {"at": points, "mean": whole.mean(0), "sd": whole.std(0)}
+    if layout.mechanistic:
+        values |= {"gp_mean": added.mean(0), "gp_sd": added.std(0)}
+    fields = {name: (("point", "state"), value) for name, value in values.items()}
+    return xr.Dataset(fields, {"state": list(layout.states)})

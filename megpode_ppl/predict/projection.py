@@ -1,0 +1,231 @@
+"""Joint posterior draws, carried to the targets by solving each draw's own dynamics."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import NDArray
+
+from ..data.population import DataError, Doses, PopulationData
+from ..design.padding import bounds, padded_schedule, size_class, slots
+from ..design.study import Study, describe_events
+from ..infer.engine.chunks import Chunk
+from ..infer.engine.posterior import Individuals, Population, Posterior, Random
+from ..infer.engine.problem import Problem
+from ..infer.engine.program import Program, Run
+from ..infer.engine.runtime import compiled, each
+from ..infer.engine.values import Centred, over_draws
+from ..numerics import flow
+from ..numerics.schedule import Schedule
+from ..numerics.system import Context
+from .plans import Plans, Targets, make_plans, nodes_through, reschedule
+
+Summary = TypeVar("Summary")
+Who = Literal["fitted", "new", "typical"]
+MOST_FORECAST_NODES = 20_000
+# Steps times draws, over the subjects of one chunk.
+MOST_DRAWN_STEPS = 50_000_000
+
+
+class Projected(NamedTuple):
+    """Draws at the targets, in the data's units. `noise` is (additive, proportional, floor)."""
+
+    outputs: Float[NDArray, "target draw output"]
+    states: Float[NDArray, "target draw state"]
+    standard: Float[NDArray, "target draw state"]
+    failed: Bool[NDArray, "target draw"]
+    noise: Float[NDArray, "target draw 3 output"]
+
+
+class _Asked(NamedTuple):
+    schedule: Schedule
+    plan: flow.Plan
+    segment: Int[Array, "target"]
+    context: Context
+    slot: Int[Array, "target"]
+
+
+class _Shocks(NamedTuple):
+    bridge: Array
+    steps: Array
+
+
+@compiled(2)
+def _project(
+    program: Program,
+    kinds: tuple[bool, bool],
+    study: Study,
+    population: Population,
+    own: Individuals,
+    asked: _Asked,
+    shocks: _Shocks,
+) -> Projected:
+    """`kinds` says whether any target lies within the data, and whether any lies beyond."""
+
+    def one(
+        run: Run, path: Array, steps: Array | None, gain: Array, asked: _Asked, shocks: _Shocks
+    ) -> Projected:
+        system, coefficients, beyond = run.system, run.coefficients, asked.slot >= 0
+        state, failed = jnp.zeros_like(shocks.bridge), jnp.zeros_like(beyond)
+        if steps is not None:
+            steering = flow.Steering(steps, gain)
+            path, escaped = flow.follow(system, coefficients, asked.schedule, path, steering)
+            failed |= escaped.any()
+        if kinds[0]:
+            where = (asked.segment, asked.context.time, shocks.bridge)
+            state = flow.interpolate(system, coefficients, asked.schedule, path, *where)
+        if kinds[1]:
+            solved = flow.roll_out(system, coefficients, asked.plan, path, shocks.steps)
+            state = jnp.where(beyond[:, None], solved.path[asked.slot], state)
+            failed |= beyond & solved.failed[asked.slot]
+        outputs = system.outputs(state, coefficients.params, asked.context)
+        failed |= ~jnp.isfinite(outputs).all(-1)
+        noise = jnp.array([noise[:3] for noise in system.noises]).T
+        return Projected(outputs, run.law.path.space.natural(state), state, failed, noise)
+
+    return over_draws(program, one, study, population, *own[:3], [own.gain], [asked], shocks)
+
+
+def _individuals(posterior: Posterior, chunk: Chunk, random: Random, who: Who) -> Individuals:
+    if who == "fitted":
+        return posterior.individuals(chunk, random)
+    sd, states = posterior.local_sd, len(posterior.problem.program.layout.states)
+    source = random if who == "new" else Centred(random.count)
+    local = sd * source.each("new", sd.shape, posterior.problem, chunk)
+    return Individuals(local, np.zeros((len(local), random.count, 1, states)))
+
+
+class _Job(NamedTuple):
+    problem: Problem
+    data: PopulationData
+    targets: Targets
+    plans: Plans
+    plan_edges: NDArray
+    target_edges: NDArray
+
+
+def _ask(job: _Job, chunk: Chunk, sizes: tuple[int, int]) -> tuple[_Asked, NDArray, NDArray]:
+    """A chunk's padded arrays, and the target in each of its slots with whether it is real."""
+    plans = job.plans
+    place = slots(job.plan_edges, chunk.subjects, sizes[0])
+    own = plans.nodes[place.rows]
+    schedule = padded_schedule(plans.nodes, place, job.data)
+    plan = flow.Plan(schedule, np.where(place.real, own["anchor"], -1), own["back"].copy())
+    index, real = slots(job.target_edges, chunk.subjects, sizes[1])
+    real = real & (np.arange(len(real)) < chunk.count)[:, None]
+    row = plans.row[index] - job.plan_edges[chunk.subjects, None]
+    inputs = np.vstack([job.data.inputs.value, np.zeros(len(job.data.input_names))])
+    context = Context(plans.time[index], inputs[plans.input_row[index]])
+    slot = np.where(real & (plans.row[index] >= 0), row, -1)
+    return (
+        _Asked(chunk.batch.record.schedule, plan, plans.segment[index], context, slot),
+        index,
+        real,
+    )
+
+
+def _sizes(job: _Job, draws: int) -> tuple[int, int]:
+    """The padded numbers of steps and of targets for each subject, if they are within limits."""
+    steps, targets = np.diff(job.plan_edges).max(), np.diff(job.target_edges).max()
+    step = job.problem.study.frame.span / job.problem.program.layout.grid.steps
+    if (reach := max(steps, -job.plans.nodes["back"].min() / step)) > MOST_FORECAST_NODES:
+        raise DataError(
+            f"This prediction needs {reach:,.0f} steps, and the limit is {MOST_FORECAST_NODES:,}. "
+            "Ask for fewer doses or a nearer time, and check the unit of time."
+        )
+    if max(steps, targets) * draws * min(job.data.num_subjects, 16) > MOST_DRAWN_STEPS:
+        raise DataError(
+            f"{draws:,} draws of {max(steps, targets):,} steps for each subject would not fit in "
+            f"memory: the limit is {MOST_DRAWN_STEPS:,} for 16 subjects. Ask for fewer draws, or "
+            "fewer times at once."
+        )
+    return size_class(steps), size_class(targets)
+
+
+def _determined(problem: Problem) -> bool:
+    """Whether a draw's effects fix its whole path, which is then solved afresh from its start."""
+    layout, nodes = problem.program.layout, np.bincount(problem.nodes["subject"]).max()
+    restarts = any(layout.learned_start) and problem.data.occasions.occasion.any()
+    return not (layout.noisy or restarts or nodes > MOST_FORECAST_NODES // 8)
+
+
+def project(
+    posterior: Posterior,
+    targets: Targets,
+    random: Random,
+    summarise: Callable[[Projected], Summary],
+    *,
+    who: Who = "fitted",
+    doses: Doses | None = None,
+    local: NDArray | None = None,
+    resmooth: bool = True,
+) -> list[tuple[NDArray, Summary]]:
+    """Summaries of the draws, a chunk at a time, each with the indices of its targets.
+
+    "new" subjects have the design of the fitted ones and effects of their own. A "typical" one has
+    no diffusion, and no effects but `local`.
+    """
+    data, determined = posterior.problem.data, _determined(posterior.problem)
+    free = np.full(data.num_subjects, determined or who != "fitted")
+    if doses is not None:
+        data, rewritten = reschedule(data, doses, targets)
+        free |= rewritten
+    elif who == "fitted" and resmooth:
+        posterior = posterior.reaching(partial(_longer_grid, posterior, targets))
+    problem = posterior.problem
+    plans = make_plans(problem, data, targets, free)
+    edges = np.searchsorted(targets.subject, np.arange(data.num_subjects + 1))
+    job = _Job(problem, data, targets, plans, bounds(plans.nodes, data.num_subjects), edges)
+    sizes = _sizes(job, random.count)
+    kinds = (bool((plans.row < 0).any()), bool((plans.row >= 0).any()))
+    population, states = posterior.population(random), len(problem.program.layout.states)
+    description = describe_events(problem.study.description, data)
+    noisy = Centred(random.count) if who == "typical" else random
+
+    def one(chunk: Chunk) -> tuple[NDArray, Summary]:
+        asked, index, real = _ask(job, chunk, sizes)
+        shocks = _Shocks(
+            (noisy if kinds[0] else Centred(random.count)).each(
+                "bridge", (sizes[1], states), problem, chunk
+            ),
+            noisy.each(
+                "onward", (1 if determined else sizes[0] * kinds[1], 2, states), problem, chunk
+            ),
+        )
+        study = replace(chunk.batch.study, description=description)
+        own = _individuals(posterior, chunk, random, who)
+        own = own if local is None else own._replace(local=own.local + local)
+        own = (
+            Individuals(own.local, np.zeros((*own.local.shape[:2], 1, states)))
+            if determined
+            else own
+        )
+        drawn = jax.device_get(
+            _project(problem.program, kinds, study, population, own, asked, shocks)
+        )
+        subject, slot = np.nonzero(real)
+        at_targets = (part[subject, :, slot] for part in drawn[:4])
+        return index[real], summarise(Projected(*at_targets, drawn.noise[subject]))  # type: ignore[call-arg]
+
+    wanted = [chunk for chunk in problem.chunks if np.diff(edges)[chunk.members].any()]
+    return each(one, wanted)
+
+
+def gather(parts: list[tuple[NDArray, Any]]) -> Any:
+    """Join the chunks' summaries, each a tree of arrays by target, in the targets' order."""
+    order = np.argsort(np.concatenate([index for index, _ in parts]))
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays)[order], *(part for _, part in parts))
+
+
+def _longer_grid(posterior: Posterior, targets: Targets) -> tuple[NDArray, NDArray]:
+    problem = posterior.problem
+    nodes, frame = nodes_through(problem, problem.data, targets), problem.study.frame
+    time = frame.origin + frame.time_unit * nodes["time"]
+    along = Targets(nodes["subject"], nodes["occasion"], time, np.abs(nodes["order"]))
+    drawn = project(posterior, along, Centred(), lambda p: p.standard[:, 0], resmooth=False)
+    return nodes, np.clip(gather(drawn), -1e2, 1e2)

@@ -1,0 +1,34 @@
+"""Every name of `mp`."""
+
+from .api import CoordinateAscent, fit, load
+from .auto.default import DefaultModel
+from .data import DataError, PopulationData, read_data, simulate_study, theophylline
+from .design.study import covariate
+from .diagnostics.validation import validate
+from .fit import Fit
+from .infer.engine.method import FitError
+from .infer.mean_field.method import MeanField
+from .predict.prediction import FitWarning
+from .primitives.bases import Fourier, Hilbert, Inducing
+from .primitives.compartments import compartments
+from .primitives.distribution import KalmanMarginal
+from .primitives.effects import random_effect, random_effects
+from .primitives.errors import Additive, Combined, LogNormal, Proportional, StudentT
+from .primitives.field import hierarchical_field
+from .primitives.kernels import RBF, Custom, Matern, Periodic
+from .primitives.observe import observe
+from .primitives.path import collocation, iwp_trajectory, matern_trajectory
+from .primitives.rate_laws import Linear, Polynomial, Saturating
+from .primitives.routes import Route
+from .primitives.sites import ModelError
+from .primitives.states import State
+
+__all__ = [  # noqa: RUF022
+    "Additive", "Combined", "CoordinateAscent", "Custom", "DataError", "DefaultModel", "Fit",
+    "FitError", "FitWarning", "Fourier", "Hilbert", "Inducing", "KalmanMarginal", "Linear",
+    "LogNormal", "Matern", "MeanField", "ModelError", "Periodic", "Polynomial", "PopulationData",
+    "Proportional", "RBF", "Route", "Saturating", "State", "StudentT", "collocation",
+    "compartments", "covariate", "fit", "hierarchical_field", "iwp_trajectory", "load",
+    "matern_trajectory", "observe", "random_effect", "random_effects", "read_data",
+    "simulate_study", "theophylline", "validate",
+]  # fmt: skip

@@ -1,1 +1,0 @@
-"""A fitted model: its predictions, its summary, and its file."""

@@ -1,0 +1,117 @@
+"""Whether a model is the one that was fitted. A saved fit holds no code, so this goes by results.
+
+Priors on hyperparameters and parameters are not compared: their work is already in the posterior.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from ..design.padding import bounds
+from ..design.study import Study, Subjects
+from ..infer.engine.problem import Problem, Reference
+from ..infer.engine.program import Layout, Move, Point, Program, alone, size
+from ..infer.engine.runtime import compiled
+from ..infer.engine.values import fingerprint
+from ..numerics.system import Context
+
+# These allow for other machines and other versions of JAX.
+_CLOSE, _FLOOR = 1e-4, 1e-6
+
+
+class Probes(NamedTuple):
+    """What the model gives for the first subject: its equations' values, and its sds."""
+
+    equations: NDArray
+    scales: NDArray
+
+
+def outline(layout: Layout) -> dict[str, list]:
+    """What the model declares, as it reads back from JSON."""
+    return {
+        "sites": [[f"{site.name} {list(site.shape)}" for site in sites] for sites in layout.sites],
+        "states": list(layout.states),
+        "errors": [f"log {bool(log)}, df {float(df):g}" for log, df in layout.laws],
+    }
+
+
+@compiled()
+def _scales(program: Program, study: Study, point: Point, local: Array) -> Array:
+    """The images of unit effects, the measurement errors, and the noise of the path."""
+    units = (jnp.ones(size(sites)) for sites in (program.layout.shared, program.layout.local))
+    images = program.images(study, point, local, Move(0 * point.parameters, *units, 1.0))  # type: ignore[call-arg]
+    system = program.at(study, point, local).system
+    errors = (sd for noise in system.noises for sd in (noise.additive, noise.proportional))
+    parts = (images.shared, images.local, *errors, system.diffusion, system.slack)
+    return jnp.concatenate([jnp.ravel(part) for part in parts if part is not None])
+
+
+def probe(problem: Problem, at: Reference) -> Probes:
+    first = problem.study.take(np.zeros(1, int))
+    scales = _scales(problem.program, first, at.point, at.local[0])
+    return Probes(fingerprint(problem, at), np.asarray(scales))
+
+
+@compiled()
+def _equations(program: Program, study: Study, point: Point, local: Array, states: Array) -> Array:
+    frame, routes = study.frame, jnp.arange(len(study.description.routes))
+    inputs = jnp.stack([frame.inputs.low, frame.inputs.mean, frame.inputs.high])
+    contexts = Context(frame.span * jnp.array([0.0, 0.5, 1.0]), inputs)
+
+    def one(subject: Subjects, local: Array, states: Array) -> Array:
+        run = program.at(alone(study, subject), point, local)
+        system, own = run.system, run.coefficients
+
+        def values(x: Array, context: Context) -> tuple:
+            outputs = system.output(x, own.params, context) / frame.outputs.sd
+            doses = () if system.dosing is None else system.dosing(routes, own.params, context)[:4]
+            return system.drift(x, own, context), outputs, *doses
+
+        parts = (system.start(own.params), *jax.vmap(values)(states, contexts))
+        return jnp.concatenate([jnp.ravel(part) for part in parts])
+
+    return jax.vmap(one)(study.subjects, local, states)
+
+
+def probe_subjects(problem: Problem, at: Reference) -> NDArray:
+    """Each subject's start; and its field, outputs and dosing at a low, middle and high point."""
+    edges = bounds(problem.nodes, problem.data.num_subjects)[:-1]
+    low, high = (extreme.reduceat(at.path, edges) for extreme in (np.minimum, np.maximum))
+    states = np.stack([low + share * (high - low) for share in (0.1, 0.5, 0.9)], 1)
+    return np.asarray(_equations(problem.program, problem.study, at.point, at.local, states))
+
+
+def subject_difference(problem: Problem, at: Reference, then: NDArray | None) -> str | None:
+    """A file of format 1 has no such probes, and is recognised by its first subject alone."""
+    if then is None:
+        return None
+    now = probe_subjects(problem, at)
+    if now.shape != then.shape:
+        raise ValueError("probe.subjects does not agree with the rest")
+    for row in np.flatnonzero(~np.isclose(now, then, _CLOSE, _FLOOR, equal_nan=True).all(1)):
+        return f"its equations give other values for subject {problem.data.subjects[row]!r}"
+    return None
+
+
+def outline_difference(now: dict[str, list], then: dict[str, list]) -> str | None:
+    if now["sites"] != then["sites"]:
+        ours, theirs = ({site for sites in each["sites"] for site in sites} for each in (now, then))
+        return f"its sites differ ({', '.join(sorted(ours ^ theirs)) or 'in order'})"
+    return next((f"its {name} differ" for name in now if now[name] != then[name]), None)
+
+
+def probe_difference(now: Probes, then: Probes) -> str | None:
+    def same(ours: NDArray, theirs: NDArray, floor: float) -> bool:
+        return ours.shape == theirs.shape and np.allclose(
+            ours, theirs, _CLOSE, floor, equal_nan=True
+        )
+
+    if not same(now.equations, then.equations, _FLOOR):
+        return "its equations give other values"
+    if not same(now.scales, then.scales, 1e-9 * np.abs(now.scales).max(initial=0).clip(max=1)):
+        return "a fixed sd, amplitude or noise has another value"
+    return None

@@ -1,0 +1,171 @@
+"""A fit as named arrays and a JSON header, and back. `docs/file-format.md` lists both."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from ..auto.backtest import COLUMNS, as_table
+from ..auto.description import MODELS
+from ..data.population import PopulationData
+from ..data.transfer import pack_data, unpack_data
+from ..design import grid as table
+from ..design.formulation import MARKOV, PAPER
+from ..design.study import make_study
+from ..infer.engine.posterior import Posterior
+from ..infer.engine.problem import Problem, set_up
+from ..infer.fitted import Fitted
+from ..infer.joint.posterior import JointPosterior
+from ..infer.mean_field.posterior import MeanFieldPosterior
+from ..infer.nuts.posterior import SampledPosterior
+from ..primitives.sites import ModelError
+from ..version import __version__
+from . import consistency, identity, keys, options
+
+Arrays = dict[str, NDArray]
+Record = TypeVar("Record")
+
+
+def _stored(keyed: Record, record: Record) -> Arrays:
+    pairs = zip(jax.tree.leaves(keyed), jax.tree.leaves(record), strict=True)
+    return {key: np.asarray(value) for key, value in pairs}
+
+
+def _filled(keyed: Record, arrays: Arrays) -> Record:
+    return jax.tree.map(arrays.__getitem__, keyed)
+
+
+def _unpack_data(name: str, header: dict, arrays: Arrays) -> PopulationData:
+    data = unpack_data(header[name], _filled(keys.tables(name), arrays))
+    consistency.check_data(data)
+    return data
+
+
+def _pack_posterior(posterior: Posterior) -> Arrays:
+    if isinstance(posterior, SampledPosterior):
+        sampled = _stored((keys.DRAWS, keys.STATISTICS), (posterior.draws, posterior.sample_stats))
+        return _pack_posterior(posterior.gaussian) | sampled
+    assert isinstance(posterior, JointPosterior | MeanFieldPosterior)
+    arrays = _stored((keys.LINEARISATION, keys.SHARED), (posterior.reference, posterior.shared))
+    if isinstance(posterior, JointPosterior):
+        return arrays | {keys.HYPER_ROOT: posterior.hyper_root}
+    arrays |= _stored((keys.LOCAL, keys.START), (posterior.local, posterior.start))
+    return arrays | {keys.SETTINGS: np.array([posterior.precision, posterior.damping])}
+
+
+def _unpack_posterior(problem: Problem, arrays: Arrays) -> Posterior:
+    common = (problem, *_filled((keys.LINEARISATION, keys.SHARED), arrays))
+    if keys.HYPER_ROOT not in arrays:
+        own = _filled((keys.LOCAL, keys.START), arrays)
+        return MeanFieldPosterior(*common, *own, *arrays[keys.SETTINGS].tolist())
+    root = arrays[keys.HYPER_ROOT]
+    gaussian = JointPosterior(*common, lambda: root)
+    if keys.DRAWS.local not in arrays:
+        return gaussian
+    statistics = {name: arrays[key] for name, key in keys.STATISTICS.items()}
+    chains = len(statistics["diverging"])
+    return SampledPosterior(gaussian, _filled(keys.DRAWS, arrays), chains, statistics)
+
+
+def pack(fit: Fitted) -> tuple[dict, Arrays]:
+    problem = fit.posterior.problem
+    try:
+        model = options.encode(fit.model)
+    except options.NotPlain:
+        model = None
+    header = {
+        "model": model,
+        "model_name": getattr(fit.model, "__name__", type(fit.model).__name__),
+        "outline": identity.outline(problem.program.layout),
+        "written_by": __version__,
+        "method": fit.method,
+        "converged": bool(fit.converged),
+        "seed": fit.seed,
+        "notes": fit.notes,
+        "warnings": fit.warnings,
+        "candidates": fit.candidates,
+    }
+    arrays = _pack_posterior(fit.posterior) | _stored(keys.SCALING, problem.study.frame)
+    arrays |= {keys.GRID[name]: problem.nodes[name] for name in problem.nodes.dtype.names or ()}
+    arrays |= {keys.LOSSES: fit.losses, keys.LOG_MARGINAL: np.asarray(fit.log_marginal)}
+    arrays |= _stored(keys.PROBES, identity.probe(problem, fit.posterior.reference))
+    arrays[keys.SUBJECT_PROBES] = identity.probe_subjects(problem, fit.posterior.reference)
+    if fit.tested is not None:
+        arrays[keys.BACKTEST] = fit.tested[list(COLUMNS)].to_numpy(float)
+    for name, data in (("data", fit.data), ("basis", fit.basis)):
+        if data is not None:
+            header[name], tables = pack_data(data)
+            arrays |= _stored(keys.tables(name), tables)
+    return header, arrays
+
+
+def _model(header: dict, given: Callable | None) -> Callable:
+    if given is not None:
+        return given
+    if header["model"] is None:
+        raise ModelError(
+            f"This fit is of a model of your own ({header['model_name']}), and a saved fit holds "
+            "no code. Give the model again: load(path, model=...), or --model FILE.py."
+        )
+    model = options.decode(header["model"])
+    if not isinstance(model, MODELS):
+        raise ValueError("the stored model is not a model")
+    return model
+
+
+def _refuse(difference: str | None, header: dict, given: Callable | None) -> None:
+    if difference is None:
+        return
+    if given is not None:
+        raise ModelError(
+            f"This is not the model that was fitted: {difference}. Give that one, or fit again."
+        )
+    raise ModelError(
+        f"The default model of megpode {__version__} is not the one in this file, which megpode "
+        f"{header['written_by']} wrote: {difference}. Open it with that version, or fit again."
+    )
+
+
+def _unpack_problem(
+    header: dict, arrays: Arrays, model: Callable, data: PopulationData, basis: PopulationData
+) -> Problem:
+    frame = _filled(keys.SCALING, arrays)
+    consistency.check_frame(frame, data)
+    study = make_study(data, basis, frame).under(
+        PAPER if header["method"] == "mean_field" else MARKOV
+    )
+    columns = {name: arrays[key] for name, key in keys.GRID.items() if key in arrays}
+    nodes = table.blank(len(columns["time"]), len(data.outputs), **columns)
+    consistency.check_nodes(nodes, data)
+    return set_up(model, data, study, nodes)
+
+
+def unpack(header: dict, arrays: Arrays, model: Callable | None) -> Fitted:
+    consistency.check_header(header, arrays)
+    data = _unpack_data("data", header, arrays)
+    basis = _unpack_data("basis", header, arrays) if "basis" in header else None
+    problem = _unpack_problem(header, arrays, _model(header, model), data, basis or data)
+    layout = problem.program.layout
+    _refuse(identity.outline_difference(identity.outline(layout), header["outline"]), header, model)
+    consistency.check_posterior(arrays, layout, data.num_subjects)
+    posterior = _unpack_posterior(problem, arrays)
+    now = identity.probe(problem, posterior.reference)
+    _refuse(identity.probe_difference(now, _filled(keys.PROBES, arrays)), header, model)
+    then = arrays.get(keys.SUBJECT_PROBES)
+    _refuse(identity.subject_difference(problem, posterior.reference, then), header, model)
+    tested = arrays.get(keys.BACKTEST)
+    return Fitted(
+        posterior=posterior,
+        method=str(header["method"]),
+        converged=bool(header["converged"]),
+        log_marginal=float(arrays[keys.LOG_MARGINAL]),
+        losses=arrays[keys.LOSSES],
+        seed=int(header["seed"]),
+        notes=tuple(header["notes"]),
+        warnings=tuple(header["warnings"]),
+        candidates=tuple((str(name), float(score)) for name, score in header["candidates"]),
+        basis=basis,
+        tested=None if tested is None else as_table(tested, data.outputs),
+    )
