@@ -9,11 +9,11 @@ from importlib.util import find_spec
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from .data import DataError, PopulationData, read_data, simulate_study, theophylline  # noqa: F401
+from .data import DataError, PopulationData, read_data, simulate_study, theophylline
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .public import *  # noqa: F403
+    from .public import *
 
 
 class _Package(ModuleType):

@@ -18,6 +18,8 @@ from .auto.description import remarks
 from .auto.fields import CHOSEN
 from .auto.starts import best_of_starts
 from .data import PopulationData, read_data
+from .data.formats.sources import Source
+from .design.study import Data
 from .fit import Fit, as_fit
 from .infer.ascent import MOST_UPDATES, AscentResult, AscentState, advance, as_method, ascend, begin
 from .infer.engine.communicator import whole_study
@@ -41,7 +43,7 @@ def _seed(key: Any) -> int:
     return int(high) << 32 | int(low)
 
 
-def _with_arguments(model: Callable, args: tuple, kwargs: dict, data: Any) -> None:
+def _with_arguments(model: Callable, args: tuple, kwargs: dict, data: Data) -> None:
     model(data, *args, **kwargs)
 
 
@@ -72,7 +74,7 @@ class CoordinateAscent:
     def update(self, state: AscentState, *args: Any, **kwargs: Any) -> tuple[AscentState, float]:
         """A few sweeps, and the loss after them: for `joint`, minus the log evidence and prior."""
         own = state.progress.problem
-        if args and own.team.whole is None and args[0] is not own.data:
+        if args and own.communicator.whole is None and args[0] is not own.data:
             raise ValueError("update was given other data than init was. Call init again for them.")
         state = advance(state, self.method)
         return state, state.progress.loss
@@ -120,7 +122,7 @@ def _default_model(options: dict[str, Any]) -> DefaultModel:
 
 
 def fit(
-    data: PopulationData,
+    data: PopulationData | Source,
     model: Callable | None = None,
     *,
     method: str | Method = "joint",

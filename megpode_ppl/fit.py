@@ -11,7 +11,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .auto.backtest import backtest_table
+from .data.formats.sources import Source
 from .data.population import PopulationData
+from .data.schedule import Schedule
 from .data.times import as_times
 from .diagnostics.export import to_arviz
 from .diagnostics.reports.corrections import corrections
@@ -23,6 +25,7 @@ from .infer.sampling import CHAINS, KEPT, WARMUP, by_mcmc
 from .predict import fields, prediction
 from .predict.adaptation import adapt
 from .predict.estimates import parameter_table
+from .predict.fields import Label, Points
 from .predict.prediction import DRAWS
 from .storage.netcdf import save
 
@@ -48,7 +51,7 @@ class Fit(Fitted):
         self,
         times: ArrayLike,
         *,
-        doses: Any = None,
+        doses: Schedule | None = None,
         occasion: int | None = None,
         states: bool = False,
         draws: int = DRAWS,
@@ -74,7 +77,7 @@ class Fit(Fitted):
         self,
         times: ArrayLike,
         *,
-        doses: Any = None,
+        doses: Schedule | None = None,
         between_subjects: bool = False,
         draws: int = DRAWS,
     ) -> xr.Dataset:
@@ -94,7 +97,7 @@ class Fit(Fitted):
         times: ArrayLike,
         subjects: int | None = None,
         *,
-        doses: Any = None,
+        doses: Schedule | None = None,
         seed: int | None = None,
     ) -> xr.Dataset:
         """Whole new subjects, each with its own field, start and noise: `path` and `measured`.
@@ -106,7 +109,12 @@ class Fit(Fitted):
         return prediction.simulate(self.posterior, as_times(times, self.data), count, seed, doses)
 
     def field(
-        self, states: Any, subject: Any = None, *, time: ArrayLike | None = None, draws: int = 1000
+        self,
+        states: Points,
+        subject: Label | None = None,
+        *,
+        time: ArrayLike | None = None,
+        draws: int = 1000,
     ) -> xr.Dataset:
         """The `mean` and `sd` of dx/dt at points in state space, for the population or a subject.
 
@@ -115,7 +123,7 @@ class Fit(Fitted):
         """
         return fields.field(self.posterior, states, subject, time, self._random(draws))
 
-    def adapt(self, data: Any) -> "Fit":
+    def adapt(self, data: PopulationData | Source) -> "Fit":
         """New subjects under this population, which stays fixed and keeps its uncertainty.
 
         `data` comes from `read_data`, or is a table laid out like the fitted one. A subject may

@@ -46,7 +46,7 @@ class TrendModel:
 
     def __call__(self, data: Data) -> None:
         study = view(data)
-        inputs, sd = study.description.inputs, study.frame.outputs.sd
+        inputs, sd = study.description.inputs, study.scaling.outputs.sd
         time = time_name([*study.outputs, *inputs])
         states = [
             State(name, knee=None if knee is None else knee * sd[index])
@@ -76,7 +76,7 @@ def _turnover(
     study: Study, output: int, role: str, knots: Array
 ) -> tuple[State, dict[str, Array], Rate]:
     """An output that is produced at a rate set by the concentration, and lost at its own."""
-    name, spread = study.outputs[output], study.frame.outputs
+    name, spread = study.outputs[output], study.scaling.outputs
     size = jnp.hypot(spread.mean[output], spread.sd[output])
     kout, level = f"{name}.kout", f"{name}.{'yield' if role == 'metabolite' else 'baseline'}"
     potency = f"{name}.potency"
@@ -149,11 +149,11 @@ class PoolModel:
 
     def _diffusion(self, study: Study, states: list[State]) -> Array | None:
         """An output with a baseline wanders of itself. The drug does not: its mass is kept."""
-        frame, sizes = study.frame, {}
+        scaling, sizes = study.scaling, {}
         for index, (name, role) in enumerate(zip(study.outputs, self.roles, strict=True)):
             if role in ("response", "signed"):
-                spread = frame.log_outputs if role == "response" else frame.outputs
-                sizes[name] = 0.3 * spread.sd[index] / jnp.sqrt(frame.span * frame.time_unit)
+                spread = scaling.log_outputs if role == "response" else scaling.outputs
+                sizes[name] = 0.3 * spread.sd[index] / jnp.sqrt(scaling.span * scaling.time_unit)
         if not sizes:
             return None
         median, labels = jnp.stack(list(sizes.values())), tuple(sizes)

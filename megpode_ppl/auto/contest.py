@@ -16,6 +16,7 @@ from ..infer.engine.program import split
 from ..infer.fitted import Fitted
 from ..infer.joint.laplace import evidence
 from .backtest import Backtest, backtest
+from .description import Chosen
 
 # The gain in merit that a change of error needs, and that more structure needs.
 SLIGHT, CLEAR = 1.0, 3.0
@@ -38,7 +39,7 @@ class Candidate:
     @cached_property
     def evidence(self) -> float:
         progress = self.result.progress
-        return evidence(progress.problem, progress.reference.point, progress.log_marginal)
+        return evidence(progress.problem, progress.linearisation.point, progress.log_marginal)
 
     @property
     def merit(self) -> float:
@@ -56,7 +57,7 @@ class Candidate:
 
     def hyper(self, name: str) -> NDArray:
         progress = self.result.progress
-        values = split(progress.problem.program.layout.hypers, progress.reference.point.hypers)
+        values = split(progress.problem.program.layout.hypers, progress.linearisation.point.hypers)
         return np.exp(values.get(name, -np.inf))
 
     def residual_scores(self) -> tuple[NDArray, NDArray]:
@@ -98,10 +99,10 @@ class Contest:
     """`run(model, trial)` fits a model; a trial is brief, for one that may be stiff and slow."""
 
     data: PopulationData
-    run: Callable[[Any, bool], AscentResult]
-    tried: dict[Any, Candidate] = field(default_factory=dict)
+    run: Callable[[Chosen, bool], AscentResult]
+    tried: dict[Chosen, Candidate] = field(default_factory=dict)
 
-    def enter(self, model: Any, *, trial: bool = False) -> Candidate:
+    def enter(self, model: Chosen, *, trial: bool = False) -> Candidate:
         self.tried[model] = replace(assess(self.run(model, trial)), trial=trial)
         return self.tried[model]
 
@@ -112,7 +113,7 @@ class Contest:
         return best if enough else self.enter(best.model)
 
     def challenge(
-        self, best: Candidate, rivals: Iterable[tuple[Any, float]], *, trial: bool = False
+        self, best: Candidate, rivals: Iterable[tuple[Chosen, float]], *, trial: bool = False
     ) -> Candidate:
         """The winner, where each rival must beat the holder by its own margin."""
         holder = best

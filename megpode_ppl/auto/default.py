@@ -86,7 +86,7 @@ def _hidden_names(count: int, taken: Sequence[str]) -> list[str]:
 
 
 def _size(study: Study, output: int) -> Array:
-    outputs = study.frame.outputs
+    outputs = study.scaling.outputs
     return jnp.hypot(outputs.mean[output], outputs.sd[output])
 
 
@@ -97,7 +97,7 @@ def _depot(study: Study, names: list[str]) -> _Hidden:
     scale or sign: `gain` is what it adds to the output in all.
     """
     dosed, measured = bool(study.description.routes), len(study.outputs)
-    rate = 1 / study.frame.time_unit
+    rate = 1 / study.scaling.time_unit
     params = random_effects(
         "depot",
         study,
@@ -122,16 +122,16 @@ def _depot(study: Study, names: list[str]) -> _Hidden:
 
 def _velocity(study: Study, names: list[str], logged: Sequence[str]) -> _Hidden:
     """Each hidden state is an earlier state's rate of change, which fixes its scale and sign."""
-    measured, frame = len(study.outputs), study.frame
+    measured, scaling = len(study.outputs), study.scaling
     every = [*study.outputs, *names]
 
     def mean(x: Array, p: Parameters) -> list[Array]:
         rates = [jnp.zeros(())] * len(every)
         for index in range(len(names)):
-            unit = frame.outputs.sd[index] if index < measured else 1.0
+            unit = scaling.outputs.sd[index] if index < measured else 1.0
             if every[index] in logged:
-                unit = frame.log_outputs.sd[index] * x[index]
-            rates[index] = x[measured + index] * unit / frame.time_unit
+                unit = scaling.log_outputs.sd[index] * x[index]
+            rates[index] = x[measured + index] * unit / scaling.time_unit
         return rates
 
     states = tuple(State(name, scale=1.0) for name in names)
@@ -202,7 +202,7 @@ class DefaultModel:
             else:
                 index = study.outputs.index(label) if label in study.outputs else 0
                 state, worth = study.outputs[index], _size(study, index)
-            scale = worth / study.frame.dose_unit
+            scale = worth / study.scaling.dose_unit
             if number or hidden.params is None:
                 name = f"dose_scale{number + 1 if number else ''}"
                 scale = random_effect(name, study, dist.LogNormal(jnp.log(scale), 1.5))

@@ -1,6 +1,6 @@
 """A model that was chosen without equations, in words and as equations."""
 
-from typing import Any
+from numpy.typing import NDArray
 
 from ..data.population import PopulationData
 from ..infer.engine.problem import Problem
@@ -9,6 +9,7 @@ from ..primitives.errors import ERRORS, per_output
 from .backbones import PoolModel, TrendModel
 from .default import DefaultModel, thawed
 
+Chosen = DefaultModel | PoolModel | TrendModel
 _ERROR_NAMES = {kind: name for name, kind in ERRORS.items()}
 _POOLS = {1: "one pool", 2: "two pools", 3: "three pools"}
 _ABSORPTION = {
@@ -20,7 +21,7 @@ _ABSORPTION = {
 _LINEAR = 16
 
 
-def error_names(model: Any, outputs: tuple[str, ...]) -> list[str]:
+def error_names(model: Chosen, outputs: tuple[str, ...]) -> list[str]:
     names = []
     for error in per_output(thawed(model.error), outputs):
         name = _ERROR_NAMES.get(type(error), type(error).__name__)
@@ -29,7 +30,7 @@ def error_names(model: Any, outputs: tuple[str, ...]) -> list[str]:
     return names
 
 
-def label(model: Any, data: PopulationData) -> str:
+def label(model: Chosen, data: PopulationData) -> str:
     """A few words that tell one candidate from the others."""
     error = "/".join(error_names(model, data.outputs)) + " error"
     if isinstance(model, PoolModel):
@@ -87,7 +88,7 @@ def _trend_remarks(model: TrendModel) -> list[str]:
     ]
 
 
-def remarks(model: Any, data: PopulationData) -> tuple[str, ...]:
+def remarks(model: Chosen, data: PopulationData) -> tuple[str, ...]:
     """What a user must know of the model that was fitted."""
     if isinstance(model, PoolModel):
         return tuple(_pool_remarks(model, data))
@@ -122,7 +123,7 @@ def _pool_equations(model: PoolModel, data: PopulationData) -> list[str]:
     return lines
 
 
-def _trend_equations(model: TrendModel, data: PopulationData, sds: Any) -> list[str]:
+def _trend_equations(model: TrendModel, data: PopulationData, sds: NDArray) -> list[str]:
     lines = []
     for name, knee, sd in zip(data.outputs, model.knees, sds, strict=True):
         plain = knee is None or knee > _LINEAR
@@ -157,8 +158,5 @@ def equations(problem: Problem) -> list[str]:
     if isinstance(model, PoolModel):
         return _pool_equations(model, data)
     if isinstance(model, TrendModel):
-        return _trend_equations(model, data, problem.study.frame.outputs.sd)
+        return _trend_equations(model, data, problem.study.scaling.outputs.sd)
     return _field_equations(model, data, states) if isinstance(model, DefaultModel) else []
-
-
-MODELS = (DefaultModel, PoolModel, TrendModel)

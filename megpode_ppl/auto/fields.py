@@ -22,10 +22,10 @@ Proposals = Iterator[tuple[dict[str, Any], float]]
 
 def _strays(best: Candidate, data: PopulationData) -> bool:
     """Whether the paths needed so much diffusion that the field may be missing something."""
-    frame = best.result.progress.problem.study.frame
+    scaling = best.result.progress.problem.study.scaling
     logged = np.isin(data.outputs, best.model.outputs_of("log", data.outputs))
-    spread = np.where(logged, frame.log_outputs.sd, frame.outputs.sd)
-    drift = best.hyper("ode.diffusion") * np.sqrt(frame.span * frame.time_unit)
+    spread = np.where(logged, scaling.log_outputs.sd, scaling.outputs.sd)
+    drift = best.hyper("ode.diffusion") * np.sqrt(scaling.span * scaling.time_unit)
     return bool((np.atleast_1d(drift)[: len(spread)] > 0.15 * spread).any())
 
 

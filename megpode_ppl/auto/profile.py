@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy import optimize, stats
 
 from ..data.population import Observations, PopulationData, take
-from ..design.scaling import Frame, trend
+from ..design.scaling import Scaling, trend
 from ..numerics.warp import warp_for
 
 # In sds of the output: from the logarithm to, in effect, the values themselves.
@@ -39,7 +39,7 @@ def _walk_evidence(change: NDArray, wait: NDArray) -> float:
     return -optimize.minimize(cost, np.full(3, -1.5), bounds=[(-12, 3)] * 3).fun
 
 
-def best_knee(data: PopulationData, frame: Frame, output: int) -> float:
+def best_knee(data: PopulationData, scaling: Scaling, output: int) -> float:
     """The scale on which subjects' departures from the common course change most evenly.
 
     Zeros and censored values say nothing of that. A zero does rule out the logarithm.
@@ -50,11 +50,11 @@ def best_knee(data: PopulationData, frame: Frame, output: int) -> float:
     knees = KNEES if (seen.value > 0).all() else KNEES[1:]
     if pairs.sum() < 8 or not np.diff(seen.value)[pairs].any():
         return KNEES[-2]
-    sd, wait = frame.outputs.sd[output], np.diff(seen.time)[pairs]
+    sd, wait = scaling.outputs.sd[output], np.diff(seen.time)[pairs]
     middle = seen.time[1:][pairs] - wait / 2
 
     def evidence(knee: float) -> float:
-        warp = warp_for(knee * sd, frame.least[output], sd)
+        warp = warp_for(knee * sd, scaling.least[output], sd)
         values = np.maximum(seen.value, warp.foot)
         change = np.diff(warp.forward(values))[pairs]
         stretch = np.log(warp.stretch(values))

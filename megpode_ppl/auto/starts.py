@@ -11,10 +11,10 @@ from ..infer.joint.method import Joint
 from ..infer.joint.sweeps import Approach
 
 _OTHERS = (
-    Approach(tighten=0.8, learn_from=10),
-    Approach(tighten=0.75, learn_from=1, first_moves=0.05),
-    Approach(tighten=0.7, learn_from=2, boldness=0.6, first_moves=0.15),
-    Approach(tighten=0.8, learn_from=6, boldness=0.4),
+    Approach(cooling=0.8, learn_from=10),
+    Approach(cooling=0.75, learn_from=1, first_moves=0.05),
+    Approach(cooling=0.7, learn_from=2, boldness=0.6, first_moves=0.15),
+    Approach(cooling=0.8, learn_from=6, boldness=0.4),
 )
 _TRIAL_UPDATES = 16
 # A search that did not settle may have an inflated evidence.
@@ -25,7 +25,7 @@ def is_sparse(problem: Problem) -> bool:
     """Whether an unknown field typically moves a state by more than its sd between two samples."""
     seen = problem.whole.observations
     same_path = (np.diff(seen.subject) == 0) & (np.diff(seen.occasion) == 0)
-    gaps = np.diff(seen.time)[same_path] / problem.study.frame.time_unit
+    gaps = np.diff(seen.time)[same_path] / problem.study.scaling.time_unit
     layout = problem.program.layout
     several = layout.flexible and len(layout.states) > 1 and not problem.data.routes
     return bool(several and (gaps > 0).any() and np.median(gaps[gaps > 0]) > 0.8)

@@ -1,7 +1,6 @@
 """The search among trend backbones, for a study without doses."""
 
 from dataclasses import replace
-from typing import Any
 
 from ..design.study import view
 from ..infer.engine.runtime import working
@@ -9,11 +8,12 @@ from ..primitives.errors import Additive, Combined, Error, StudentT
 from . import profile
 from .backbones import TrendModel
 from .contest import SLIGHT, Candidate, Contest
+from .description import Chosen
 
 _ROBUST = {Additive(): StudentT(), Combined(): Combined(df=4.0)}
 
 
-def with_outliers(best: Candidate) -> list[tuple[Any, float]]:
+def with_outliers(best: Candidate) -> list[tuple[Chosen, float]]:
     """The model with Student-t noise wherever its residuals have heavy tails, if any do."""
     pairs = zip(best.model.error, best.heavy_tails(), strict=True)
     errors = tuple(_ROBUST.get(error, error) if heavy else error for error, heavy in pairs)
@@ -24,10 +24,10 @@ def search(
     contest: Contest, error: tuple[Error, ...] | None, positive: tuple[str, ...]
 ) -> Candidate:
     """The linear equation, with its scale and error settled."""
-    data, frame = contest.data, view(contest.data).frame
+    data, scaling = contest.data, view(contest.data).scaling
     with working():
         knees = tuple(
-            profile.best_knee(data, frame, index) if name in positive else None
+            profile.best_knee(data, scaling, index) if name in positive else None
             for index, name in enumerate(data.outputs)
         )
     plain = (None, profile.KNEES[-1])

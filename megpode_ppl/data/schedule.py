@@ -25,9 +25,10 @@ _ROLES = (names.SUBJECT, names.TIME, names.AMOUNT, names.EVENT, names.COMPARTMEN
 _COLUMNS = "time and amt, and may have id, rate or dur, addl, ii, ss and cmt"
 
 
-def read_schedule(
-    source: Source | Mapping[str, Any], subjects: Sequence[str], routes: Sequence[str]
-) -> Doses:
+Schedule = Source | Mapping[str, Any]
+
+
+def read_schedule(source: Schedule, subjects: Sequence[str], routes: Sequence[str]) -> Doses:
     """Read a dosing schedule from a path, a DataFrame, or a dict of columns or single values.
 
     The result indexes `subjects` and `routes`, and its occasion is 0. With no id column every
@@ -37,9 +38,7 @@ def read_schedule(
     return _read(*_load(source), subjects, routes, None)
 
 
-def schedule_for(
-    source: Source | Mapping[str, Any], data: PopulationData, *, stand_ins: bool = False
-) -> Doses:
+def schedule_for(source: Schedule, data: PopulationData, *, stand_ins: bool = False) -> Doses:
     """A schedule in the study's units. With `stand_ins`, its subjects only stand for new ones."""
     table, roles = _load(source)
     column = roles.get(names.SUBJECT)
@@ -76,7 +75,7 @@ def _read(
     return doses
 
 
-def _load(source: Source | Mapping[str, Any]) -> tuple[Table, Roles]:
+def _load(source: Schedule) -> tuple[Table, Roles]:
     table = load_table(_as_frame(source) if isinstance(source, Mapping) else source)
     amounts = free_columns(table, USUAL[names.AMOUNT] | LIKELY[names.AMOUNT], ())
     # Every row is a dose here, so a name such as `duration` cannot be a covariate's.

@@ -16,7 +16,7 @@ from .node_table import (
     join,
     plain,
 )
-from .scaling import Frame
+from .scaling import Scaling
 
 # At one time, a segment starts, then reaches its steady state, and then gains those that add.
 _CLOSING, _ADDING = FIRST / 4, FIRST / 8
@@ -74,20 +74,20 @@ def _additions(doses: NDArray) -> list[NDArray]:
     ]
 
 
-def _later_turns(doses: NDArray, until: NDArray, known: NDArray, frame: Frame) -> NDArray:
+def _later_turns(doses: NDArray, until: NDArray, known: NDArray, scaling: Scaling) -> NDArray:
     """A copy in each later period in which the dose may still act, as far as it is `known` to."""
     turns = np.floor((until - doses["time"]) / doses["interval"] + 1e-6)
     turns = np.where(
         known, np.minimum(turns, np.ceil(doses["duration"] / doses["interval"])), turns
     )
     turns = np.where(doses["period"] > 0, turns, 0)
-    check_size(doses["subject"], 2 * turns, frame)
+    check_size(doses["subject"], 2 * turns, scaling)
     copies, turn = np.repeat(doses, turns.astype(int)), 1 + counting(turns.astype(int))
     time = copies["time"] + turn * copies["period"]
     return changed(copies, time=time, order=LAST / 2, turn=turn, input_row=-1)
 
 
-def write_out(nodes: NDArray, until: NDArray, frame: Frame, options: GridOptions) -> NDArray:
+def write_out(nodes: NDArray, until: NDArray, scaling: Scaling, options: GridOptions) -> NDArray:
     """The records, with marks replaced by cycles. Each node's segment is needed `until` then."""
     steady = (nodes["interval"] > 0) & (nodes["time"] <= until)
     doses = nodes[steady]
@@ -103,6 +103,6 @@ def write_out(nodes: NDArray, until: NDArray, frame: Frame, options: GridOptions
             nodes[~nodes["closes"]],
             *_cycles(doses[~doses["added"]]),
             *_additions(doses[doses["added"]]),
-            _later_turns(doses, until[steady], known, frame),
+            _later_turns(doses, until[steady], known, scaling),
         ]
     )

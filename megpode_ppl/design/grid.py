@@ -34,34 +34,34 @@ from .node_table import (
     plain,
     sort_keys,
 )
-from .scaling import Frame
+from .scaling import Scaling
 
 
-def standardise(time: NDArray | float, frame: Frame) -> NDArray:
-    return (time - frame.origin) / frame.time_unit
+def standardise(time: NDArray | float, scaling: Scaling) -> NDArray:
+    return (time - scaling.origin) / scaling.time_unit
 
 
-def located(table: Any, data: PopulationData, frame: Frame, **columns: Any) -> NDArray:
+def located(table: Any, data: PopulationData, scaling: Scaling, **columns: Any) -> NDArray:
     """One node per row of a record table."""
     place = {"subject": table.subject, "occasion": table.occasion, "order": table.order}
-    time = standardise(table.time, frame)
+    time = standardise(table.time, scaling)
     return blank(len(time), len(data.outputs), time=time, **(place | columns))
 
 
-def common_start(frame: Frame, options: GridOptions) -> float:
+def common_start(scaling: Scaling, options: GridOptions) -> float:
     """When paths begin, in the data's time: the first record, or 0 if the state is known there."""
     if options.start is not None:
         return options.start
-    near_zero = 0 < frame.origin <= frame.span * frame.time_unit
-    return 0.0 if options.known_start and near_zero else float(frame.origin)
+    near_zero = 0 < scaling.origin <= scaling.span * scaling.time_unit
+    return 0.0 if options.known_start and near_zero else float(scaling.origin)
 
 
-def _doses(data: PopulationData, frame: Frame, options: GridOptions) -> NDArray:
-    doses, unit = data.doses, frame.time_unit
+def _doses(data: PopulationData, scaling: Scaling, options: GridOptions) -> NDArray:
+    doses, unit = data.doses, scaling.time_unit
     given = located(
         doses,
         data,
-        frame,
+        scaling,
         action=np.where(doses.duration == 0, BOLUS, INFUSION_ON),
         route=doses.route,
         amount=doses.amount,
@@ -77,17 +77,17 @@ def _doses(data: PopulationData, frame: Frame, options: GridOptions) -> NDArray:
         action=ENDLESS_OFF,
         amount=np.where(rate > 0, rate * unit, 1.0),
         duration=np.where(rate > 0, 1.0, RATE_FROM_MODEL),
-        interval=frame.span / options.steps,
+        interval=scaling.span / options.steps,
     )
     by_rate = (doses.rate > 0) | (given["duration"] == RATE_FROM_MODEL)
     given["stretches"] = by_rate & np.isin(doses.route, options.stretched)
     return given
 
 
-def events(data: PopulationData, frame: Frame, options: GridOptions) -> list[NDArray]:
+def events(data: PopulationData, scaling: Scaling, options: GridOptions) -> list[NDArray]:
     """The starts of paths, the doses, the marks before steady-state doses, and input changes."""
     paths, doses, inputs = data.occasions, data.doses, data.inputs
-    begins, stride = common_start(frame, options), paths.occasion.max() + 1
+    begins, stride = common_start(scaling, options), paths.occasion.max() + 1
     keys = paths.subject * stride + paths.occasion
     earliest = np.full(len(keys), np.inf)
     for table in (data.observations, doses):
@@ -100,14 +100,14 @@ def events(data: PopulationData, frame: Frame, options: GridOptions) -> list[NDA
         len(data.outputs),
         subject=paths.subject,
         occasion=paths.occasion,
-        time=standardise(np.where(np.isfinite(time), time, begins), frame),
+        time=standardise(np.where(np.isfinite(time), time, begins), scaling),
         order=FIRST,
         first=True,
         input_row=np.minimum(np.searchsorted(input_keys, keys), len(input_keys) - 1),
     )
-    given = _doses(data, frame, options)
+    given = _doses(data, scaling, options)
     changes = located(
-        inputs, data, frame, action=INPUT_CHANGE, input_row=np.arange(len(input_keys))
+        inputs, data, scaling, action=INPUT_CHANGE, input_row=np.arange(len(input_keys))
     )
     changes["order"] -= 0.25
     changes["time"] = np.maximum(changes["time"], starts["time"][np.searchsorted(keys, input_keys)])
@@ -153,12 +153,12 @@ def _paired(nodes: NDArray) -> NDArray:
 
 
 def spell_out(
-    nodes: NDArray, needed: Callable[[NDArray], NDArray], frame: Frame, options: GridOptions
+    nodes: NDArray, needed: Callable[[NDArray], NDArray], scaling: Scaling, options: GridOptions
 ) -> NDArray:
     """From records in order to all that happens, up to each segment's last `needed` node."""
     nodes = changed(nodes, given_time=nodes["time"], given_row=nodes["input_row"])
     until = _last_needed(nodes, needed(nodes), nodes["time"])
-    nodes = cycles.write_out(nodes, until, frame, options)
+    nodes = cycles.write_out(nodes, until, scaling, options)
     nodes = carry_inputs(_paired(in_order([nodes, _infusion_ends(nodes)])))
     index, aside = np.arange(len(nodes)), nodes["closes"] & (nodes["segment"] >= ASIDE)
     return nodes[index <= _last_needed(nodes, needed(nodes) | aside, index)]
@@ -178,18 +178,20 @@ def _after_doses(nodes: NDArray, first_step: float, longest: float) -> NDArray:
     return plain(nodes[index[dose]], time=nodes["time"][index[dose]] + waits[wait], order=LAST)
 
 
-def fill(nodes: NDArray, frame: Frame, options: GridOptions, *, forecast: bool = False) -> NDArray:
+def fill(
+    nodes: NDArray, scaling: Scaling, options: GridOptions, *, forecast: bool = False
+) -> NDArray:
     """Add plain nodes until no step is too long. A forecast needs none before an anchor."""
-    longest = float(frame.span) / options.steps
+    longest = float(scaling.span) / options.steps
     if not forecast:
-        close = _after_doses(nodes, max(float(frame.onset), longest / 32), longest)
+        close = _after_doses(nodes, max(float(scaling.onset), longest / 32), longest)
         nodes = in_order([nodes, close])
     gap = np.where(nodes["first"], 0.0, np.diff(nodes["time"], prepend=0.0))
     if forecast:
         index, segments = np.arange(len(nodes)), group_ids(nodes, "subject", "segment")
         gap[index <= group_max(np.where(nodes["anchor"] >= 0, index, -1), segments)] = 0.0
     pieces = np.maximum(np.ceil(gap / longest - 1e-6), 1)
-    check_size(nodes["subject"], pieces, frame)
+    check_size(nodes["subject"], pieces, scaling)
     extra = pieces.astype(int) - 1
     ends = np.repeat(np.arange(len(nodes)), extra)
     time = nodes["time"][ends] - gap[ends] * (1 + counting(extra)) / pieces[ends]
@@ -213,18 +215,18 @@ def _merge_samples(nodes: NDArray) -> NDArray:
     return in_order([nodes[~sampled], merged])
 
 
-def fitting_nodes(data: PopulationData, frame: Frame, options: GridOptions) -> NDArray:
+def fitting_grid(data: PopulationData, scaling: Scaling, options: GridOptions) -> NDArray:
     """The grid of a fit: each segment that was measured, up to its last measurement."""
     seen = data.observations
-    samples = located(seen, data, frame)
+    samples = located(seen, data, scaling)
     samples["cell"][np.arange(len(samples)), seen.output] = np.arange(len(samples))
-    nodes = _merge_samples(number_segments([*events(data, frame, options), samples]))
+    nodes = _merge_samples(number_segments([*events(data, scaling, options), samples]))
 
     def needed(nodes: NDArray) -> NDArray:
         begins = (nodes["segment"] == 0) & nodes["first"]
         return (nodes["cell"].max(1) >= 0) | (begins & ~np.isin(nodes["subject"], seen.subject))
 
-    return fill(spell_out(nodes, needed, frame, options), frame, options)
+    return fill(spell_out(nodes, needed, scaling, options), scaling, options)
 
 
 def insert(nodes: NDArray, rows: NDArray, time: NDArray) -> tuple[NDArray, NDArray]:

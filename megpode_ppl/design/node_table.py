@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..data.population import DataError
-from .scaling import Frame
+from .scaling import Scaling
 
 MOST_NODES = 100_000
 MOST_NODES_IN_ALL = 20_000_000
@@ -119,12 +119,12 @@ def carry_inputs(nodes: NDArray) -> NDArray:
     return nodes
 
 
-def check_size(subject: NDArray, pieces: NDArray, frame: Frame) -> None:
+def check_size(subject: NDArray, pieces: NDArray, scaling: Scaling) -> None:
     """Refuse to make this many nodes for these subjects, if they are too many."""
     most = np.bincount(subject, pieces).max(initial=0)
     if most > MOST_NODES or pieces.sum() > MOST_NODES_IN_ALL:
         raise DataError(
             f"These times need {most:.3g} steps for one subject and {pieces.sum():.3g} in all; "
             f"the limits are {MOST_NODES:,} and {MOST_NODES_IN_ALL:,}. The fitted study lasted "
-            f"{float(frame.span * frame.time_unit):g}: check the times and their units."
+            f"{float(scaling.span * scaling.time_unit):g}: check the times and their units."
         )

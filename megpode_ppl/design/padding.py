@@ -9,9 +9,9 @@ from ..data.population import PopulationData
 from ..numerics.likelihood import Measured
 from ..numerics.schedule import Schedule
 from ..numerics.system import Record
-from .grid import fitting_nodes
+from .grid import fitting_grid
 from .node_table import GridOptions, group_ids, group_max
-from .scaling import Frame, guess_outputs
+from .scaling import Scaling, guess_outputs
 from .study import Gridded
 
 
@@ -74,11 +74,11 @@ def padded_cells(nodes: NDArray, place: Slots) -> NDArray:
 
 
 def padded_record(
-    nodes: NDArray, place: Slots, data: PopulationData, frame: Frame, rows: int
+    nodes: NDArray, place: Slots, data: PopulationData, scaling: Scaling, rows: int
 ) -> Record:
     cells, seen = padded_cells(nodes, place), data.observations
     present = cells >= 0
-    filler = np.maximum(frame.outputs.mean, frame.least)
+    filler = np.maximum(scaling.outputs.mean, scaling.least)
     values = (
         np.where(present, np.append(column, 0.0)[cells], filler)
         for column in (seen.value, seen.lower, seen.upper)
@@ -90,13 +90,13 @@ def padded_record(
     return Record(padded_schedule(nodes, place, data), measured, listed.astype(np.int32))
 
 
-def guess_at(nodes: NDArray, data: PopulationData, frame: Frame) -> NDArray:
-    time = frame.origin + nodes["time"] * frame.time_unit
-    return guess_outputs(data, nodes["subject"], nodes["occasion"], time, frame.outputs.mean)
+def guess_at(nodes: NDArray, data: PopulationData, scaling: Scaling) -> NDArray:
+    time = scaling.origin + nodes["time"] * scaling.time_unit
+    return guess_outputs(data, nodes["subject"], nodes["occasion"], time, scaling.outputs.mean)
 
 
 def grid_whole(
-    data: PopulationData, frame: Frame, nodes: NDArray, path: NDArray | None = None
+    data: PopulationData, scaling: Scaling, nodes: NDArray, path: NDArray | None = None
 ) -> Gridded:
     """All subjects in one rectangle, as NumPyro's own algorithms need them."""
     edges = bounds(nodes, data.num_subjects)
@@ -104,12 +104,12 @@ def grid_whole(
     cells = padded_cells(nodes, place)
     where = np.flatnonzero(cells >= 0)
     return Gridded(
-        record=padded_record(nodes, place, data, frame, int((cells >= 0).sum((1, 2)).max())),
+        record=padded_record(nodes, place, data, scaling, int((cells >= 0).sum((1, 2)).max())),
         cells=where[np.argsort(cells.ravel()[where])],
-        guess=guess_at(nodes, data, frame)[place.rows],
+        guess=guess_at(nodes, data, scaling)[place.rows],
         path=None if path is None else path[place.rows],
     )
 
 
-def grid_study(data: PopulationData, frame: Frame, options: GridOptions) -> Gridded:
-    return grid_whole(data, frame, fitting_nodes(data, frame, options))
+def grid_study(data: PopulationData, scaling: Scaling, options: GridOptions) -> Gridded:
+    return grid_whole(data, scaling, fitting_grid(data, scaling, options))

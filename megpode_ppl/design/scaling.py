@@ -25,7 +25,7 @@ class Spread(NamedTuple):
     anchors: NDArray
 
 
-class Frame(NamedTuple):
+class Scaling(NamedTuple):
     """Standardised time is (t - origin) / time_unit, in which typical rates are near 1.
 
     `span` is the standardised length of the study, and `onset` the standardised wait from a dose
@@ -106,7 +106,7 @@ def _onset(data: PopulationData) -> float:
     return float(np.quantile(wait[follows], 0.25)) if follows.any() else np.inf
 
 
-def measure_frame(data: PopulationData) -> Frame:
+def measure_scaling(data: PopulationData) -> Scaling:
     seen = data.observations
     columns = [seen.value[seen.output == index] for index in range(len(data.outputs))]
     for name, column in zip(data.outputs, columns, strict=True):
@@ -134,7 +134,7 @@ def measure_frame(data: PopulationData) -> Frame:
     amounts = np.where(data.doses.amount != 0, data.doses.amount, data.doses.rate * length / span)
     amounts = amounts[amounts > 0]
     inputs = np.unique(data.inputs.value, axis=0) if data.input_names else data.inputs.value
-    return Frame(
+    return Scaling(
         origin=np.asarray(origin),
         time_unit=np.asarray(length / span),
         span=np.asarray(span),

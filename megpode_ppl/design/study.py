@@ -18,7 +18,7 @@ from ..data.population import DataError, PopulationData
 from ..numerics.system import Record
 from .covariates import Category, Column, describe_columns, encode, kernel_features
 from .formulation import MARKOV, Formulation
-from .scaling import Frame, measure_frame
+from .scaling import Scaling, measure_scaling
 
 
 class Description(NamedTuple):
@@ -64,7 +64,7 @@ class Study:
     """`centres` holds the mean and sd of each numeric column over the subjects that were fitted."""
 
     description: Description = field(metadata={"static": True})
-    frame: Frame
+    scaling: Scaling
     centres: dict[str, NDArray]
     subjects: Subjects
     gridded: Gridded | None = None
@@ -114,7 +114,7 @@ def describe_events(description: Description, data: PopulationData) -> Descripti
     )
 
 
-def make_study(data: PopulationData, fitted: PopulationData, frame: Frame) -> Study:
+def make_study(data: PopulationData, fitted: PopulationData, scaling: Scaling) -> Study:
     """`data` on the scales and covariate levels of the study `fitted`."""
     columns = describe_columns(fitted.covariates, fitted.attributes)
     given, known = ({**each.attributes, **each.covariates} for each in (data, fitted))
@@ -130,7 +130,7 @@ def make_study(data: PopulationData, fitted: PopulationData, frame: Frame) -> St
             features.append(kernel_features(column, values[column.name], reference))
     description = Description(fitted.outputs, fitted.routes, fitted.input_names, columns)
     subjects = Subjects(values, np.hstack(features))
-    return Study(describe_events(description, data), frame, centres, subjects)
+    return Study(describe_events(description, data), scaling, centres, subjects)
 
 
 def view(data: Data) -> Study:
@@ -139,7 +139,7 @@ def view(data: Data) -> Study:
     if not isinstance(data, PopulationData):
         raise TypeError(f"Expected the result of read_data, but got a {type(data).__name__}.")
     if data not in _VIEWS:
-        _VIEWS[data] = make_study(data, data, measure_frame(data))
+        _VIEWS[data] = make_study(data, data, measure_scaling(data))
     # JAX remembers how it converted a NumPy array, by identity and whatever the precision is now.
     # A fit in float64 and a sampler in float32 must therefore never hold the same one.
     return jax.tree.map(np.copy, _VIEWS[data])

@@ -10,7 +10,7 @@ from scipy import linalg, special, stats
 
 from ..data.population import DataError, Observations
 from ..infer.engine.posterior import Random
-from ..infer.engine.values import Centred
+from ..infer.engine.values import Noiseless
 from ..infer.fitted import Fitted
 from ..predict.prediction import DRAWS
 from .measurements import Expected, Replicates, censored, expect, records, replicate
@@ -33,7 +33,7 @@ def by_groups(fit: Fitted, table: Callable[[Fitted], pd.DataFrame]) -> pd.DataFr
 def population_prediction(fit: Fitted) -> NDArray:
     """PRED: the path with no random effects, under each subject's own covariates and doses."""
     # For a few subjects, many equal draws are quicker than compiling the solver again for one.
-    centre = Centred(DRAWS if fit.data.num_subjects <= _FEW else 1)
+    centre = Noiseless(DRAWS if fit.data.num_subjects <= _FEW else 1)
     return expect(fit.posterior, centre, "typical").value[:, 0]
 
 

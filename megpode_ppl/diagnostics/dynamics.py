@@ -14,7 +14,7 @@ from scipy import special
 from ..design.node_table import ASIDE, group_ids
 from ..design.study import Study
 from ..infer.engine.chunks import Batch, by_node
-from ..infer.engine.problem import Reference, over_subjects
+from ..infer.engine.problem import Linearisation, over_subjects
 from ..infer.engine.program import Program
 from ..infer.engine.runtime import compiled, each
 from ..infer.fitted import Fitted
@@ -37,9 +37,9 @@ def ode_defect(fit: Fitted) -> pd.DataFrame:
     of the gaps, in units of the state's scale, and `defect` is that over the distance travelled.
     A path is `flagged` when the defect is above 0.25 and the size above 0.1.
     """
-    problem, at = fit.posterior.problem, fit.posterior.reference
+    problem, at = fit.posterior.problem, fit.posterior.linearisation
     steps = solve_steps(problem, at)
-    moving, subject = steps.length[:, None] > 0, problem.nodes["subject"]
+    moving, subject = steps.length[:, None] > 0, problem.grid["subject"]
 
     def total(change: NDArray) -> NDArray:
         columns = np.where(moving, np.abs(change), 0.0).T
@@ -62,7 +62,9 @@ class _Parting(NamedTuple):
 
 
 @compiled()
-def _parting(program: Program, batch: Batch, at: Reference, start: tuple[Array, Array]) -> _Parting:
+def _parting(
+    program: Program, batch: Batch, at: Linearisation, start: tuple[Array, Array]
+) -> _Parting:
     """`start` gives a value for each state of the population's start, and whether to use it."""
 
     def one(study: Study, record: Record, local: Array, path: Array) -> _Parting:
@@ -117,12 +119,12 @@ def deviation_bound(fit: Fitted, subjects: Labels = None) -> pd.DataFrame:
     the population's field between the two paths, are per unit of time.
     """
     fit = restricted(fit, rows_of(fit, subjects))
-    problem, at, frame = (
+    problem, at, scaling = (
         fit.posterior.problem,
-        fit.posterior.reference,
-        fit.posterior.problem.study.frame,
+        fit.posterior.linearisation,
+        fit.posterior.problem.study.scaling,
     )
-    start, nodes = (np.zeros(len(fit.states)), np.zeros(len(fit.states), bool)), problem.nodes
+    start, nodes = (np.zeros(len(fit.states)), np.zeros(len(fit.states), bool)), problem.grid
     if isinstance(fit.posterior, MeanFieldPosterior):
         start = (np.asarray(fit.posterior.start.mean), np.asarray(fit.posterior.start.free) > 0)
     parts = each(lambda c: _parting(problem.program, c.batch, at.of(c), start), problem.chunks)
@@ -140,7 +142,7 @@ def deviation_bound(fit: Fitted, subjects: Labels = None) -> pd.DataFrame:
     )[nodes["segment"] < ASIDE].sort_values(["path", "time"], kind="stable")
     table = pd.concat([_gronwall(path) for _, path in table.groupby("path")], ignore_index=True)
     return table.assign(
-        time=frame.origin + frame.time_unit * table["time"],
-        local_field=table["push"] / frame.time_unit,
-        lipschitz=table["lipschitz"] / frame.time_unit,
+        time=scaling.origin + scaling.time_unit * table["time"],
+        local_field=table["push"] / scaling.time_unit,
+        lipschitz=table["lipschitz"] / scaling.time_unit,
     ).drop(columns=["path", "push", "slope"])

@@ -22,7 +22,7 @@ from .subsets import gaussian
 @compiled()
 def _weight_map(program: Program, study: Study, point: Point) -> tuple[Array, Array]:
     """The field's weights as a linear map of the unit local effects, and each weight's state."""
-    still, none = program.still(), jnp.zeros(size(program.layout.local, image=True))
+    still, none = program.still(), jnp.zeros(size(program.layout.local, centred=True))
 
     def weights(local: Array) -> tuple[Array, Array]:
         run = program.at(study, point, none, still._replace(local=local))
@@ -67,7 +67,7 @@ def shrinkage_factors(fit: Fitted) -> xr.DataArray:
     """
     posterior = gaussian(fit).posterior
     problem = posterior.problem
-    bases = _directions(problem, posterior.reference.point)
+    bases = _directions(problem, posterior.linearisation.point)
     most = max(basis.shape[1] for basis in bases)
 
     def factors(chunk: Chunk) -> NDArray:

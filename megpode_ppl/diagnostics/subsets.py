@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,9 +9,9 @@ from numpy.typing import NDArray
 from ..data.population import DataError
 from ..infer.fitted import Fitted
 from ..infer.subsets import GaussianPosterior, evenly, restrict
-from ..predict.fields import subject_index
+from ..predict.fields import Label, subject_index
 
-Labels = Sequence[Any] | str | int | None
+Labels = Sequence[Label] | Label | None
 _GROUP = 256
 
 

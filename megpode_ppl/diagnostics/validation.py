@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..infer.engine.posterior import Random
-from ..infer.engine.values import Centred
+from ..infer.engine.values import Noiseless
 from ..infer.fitted import Fitted
 from ..infer.nuts.mixing import chain_doubt, mixing
 from ..infer.sampling import by_mcmc
@@ -83,7 +83,7 @@ def compare(fit: Fitted, sampled: Fitted) -> pd.DataFrame:
     """Each quantity that varies under both, with the mixing of the chains in it."""
     posterior: Any = sampled.posterior
     targets = plans.at_observations(fit.data)
-    states = gather(project(fit.posterior, targets, Centred(), lambda drawn: drawn.states[:, 0]))
+    states = gather(project(fit.posterior, targets, Noiseless(), lambda drawn: drawn.states[:, 0]))
     rows = np.unique(np.linspace(0, len(states) - 1, _FIELD_POINTS).astype(int))
     visited = (states[rows], targets.time[rows])
     ours, theirs = _quantities(fit, _DRAWS, visited), _quantities(sampled, posterior.total, visited)

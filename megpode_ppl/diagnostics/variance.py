@@ -82,7 +82,7 @@ class _Recorded:
         problem = self.source.problem
         if not isinstance(self.source, MeanFieldPosterior):
             return problem
-        nodes = problem.nodes.copy()
+        nodes = problem.grid.copy()
         firsts = nodes[nodes["first"]][np.cumsum(nodes["first"]) - 1]
         nodes["time"], nodes["order"] = firsts["time"], firsts["order"] / 2
         rewound = problem.on(nodes)
@@ -115,7 +115,7 @@ def _draw(posterior: Posterior, targets: Targets, at: NDArray | None, random: Ra
     path = gather(project(view, targets, random, _states, resmooth=False))
     path = path.reshape(count, -1, *path.shape[1:])
     at = path[:, :, 0] if at is None else at
-    time = standardise(targets.time, problem.study.frame).reshape(at.shape[:2])
+    time = standardise(targets.time, problem.study.scaling).reshape(at.shape[:2])
     inputs = inputs_at(problem.data, targets).reshape(*time.shape, len(problem.data.input_names))
 
     def rate(chunk: Chunk) -> NDArray:

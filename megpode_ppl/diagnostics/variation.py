@@ -1,7 +1,6 @@
 """How subjects really differ under the fitted model. More data would not make this smaller."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,10 +13,10 @@ from ..data.population import DataError
 from ..design.grid import standardise
 from ..infer.engine.posterior import Population, Random
 from ..infer.engine.program import per_entry
-from ..infer.engine.values import Centred
+from ..infer.engine.values import Noiseless
 from ..infer.fitted import Fitted
 from ..numerics.system import Context
-from ..predict.fields import as_points, rates
+from ..predict.fields import Points, as_points, rates
 from ..predict.intervals import state_band
 from ..predict.plans import at_observations
 from ..predict.prediction import DRAWS, typical_subject
@@ -46,9 +45,9 @@ def _at_measurements(
 
 def visited(fit: Fitted) -> tuple[Float[NDArray, "observation state"], Context]:
     """The posterior mean of the states at each measurement, and its time and inputs."""
-    targets, frame = at_observations(fit.data), fit.posterior.problem.study.frame
+    targets, scaling = at_observations(fit.data), fit.posterior.problem.study.scaling
     states = _at_measurements(fit, Random(fit.seed, DRAWS), "fitted")[:, 0]
-    return states, Context(standardise(targets.time, frame), inputs_at(fit.data, targets))
+    return states, Context(standardise(targets.time, scaling), inputs_at(fit.data, targets))
 
 
 def _some_visited(fit: Fitted) -> tuple[NDArray, Context]:
@@ -90,7 +89,7 @@ def between_subject_variation(fit: Fitted) -> pd.DataFrame:
 
 
 def cross_subject_correlation(
-    fit: Fitted, states: Any = None, *, time: ArrayLike | None = None
+    fit: Fitted, states: Points | None = None, *, time: ArrayLike | None = None
 ) -> xr.Dataset:
     """By (point, state), the prior correlation of two subjects' GP fields at the same point.
 
@@ -108,7 +107,7 @@ def cross_subject_correlation(
     # The GPs are linear in their weights: after a row of zeros, each draw is one weight's feature.
     units = np.diag(np.append(shared, local * posterior.local_sd))
     units = np.vstack([np.zeros(len(units)), units])
-    population = posterior.population(Centred(len(units)))
+    population = posterior.population(Noiseless(len(units)))
     population = population._replace(shared=population.shared + units[:, : len(shared)])
     field = _typical_rates(fit, population, units[:, len(shared) :], points)[:, 0]
     common, own = (part.sum(0) for part in np.split((field[1:] - field[0]) ** 2, [len(shared)]))

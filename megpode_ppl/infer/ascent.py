@@ -97,9 +97,9 @@ def _late_start(problem: Problem) -> list[str]:
     A first dose at that time explains it. So do measured states whose own starts are all learned.
     """
     layout, data = problem.program.layout, problem.whole
-    start = common_start(problem.study.frame, layout.grid)
+    start = common_start(problem.study.scaling, layout.grid_options)
     learned = {name for name, free in zip(layout.states, layout.learned_start, strict=True) if free}
-    unsaid = layout.grid.known_start and layout.grid.start is None and start > 0
+    unsaid = layout.grid_options.known_start and layout.grid_options.start is None and start > 0
     if not unsaid or start in data.doses.time or learned >= set(data.outputs):
         return []
     return [

@@ -26,7 +26,7 @@ def _renumbered(index: NDArray, kept: NDArray) -> NDArray:
 
 def _smaller(problem: Problem, rows: NDArray) -> Problem:
     data = problem.data
-    nodes = problem.nodes[np.isin(problem.nodes["subject"], rows)]
+    nodes = problem.grid[np.isin(problem.grid["subject"], rows)]
     nodes["subject"] = np.searchsorted(rows, nodes["subject"])
     nodes["cell"] = _renumbered(nodes["cell"], np.isin(data.observations.subject, rows))
     for name in ("input_row", "given_row"):
@@ -40,10 +40,10 @@ def restrict(whole: Posterior, rows: NDArray) -> Posterior:
     rows = np.unique(rows)
     if len(rows) == whole.problem.data.num_subjects or not isinstance(whole, GaussianPosterior):
         return whole
-    at, on_path = whole.reference, np.isin(whole.problem.nodes["subject"], rows)
+    at, on_path = whole.linearisation, np.isin(whole.problem.grid["subject"], rows)
     problem = _smaller(whole.problem, rows)
-    reference = at._replace(local=at.local[rows], path=at.path[on_path])
+    linearisation = at._replace(local=at.local[rows], path=at.path[on_path])
     if isinstance(whole, JointPosterior):
-        return JointPosterior(problem, reference, whole.shared, lambda: whole.hyper_root)
+        return JointPosterior(problem, linearisation, whole.shared, lambda: whole.hyper_root)
     local = Moments(whole.local.mean[rows], whole.local.root[rows])
-    return replace(whole, problem=problem, reference=reference, local=local)
+    return replace(whole, problem=problem, linearisation=linearisation, local=local)

@@ -144,8 +144,8 @@ def hermite_simpson(
     return jnp.where(first[..., None], 0.0, transition), offset, gain
 
 
-def _step_sd(system: System, schedule: Schedule, h: Array, looseness: Array) -> Array:
-    variance = jnp.broadcast_to(looseness**2 * h, (len(h), system.size))
+def _step_sd(system: System, schedule: Schedule, h: Array, annealing: Array) -> Array:
+    variance = jnp.broadcast_to(annealing**2 * h, (len(h), system.size))
     if system.diffusion is not None:
         variance += system.diffusion**2 * h
     if system.prior is not None:
@@ -228,28 +228,28 @@ def linearise(
     record: Record,
     path: Float[Array, "node state"],
     *,
-    looseness: Array | float = 0.0,
-    loosened: Array | float = 1.0,
+    annealing: Array | float = 0.0,
+    annealed: Array | float = 1.0,
     field_variance: Array | float = 0.0,
     probe: Probe | None = None,
 ) -> Linearised:
     """The model about `path`, which comes in the schedule's own order.
 
-    `looseness` is an extra diffusion of the `loosened` states, for a search that is still far off,
+    `annealing` is an extra diffusion of the `annealed` states, for a search that is still far off,
     and `field_variance` widens the published collocation noise. `probe` decides how gradients
     reach the field's Jacobian.
     """
-    looseness = jnp.asarray(looseness, path.dtype)
+    annealing = jnp.asarray(annealing, path.dtype)
     schedule, order = system.arrange(record.schedule, coefficients.params)
     path = permute(path, order)
     measured = Measured(*(permute(column, order) for column in record.measured))
     time = system.forcing(schedule, coefficients.params).time
-    context, blend = Context(time, schedule.inputs), jnp.minimum(30 * looseness, 1.0)
+    context, blend = Context(time, schedule.inputs), jnp.minimum(30 * annealing, 1.0)
     design, target, constant = _measurements(
         system, coefficients, context, measured, path, blend, probe
     )
     if system.slack is not None:
-        extra = field_variance + looseness**2
+        extra = field_variance + annealing**2
         chain, more = _published(system, coefficients, schedule, path, extra, probe)
         design = jnp.pad(design, ((0, 0), (0, 0), (0, system.size)))
         chain = chain._replace(
@@ -259,8 +259,8 @@ def linearise(
         return Linearised(chain, constant + more, order)
     transition, offset, gain = hermite_simpson(system, coefficients, schedule, path, probe)
     if system.steady:
-        transition, offset = close_chain(system, schedule, path, transition, offset, looseness)
-    sd = _step_sd(system, schedule, step_lengths(schedule, time)[:, None], looseness * loosened)
+        transition, offset = close_chain(system, schedule, path, transition, offset, annealing)
+    sd = _step_sd(system, schedule, step_lengths(schedule, time)[:, None], annealing * annealed)
     return Linearised(
         Chain(transition, offset, gain * sd[:, None], design, target), constant, order
     )

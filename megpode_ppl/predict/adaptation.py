@@ -48,9 +48,9 @@ def conform(data: PopulationData, fitted: PopulationData) -> PopulationData:
 
 
 def _doubts(data: PopulationData, fitted: Problem) -> list[str]:
-    frame, doubts = fitted.study.frame, []
-    start = common_start(frame, fitted.program.layout.grid)
-    if data.observations.time.min(initial=np.inf) < start - 0.05 * frame.span * frame.time_unit:
+    scaling, doubts = fitted.study.scaling, []
+    start = common_start(scaling, fitted.program.layout.grid_options)
+    if data.observations.time.min(initial=np.inf) < start - 0.05 * scaling.span * scaling.time_unit:
         doubts.append(
             f"New samples precede time {start:g}, where the fitted paths begin. Those subjects "
             "start earlier, under the same law of initial states: check that the clocks agree."
@@ -68,7 +68,9 @@ def _doubts(data: PopulationData, fitted: Problem) -> list[str]:
 def adapt(fit: SomeFit, data: PopulationData | Source) -> SomeFit:
     fitted, basis = fit.posterior.problem, fit.basis or fit.data
     data = conform(data if isinstance(data, PopulationData) else read_data(data, like=basis), basis)
-    study = make_study(data, basis, fitted.study.frame).under(fitted.study.description.formulation)
+    study = make_study(data, basis, fitted.study.scaling).under(
+        fitted.study.description.formulation
+    )
     with working():
         posterior, converged = fit.posterior.adapt(set_up(fit.model, data, study))
     warnings = [*data.warnings, *_doubts(data, fitted)]

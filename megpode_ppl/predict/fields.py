@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import Array, Float
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..data.population import DataError
 from ..design.grid import standardise
@@ -21,6 +22,9 @@ from ..infer.engine.runtime import compiled
 from ..infer.engine.values import over_draws
 from ..numerics.system import Context
 from .prediction import typical_local, typical_subject
+
+Label = str | int
+Points: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame
 
 
 @compiled()
@@ -41,21 +45,21 @@ def rates(
             return jnp.stack([system.drift(x, own, context), system.mean(x, own.params, context)])
 
         standard = jax.vmap(at, out_axes=1)(space.standard(states), context)
-        return standard * space.stretch(states) / study.frame.time_unit
+        return standard * space.stretch(states) / study.scaling.time_unit
 
     return over_draws(program, one, study, population, local, [states], [context])
 
 
-def as_points(problem: Problem, states: Any, time: Any) -> tuple[NDArray, Context]:
+def as_points(problem: Problem, states: Points, time: ArrayLike | None) -> tuple[NDArray, Context]:
     """States as rows, or by name. Time-varying inputs not named are at their means."""
-    names, inputs, frame = (
+    names, inputs, scaling = (
         problem.program.layout.states,
         problem.data.input_names,
-        problem.study.frame,
+        problem.study.scaling,
     )
-    given = dict(zip(inputs, frame.inputs.mean, strict=True))
+    given = dict(zip(inputs, scaling.inputs.mean, strict=True))
     if isinstance(states, Mapping) or hasattr(states, "columns"):
-        given |= dict(states.items())
+        given |= dict(states.items())  # type: ignore[union-attr]
         if unseen := [name for name in given if name not in (*names, *inputs)]:
             raise DataError(
                 f"The field does not see the column {unseen[0]!r}; it takes "
@@ -70,18 +74,21 @@ def as_points(problem: Problem, states: Any, time: Any) -> tuple[NDArray, Contex
         if rows.ndim != 2 or rows.shape[1] != len(names):
             raise DataError(f"Each point needs {', '.join(names)}, but the shape is {rows.shape}.")
         given |= dict(zip(names, rows.T, strict=True))
-    columns = [*(given[name] for name in (*names, *inputs)), frame.origin if time is None else time]
+    columns = [
+        *(given[name] for name in (*names, *inputs)),
+        scaling.origin if time is None else time,
+    ]
     table = np.stack(
         [c.ravel() for c in np.broadcast_arrays(*(np.asarray(c, float) for c in columns))], -1
     )
     if not np.isfinite(table).all():
         raise DataError("The field can be evaluated only at finite states and times.")
     return table[:, : len(names)], Context(
-        standardise(table[:, -1], frame), table[:, len(names) : -1]
+        standardise(table[:, -1], scaling), table[:, len(names) : -1]
     )
 
 
-def subject_index(problem: Problem, subject: Any) -> int:
+def subject_index(problem: Problem, subject: Label) -> int:
     if str(subject) not in problem.data.subjects:
         shown = ", ".join(map(repr, problem.data.subjects[:5]))
         raise DataError(f"No subject is labelled {str(subject)!r}; the labels begin {shown}.")
@@ -89,7 +96,11 @@ def subject_index(problem: Problem, subject: Any) -> int:
 
 
 def field_draws(
-    posterior: Posterior, states: Any, subject: Any, time: Any, random: Random
+    posterior: Posterior,
+    states: Points,
+    subject: Label | None,
+    time: ArrayLike | None,
+    random: Random,
 ) -> tuple[NDArray, Float[NDArray, "draw 2 point state"]]:
     """The points as rows, and draws of the whole field and of its mean at them."""
     problem = posterior.problem
@@ -110,7 +121,13 @@ def field_draws(
     return points, np.asarray(draws)[0]
 
 
-def field(posterior: Posterior, states: Any, subject: Any, time: Any, random: Random) -> xr.Dataset:
+def field(
+    posterior: Posterior,
+    states: Points,
+    subject: Label | None,
+    time: ArrayLike | None,
+    random: Random,
+) -> xr.Dataset:
     layout = posterior.problem.program.layout
     points, draws = field_draws(posterior, states, subject, time, random)
     whole, added = draws[:, 0], draws[:, 0] - draws[:, 1]

@@ -41,7 +41,7 @@ def of_draws(band: Band) -> list[str]:
 
 def of_range(problem: Problem, band: Band, subject: NDArray | None) -> list[str]:
     """Forecasts far outside all that was measured, or negative where nothing measured was."""
-    spread, doubts = problem.study.frame.outputs, []
+    spread, doubts = problem.study.scaling.outputs, []
     for index, name in enumerate(problem.data.outputs):
         low, high, mean = spread.low[index], spread.high[index], band.mean[:, index]
         ends = np.stack([mean, band.lower[:, index], band.upper[:, index]], -1)
@@ -75,7 +75,7 @@ def _neighbours(asked: pd.DataFrame, samples: pd.DataFrame, doses: pd.DataFrame)
 
 def of_spikes(problem: Problem, band: Band, targets: Targets) -> list[str]:
     """Paths that, between two samples, leave both by more than the whole range of the data."""
-    data, spread, doubts = problem.data, problem.study.frame.outputs, []
+    data, spread, doubts = problem.data, problem.study.scaling.outputs, []
     asked, samples, doses = (
         pd.DataFrame({"subject": rows.subject, "occasion": rows.occasion, "time": rows.time})
         for rows in (targets, data.observations, data.doses)

@@ -101,7 +101,7 @@ def reschedule(
 
 def _anchors(problem: Problem, free: NDArray) -> NDArray:
     """The last node of each fitted segment, for the subjects that are not `free` of their data."""
-    nodes = problem.nodes
+    nodes = problem.grid
     last = np.flatnonzero(np.diff(table.group_ids(nodes, "subject", "segment"), append=-1))
     last = last[(~free[nodes["subject"]] & ~nodes["first"] & (nodes["segment"] < ASIDE))[last]]
     index = last - bounds(nodes, len(free))[nodes["subject"][last]]
@@ -134,15 +134,19 @@ def _needed(nodes: NDArray) -> NDArray:
 
 
 def make_plans(problem: Problem, data: PopulationData, targets: Targets, free: NDArray) -> Plans:
-    frame, options, count = problem.study.frame, problem.program.layout.grid, len(targets.time)
-    events = table.events(data, frame, options)
-    wanted = table.located(targets, data, frame, target=np.arange(count))
+    scaling, options, count = (
+        problem.study.scaling,
+        problem.program.layout.grid_options,
+        len(targets.time),
+    )
+    events = table.events(data, scaling, options)
+    wanted = table.located(targets, data, scaling, target=np.arange(count))
     wanted, backward = _early(events[0], wanted)
     nodes = table.number_segments([*events, wanted])
     # The moment of a steady-state dose belongs to the steady state, unless it was a sample.
     moments = table.group_ids(nodes, "subject", "occasion", "time")
-    loose = (nodes["target"] >= 0) & (nodes["order"] == _BEFORE_DOSES)
-    nodes["segment"][loose] = table.group_max(nodes["segment"], moments)[loose]
+    annealing = (nodes["target"] >= 0) & (nodes["order"] == _BEFORE_DOSES)
+    nodes["segment"][annealing] = table.group_max(nodes["segment"], moments)[annealing]
     nodes = table.carry_inputs(table.in_order([nodes, _anchors(problem, free)]))
     segments = table.group_ids(nodes, "subject", "segment")
     known_until = table.group_max(np.where(nodes["anchor"] >= 0, nodes["time"], -np.inf), segments)
@@ -151,8 +155,8 @@ def make_plans(problem: Problem, data: PopulationData, targets: Targets, free: N
     asked = table.join([timed, table.carry_inputs(table.in_order([backward]))])
     asked = asked[asked["target"] >= 0]
     asked = asked[np.argsort(asked["target"])]
-    nodes = table.spell_out(nodes[~within], _needed, frame, options)
-    nodes = table.fill(nodes, frame, options, forecast=True)
+    nodes = table.spell_out(nodes[~within], _needed, scaling, options)
+    nodes = table.fill(nodes, scaling, options, forecast=True)
     nodes = table.carry_inputs(table.in_order([backward, nodes]))
     row = np.full(count, -1)
     row[nodes["target"][nodes["target"] >= 0]] = np.flatnonzero(nodes["target"] >= 0)
@@ -161,12 +165,16 @@ def make_plans(problem: Problem, data: PopulationData, targets: Targets, free: N
 
 def nodes_through(problem: Problem, data: PopulationData, targets: Targets) -> NDArray:
     """A fitting grid that also has a node at every target that follows the start of its path."""
-    frame, options, seen = problem.study.frame, problem.program.layout.grid, data.observations
-    starts = problem.nodes[problem.nodes["first"] & (problem.nodes["segment"] == 0)]
-    begun = table.standardise(targets.time, frame) >= starts["time"][targets.subject]
+    scaling, options, seen = (
+        problem.study.scaling,
+        problem.program.layout.grid_options,
+        data.observations,
+    )
+    starts = problem.grid[problem.grid["first"] & (problem.grid["segment"] == 0)]
+    begun = table.standardise(targets.time, scaling) >= starts["time"][targets.subject]
     none = np.zeros(begun.sum())
     more = (*(column[begun] for column in targets), none.astype(int), none, none, none)
     both = _stacked(seen, more)
-    nodes = table.fitting_nodes(replace(data, observations=both), frame, options)
+    nodes = table.fitting_grid(replace(data, observations=both), scaling, options)
     nodes["cell"][nodes["cell"] >= len(seen.time)] = -1
     return nodes

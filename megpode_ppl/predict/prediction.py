@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from ..data.names import listing
 from ..data.population import DataError, Doses
-from ..data.schedule import schedule_for
-from ..design.grid import fitting_nodes
+from ..data.schedule import Schedule, schedule_for
+from ..design.grid import fitting_grid
 from ..design.study import Subjects
 from ..infer.engine.posterior import Posterior, Random
 from ..infer.engine.problem import Problem
@@ -30,7 +30,7 @@ class FitWarning(UserWarning):
     """A result that should not be taken at face value."""
 
 
-def _schedule(problem: Problem, doses: Any, *, stand_ins: bool = False) -> Doses | None:
+def _schedule(problem: Problem, doses: Schedule | None, *, stand_ins: bool = False) -> Doses | None:
     if doses is None:
         return None
     if not problem.data.routes:
@@ -57,7 +57,7 @@ def predict(
     posterior: Posterior,
     times: NDArray,
     random: Random,
-    doses: Any,
+    doses: Schedule | None,
     occasion: int | None,
     states: bool,
 ) -> xr.Dataset:
@@ -97,8 +97,8 @@ def _design(posterior: Posterior, rows: NDArray, subjects: Subjects | None = Non
         problem.study.take(rows),
     )
     study = study if subjects is None else replace(study, subjects=subjects)
-    nodes = fitting_nodes(data, study.frame, problem.program.layout.grid)
-    return _Design(posterior, replace(problem, data=data, study=study, nodes=nodes))
+    nodes = fitting_grid(data, study.scaling, problem.program.layout.grid_options)
+    return _Design(posterior, replace(problem, data=data, study=study, grid=nodes))
 
 
 def typical_subject(problem: Problem) -> tuple[NDArray, Subjects]:
@@ -126,7 +126,7 @@ def _population(
     posterior: Posterior,
     times: NDArray,
     random: Random,
-    doses: Any,
+    doses: Schedule | None,
     between_subjects: bool,
     summarise: Callable[[Projected], Band],
 ) -> Band:
@@ -155,7 +155,11 @@ def population_paths(
 
 
 def predict_population(
-    posterior: Posterior, times: NDArray, random: Random, doses: Any, between_subjects: bool
+    posterior: Posterior,
+    times: NDArray,
+    random: Random,
+    doses: Schedule | None,
+    between_subjects: bool,
 ) -> xr.Dataset:
     problem = posterior.problem
     band = _population(posterior, times, random, doses, between_subjects, band_of_outputs(problem))
@@ -172,7 +176,9 @@ def measure(drawn: Projected, problem: Problem, rng: np.random.Generator) -> NDA
     )
 
 
-def simulate(posterior: Posterior, times: NDArray, count: int, seed: int, doses: Any) -> xr.Dataset:
+def simulate(
+    posterior: Posterior, times: NDArray, count: int, seed: int, doses: Schedule | None
+) -> xr.Dataset:
     problem = posterior.problem
     if not 0 < count * len(times) <= MOST_SIMULATED:
         raise DataError(

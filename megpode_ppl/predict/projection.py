@@ -19,7 +19,7 @@ from ..infer.engine.posterior import Individuals, Population, Posterior, Random
 from ..infer.engine.problem import Problem
 from ..infer.engine.program import Program, Run
 from ..infer.engine.runtime import compiled, each
-from ..infer.engine.values import Centred, over_draws
+from ..infer.engine.values import Noiseless, over_draws
 from ..numerics import flow
 from ..numerics.schedule import Schedule
 from ..numerics.system import Context
@@ -95,7 +95,7 @@ def _individuals(posterior: Posterior, chunk: Chunk, random: Random, who: Who) -
     if who == "fitted":
         return posterior.individuals(chunk, random)
     sd, states = posterior.local_sd, len(posterior.problem.program.layout.states)
-    source = random if who == "new" else Centred(random.count)
+    source = random if who == "new" else Noiseless(random.count)
     local = sd * source.each("new", sd.shape, posterior.problem, chunk)
     return Individuals(local, np.zeros((len(local), random.count, 1, states)))
 
@@ -132,7 +132,7 @@ def _ask(job: _Job, chunk: Chunk, sizes: tuple[int, int]) -> tuple[_Asked, NDArr
 def _sizes(job: _Job, draws: int) -> tuple[int, int]:
     """The padded numbers of steps and of targets for each subject, if they are within limits."""
     steps, targets = np.diff(job.plan_edges).max(), np.diff(job.target_edges).max()
-    step = job.problem.study.frame.span / job.problem.program.layout.grid.steps
+    step = job.problem.study.scaling.span / job.problem.program.layout.grid_options.steps
     if (reach := max(steps, -job.plans.nodes["back"].min() / step)) > MOST_FORECAST_NODES:
         raise DataError(
             f"This prediction needs {reach:,.0f} steps, and the limit is {MOST_FORECAST_NODES:,}. "
@@ -149,7 +149,7 @@ def _sizes(job: _Job, draws: int) -> tuple[int, int]:
 
 def _determined(problem: Problem) -> bool:
     """Whether a draw's effects fix its whole path, which is then solved afresh from its start."""
-    layout, nodes = problem.program.layout, np.bincount(problem.nodes["subject"]).max()
+    layout, nodes = problem.program.layout, np.bincount(problem.grid["subject"]).max()
     restarts = any(layout.learned_start) and problem.data.occasions.occasion.any()
     return not (layout.noisy or restarts or nodes > MOST_FORECAST_NODES // 8)
 
@@ -185,12 +185,12 @@ def project(
     kinds = (bool((plans.row < 0).any()), bool((plans.row >= 0).any()))
     population, states = posterior.population(random), len(problem.program.layout.states)
     description = describe_events(problem.study.description, data)
-    noisy = Centred(random.count) if who == "typical" else random
+    noisy = Noiseless(random.count) if who == "typical" else random
 
     def one(chunk: Chunk) -> tuple[NDArray, Summary]:
         asked, index, real = _ask(job, chunk, sizes)
         shocks = _Shocks(
-            (noisy if kinds[0] else Centred(random.count)).each(
+            (noisy if kinds[0] else Noiseless(random.count)).each(
                 "bridge", (sizes[1], states), problem, chunk
             ),
             noisy.each(
@@ -224,8 +224,8 @@ def gather(parts: list[tuple[NDArray, Any]]) -> Any:
 
 def _longer_grid(posterior: Posterior, targets: Targets) -> tuple[NDArray, NDArray]:
     problem = posterior.problem
-    nodes, frame = nodes_through(problem, problem.data, targets), problem.study.frame
-    time = frame.origin + frame.time_unit * nodes["time"]
+    nodes, scaling = nodes_through(problem, problem.data, targets), problem.study.scaling
+    time = scaling.origin + scaling.time_unit * nodes["time"]
     along = Targets(nodes["subject"], nodes["occasion"], time, np.abs(nodes["order"]))
-    drawn = project(posterior, along, Centred(), lambda p: p.standard[:, 0], resmooth=False)
+    drawn = project(posterior, along, Noiseless(), lambda p: p.standard[:, 0], resmooth=False)
     return nodes, np.clip(gather(drawn), -1e2, 1e2)

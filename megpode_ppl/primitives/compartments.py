@@ -75,23 +75,23 @@ class Compartments:
 
 def pace(study: Study) -> Array:
     """A rate between the slowest that the study could show and the fastest, nearer the former."""
-    frame = study.frame
-    return 1 / (frame.time_unit * frame.onset ** (1 / 3) * frame.span ** (2 / 3))
+    scaling = study.scaling
+    return 1 / (scaling.time_unit * scaling.onset ** (1 / 3) * scaling.span ** (2 / 3))
 
 
 def levels(study: Study, output: int | None) -> Array:
     """A low, a middle and a high concentration; if none is measured, amounts in their place."""
     if output is None:
-        return study.frame.dose_unit * jnp.array([0.03, 0.2, 1.0])
-    logs = study.frame.log_outputs
+        return study.scaling.dose_unit * jnp.array([0.03, 0.2, 1.0])
+    logs = study.scaling.log_outputs
     return jnp.exp(logs.mean[output] + logs.sd[output] * jnp.array([-1.2, 0.0, 1.2]))
 
 
 def _guesses(
     study: Study, output: int | None, pools: int, depots: Sequence[int], elimination: str
 ) -> dict[str, Array]:
-    frame, (_, middle, high) = study.frame, levels(study, output)
-    volume = frame.dose_unit / high
+    scaling, (_, middle, high) = study.scaling, levels(study, output)
+    volume = scaling.dose_unit / high
     clearance = pace(study) * volume
     guesses = {"CL": clearance, "V": volume / pools}
     if elimination == "saturable":
@@ -99,7 +99,7 @@ def _guesses(
     for pool, share in list(enumerate((2.0, 0.2), 2))[: pools - 1]:
         guesses |= {f"Q{pool}": share * clearance, f"V{pool}": volume}
     # Faster than elimination: the data alone cannot say which of two rates is the absorption.
-    absorbing = jnp.maximum(0.5 / (frame.onset * frame.time_unit), 8 * pace(study))
+    absorbing = jnp.maximum(0.5 / (scaling.onset * scaling.time_unit), 8 * pace(study))
     for route, count in enumerate(depots):
         if count:
             guesses[numbered("ka" if count == 1 else "ktr", route)] = count * absorbing
@@ -108,7 +108,7 @@ def _guesses(
     for route, code in study.description.modelled:
         rate = code == -1
         guesses[numbered("R" if rate else "D", route)] = (
-            frame.dose_unit * absorbing if rate else 1 / absorbing
+            scaling.dose_unit * absorbing if rate else 1 / absorbing
         )
     return guesses
 

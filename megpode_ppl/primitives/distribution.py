@@ -37,7 +37,7 @@ def first_path(
     outputs, names = path.study.outputs, path.space.names
     measured = np.array([name in outputs for name in names])
     index = np.array([outputs.index(name) if name in outputs else 0 for name in names])
-    least = jnp.where(path.space.logged, jnp.asarray(path.study.frame.least)[index], -jnp.inf)
+    least = jnp.where(path.space.logged, jnp.asarray(path.study.scaling.least)[index], -jnp.inf)
     least = jnp.where(path.space.kneed, path.space.warp.foot, least)
     from_data = path.space.standard(jnp.maximum(guess[:, index], least))
     if measured.all():

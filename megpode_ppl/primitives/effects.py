@@ -19,7 +19,7 @@ from .sites import NOTE, Effect, Hint, ModelError, Setting, effect, hyperparamet
 class _Link(NamedTuple):
     forward: Callable[[Array], Array]
     back: Callable[[Array], Array]
-    reach: float
+    trust_radius: float
     low: float = -np.inf
     high: float = np.inf
 
@@ -131,11 +131,13 @@ def random_effects(
         sds.append(hyperparameter(f"{each}.sd", setting, 0.2 * size, 1.5, start=0.3 * size))
     root = jnp.eye(len(names))
     if correlated and len(names) > 1:
-        prior, hint = dist.LKJCholesky(len(names), 1.5), Hint("reported", guide=(root, root, 1.0))
+        prior, hint = dist.LKJCholesky(len(names), 1.5), Hint("reported", summary=(root, root, 1.0))
         root = numpyro.sample(f"{name}.cholesky", prior, infer={NOTE: hint})
         numpyro.deterministic(f"{name}.correlation", root @ root.T)
     root = jnp.stack(sds)[:, None] * root
-    note = Effect("parameter", True, lambda unit: unit @ root.T, min(k.reach for k in links), names)
+    note = Effect(
+        "parameter", True, lambda unit: unit @ root.T, min(k.trust_radius for k in links), names
+    )
     departures = effect(f"{name}.effect", (study.num_subjects, len(names)), note)
     return {
         each: numpyro.deterministic(f"{each}.subject", link.back(centre + departure))

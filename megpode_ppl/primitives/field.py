@@ -145,21 +145,21 @@ def _local_weights(name: str, scale: Array, rank: int, study: Study, covariates:
         # Zero loadings are a saddle point of the evidence, so start beside it.
         start = 0.3 * np.random.default_rng(0).standard_normal((size, rank))
         prior = dist.Normal(0, _LOADING_SD).expand((size, rank)).to_event()
-        hint = Hint("field", guide=(start, 0.0, _LOADING_SD))
+        hint = Hint("field", summary=(start, 0.0, _LOADING_SD))
         loadings = numpyro.sample(f"{name}.local.loadings", prior, infer={NOTE: hint})
 
-    def colour(unit: Array) -> Array:
+    def unwhiten(unit: Array) -> Array:
         return scale * (unit[..., :size] + unit[..., size:] @ loadings.T)
 
     shape = (study.num_subjects, size + rank)
-    weights = effect(f"{name}.local", shape, Effect("field", True, colour))
+    weights = effect(f"{name}.local", shape, Effect("field", True, unwhiten))
     columns = [column for column in study.description.columns if column.used and covariates]
     if not columns:
         return weights
     names, ones = tuple(column.name for column in columns), np.ones(len(columns))
     relevance = hyperparameter(f"{name}.relevance", None, 0.05 * ones, 2.0, labels=names)
     per_feature = relevance[np.repeat(np.arange(len(columns)), [c.width for c in columns]), None]
-    note = Effect("covariate", False, lambda unit: per_feature * colour(unit))
+    note = Effect("covariate", False, lambda unit: per_feature * unwhiten(unit))
     slopes = effect(f"{name}.covariates", (len(per_feature), size + rank), note)
     return weights + study.subjects.features @ slopes
 
@@ -193,11 +193,11 @@ def _merge(parts: list[_Part], weights: list[Array], subjects: int) -> tuple[tup
 
 def _relaxation(name: str, space: Space, study: Study) -> Relaxation:
     """Both are hyperparameters: they shape the law of a path, as its diffusion does."""
-    frame, ones = study.frame, np.ones(len(space.names))
-    length = ones * frame.span * frame.time_unit
+    scaling, ones = study.scaling, np.ones(len(space.names))
+    length = ones * scaling.span * scaling.time_unit
     rate = hyperparameter(f"{name}.relax", None, 1 / length, 1.5, labels=space.names)
     odds = hyperparameter(f"{name}.memory", None, 2 * ones, 1.5, kind="field", labels=space.names)
-    return Relaxation(rate * frame.time_unit, odds / (1 + odds))
+    return Relaxation(rate * scaling.time_unit, odds / (1 + odds))
 
 
 def hierarchical_field(
@@ -237,7 +237,7 @@ def hierarchical_field(
     space = make_space(states, study)
     if apply_stack({"type": MEAN_ONLY, "value": False})["value"]:
         shared = local = None
-    groups, rate = _groups(space, depends_on), space.unit / study.frame.time_unit
+    groups, rate = _groups(space, depends_on), space.unit / study.scaling.time_unit
     # A mean without parameters that only ties some states together leaves the rest to the GPs.
     corrective = mean is not None and (bool(params) or not depends_on)
     form = study.description.formulation

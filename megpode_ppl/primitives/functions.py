@@ -91,7 +91,7 @@ def bind(
 
     def apply(x: Array, own: tuple[dict, dict], context: Context) -> Array:
         consts = [own[1].get(index, value) for index, value in enumerate(traced.consts)]
-        time = study.frame.origin + context.time * study.frame.time_unit
+        time = study.scaling.origin + context.time * study.scaling.time_unit
         arguments = jax.tree.leaves((x, own[0], time, context.inputs))
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, consts))(*arguments)[0]
 
@@ -135,7 +135,7 @@ def bind_number(what: str, function: Callable[[Parameters], ArrayLike], study: S
             jnp.broadcast_to(own[index], value.shape).astype(value.dtype) if index in own else value
             for index, value in enumerate(traced.consts)
         ]
-        time = study.frame.origin + context.time * study.frame.time_unit
+        time = study.scaling.origin + context.time * study.scaling.time_unit
         return jnp.ravel(jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, consts))(time, context.inputs)[0])[
             0
         ]

@@ -78,13 +78,20 @@ def assemble(path: Path, output: Bound, noises: tuple) -> tuple[System, Coeffici
             return back
         natural = space.natural(x)
         rate = mean.apply(natural, unpack(params)[1], context)
-        return back + rate * study.frame.time_unit / space.stretch(natural)
+        return back + rate * study.scaling.time_unit / space.stretch(natural)
 
     def dosing(route: Array, params: Array, context: Context) -> Dosing:
         return doses.apply(route, unpack(params)[2], context)
 
     bounded = np.array([state.positive and not state.warped for state in space.states])
-    moving = any((path.grid.lagged, path.grid.stretched, described.modelled, described.overlapping))
+    moving = any(
+        (
+            path.grid_options.lagged,
+            path.grid_options.stretched,
+            described.modelled,
+            described.overlapping,
+        )
+    )
     system = System(
         mean=standard_mean,
         terms=() if field is None else field.terms,
@@ -142,12 +149,12 @@ def observe(
     """
     if path.field is None:
         raise ModelError(f"{name!r} observes a path that obeys no field. Call collocation first.")
-    study, frame = path.study, path.study.frame
+    study, scaling = path.study, path.study.scaling
     errors, labels = per_output(error, study.outputs), study.outputs
     noises = tuple(
         each.noise(
             name if len(labels) == 1 else f"{name}.{labels[index]}",
-            OutputScale(frame.outputs.sd[index], 1e-2 * frame.least[index]),
+            OutputScale(scaling.outputs.sd[index], 1e-2 * scaling.least[index]),
         )
         for index, each in enumerate(errors)
     )
@@ -155,7 +162,7 @@ def observe(
     gridded = study.gridded
     if isinstance(data, PopulationData):
         check_positive([each.needs_positive for each in errors], data)
-        gridded = grid_study(data, frame, path.grid)
+        gridded = grid_study(data, scaling, path.grid_options)
     shocks = None
     if gridded is not None and (study.description.explicit or not marginalize):
         shape = (*gridded.guess.shape[:2], system.size * (1 if system.slack is None else 2))

@@ -29,7 +29,7 @@ class Path:
     start: Float[Array, "subject state"]
     start_sd: Float[Array, "state"]
     routes: tuple[Route, ...]
-    grid: GridOptions
+    grid_options: GridOptions
     scale: Array | None
     lengthscale: Array | None = None
     field: Field | None = None
@@ -70,7 +70,7 @@ def _start(name: str, space: Space, study: Study) -> tuple[Array, Array]:
 
 def _per_state(name: str, setting: Setting, path: Path, power: float, median: float) -> Array:
     """A hyperparameter in state units per time to this power, standardised."""
-    unit = path.space.unit / path.study.frame.time_unit**power
+    unit = path.space.unit / path.study.scaling.time_unit**power
     labels = path.space.names
     return hyperparameter(name, setting, median * unit, 1.0, kind="path", labels=labels) / unit
 
@@ -128,8 +128,8 @@ def matern_trajectory(
     path = iwp_trajectory(
         name, data, states=states, doses=doses, scale=scale, start_time=start_time, steps=steps
     )
-    unit = path.study.frame.time_unit * jnp.ones(len(path.space.names))
-    median, labels = path.study.frame.span * unit, path.space.names
+    unit = path.study.scaling.time_unit * jnp.ones(len(path.space.names))
+    median, labels = path.study.scaling.span * unit, path.space.names
     chosen = hyperparameter(
         f"{name}.lengthscale", lengthscale, median, 1.0, kind="path", labels=labels
     )
@@ -140,7 +140,7 @@ def matern_trajectory(
 
 def _as_factor(name: str, path: Path, noise: Setting) -> Path:
     """The path under the paper's product of prior and collocation factor."""
-    if path.grid.lagged or path.grid.stretched or path.study.description.steady:
+    if path.grid_options.lagged or path.grid_options.stretched or path.study.description.steady:
         raise ModelError(
             'Lag times, steady-state doses and bioavailability_scales="duration" need normalised '
             'collocation: use method="joint", and leave normalize unset.'
@@ -181,7 +181,7 @@ def collocation(
         return _as_factor(name, path, noise)
     if noise is None and not field.terms:
         return path
-    unit = path.space.unit / jnp.sqrt(path.study.frame.time_unit)
+    unit = path.space.unit / jnp.sqrt(path.study.scaling.time_unit)
     # Without equations, keep as much diffusion as the data allow, to cover what the fields miss.
     median = 0.003 if field.corrective else 0.15
     chosen = hyperparameter(

@@ -95,7 +95,7 @@ def _per_dose(what: str, value: PerDose, study: Study) -> Bound:
 
 def bind_routes(routes: tuple[Route, ...], space: Space, study: Study) -> Bound:
     """`apply(route, own, context)` gives the `Dosing` of doses by their routes and contexts."""
-    frame = study.frame
+    scaling = study.scaling
     bound = [
         {
             key: _per_dose(f"The {key} of doses into {route.state!r}", value, study)
@@ -112,17 +112,17 @@ def bind_routes(routes: tuple[Route, ...], space: Space, study: Study) -> Bound:
             # A function sees only its own route's doses, as at another its gradient may be NaN.
             mine = route == index
             at = Context(
-                jnp.where(mine, context.time, frame.span / 2),
-                jnp.where(mine[:, None], context.inputs, frame.inputs.mean),
+                jnp.where(mine, context.time, scaling.span / 2),
+                jnp.where(mine[:, None], context.inputs, scaling.inputs.mean),
             )
             for key, part in parts.items():
                 value = jax.vmap(part.apply, (None, None, 0))(None, own[index][key], at)
                 values[key] = jnp.where(mine, value, values[key])
         return Dosing(
             effect=values["bioavailability"][:, None] * (entered / space.unit)[route],
-            lag=jnp.maximum(values["lag"], 0.0) / frame.time_unit,
-            duration=values["duration"] / frame.time_unit,
-            rate=values["rate"] * frame.time_unit,
+            lag=jnp.maximum(values["lag"], 0.0) / scaling.time_unit,
+            duration=values["duration"] / scaling.time_unit,
+            rate=values["rate"] * scaling.time_unit,
             bioavailability=values["bioavailability"],
         )
 

@@ -25,29 +25,29 @@ class Hint:
     """About a hyperparameter: where a search should start, and what it belongs to.
 
     `kind` is "field" for the many scales of a field's prior, which are held at their best values,
-    "path" for others so held, and "reported" for those that get an interval. `guide` gives the
+    "path" for others so held, and "reported" for those that get an interval. `summary` gives the
     start, the prior's median and its sd on the unconstrained scale, where they are known.
     """
 
     kind: str
     labels: tuple[str, ...] | None = None
-    guide: tuple[ArrayLike, ArrayLike, float] | None = None
+    summary: tuple[ArrayLike, ArrayLike, float] | None = None
 
 
 @dataclass
 class Effect:
-    """About a standard normal site z whose meaning is the linear image `colour(z)`.
+    """About a standard normal site z that stands for the centred effect `unwhiten(z)`.
 
-    Inference that moves the scales inside `colour` must hold that image still, not z, so it may
-    set `value` to the image that it wants. `reach` bounds one move of a nonlinear effect.
+    Inference that moves the scales inside `unwhiten` must hold that effect still, not z, so it may
+    set `value` to the one that it wants. `trust_radius` bounds one move of a nonlinear effect.
     `scaled_by` cuts z into runs of given lengths, each with the site, if any, whose entries are the
     sds of its equal parts.
     """
 
     role: Role
     local: bool
-    colour: Callable[[Array], Array]
-    reach: float = np.inf
+    unwhiten: Callable[[Array], Array]
+    trust_radius: float = np.inf
     labels: tuple[str, ...] | None = None
     scaled_by: tuple[tuple[str | None, int], ...] = ()
     value: Array | None = None
@@ -98,4 +98,4 @@ def _fixed(name: str, value: Any, shape: tuple[int, ...]) -> Array:
 def effect(name: str, shape: tuple[int, ...], note: Effect) -> Array:
     """Declare a Gaussian effect. A local one has the subjects as its first axis."""
     unit = numpyro.sample(name, dist.Normal().expand(shape).to_event(), infer={NOTE: note})
-    return note.colour(jnp.broadcast_to(unit, shape)) if note.value is None else note.value
+    return note.unwhiten(jnp.broadcast_to(unit, shape)) if note.value is None else note.value

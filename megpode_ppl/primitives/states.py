@@ -88,9 +88,9 @@ def _kneed(warp: Warp, spread: Spread) -> tuple[Array, ...]:
 
 
 def _unmeasured(state: State, study: Study, axis: int) -> tuple[Array, ...]:
-    outputs, dosed = study.frame.outputs, bool(study.description.routes)
+    outputs, dosed = study.scaling.outputs, bool(study.description.routes)
     typical = jnp.exp(jnp.log(outputs.mean**2 + outputs.sd**2).mean() / 2)
-    scale = jnp.asarray(study.frame.dose_unit if dosed else typical)
+    scale = jnp.asarray(study.scaling.dose_unit if dosed else typical)
     scale = scale if state.scale is None else jnp.asarray(state.scale, float)
     low, one = (0.0 if state.positive and not state.log else -2.0), jnp.ones(())
     offset, unit = (jnp.log(scale), one) if state.log else (0 * one, scale)
@@ -172,9 +172,9 @@ def declared(states: States, study: Study) -> tuple[State, ...]:
 
 
 def make_space(states: States, study: Study) -> Space:
-    parsed, frame = declared(states, study), study.frame
+    parsed, scaling = declared(states, study), study.scaling
     tables = {
-        log: _measured(frame.log_outputs if log else frame.outputs, centred=log)
+        log: _measured(scaling.log_outputs if log else scaling.outputs, centred=log)
         for log in {state.log for state in parsed}
     }
     columns = [
@@ -187,14 +187,14 @@ def make_space(states: States, study: Study) -> Space:
     for axis, state in enumerate(parsed):
         if state.knee is not None:
             index = study.outputs.index(state.name)
-            spread = Spread(*(part[..., index] for part in frame.outputs))
-            warps[axis] = warp_for(state.knee, frame.least[index], spread.sd)
+            spread = Spread(*(part[..., index] for part in scaling.outputs))
+            warps[axis] = warp_for(state.knee, scaling.least[index], spread.sd)
             columns[axis] = _kneed(warps[axis], spread)
     warp = Warp(*(jnp.asarray(part, float) for part in zip(*warps, strict=True)))
-    inputs = _measured(frame.inputs, centred=True)
-    columns += [tuple(part[..., i] for part in inputs) for i in range(len(frame.inputs.mean))]
-    span = jnp.asarray(frame.span)
-    columns.append((0 * span, frame.time_unit, 0 * span, span, span, span * _even(len(parsed))))
+    inputs = _measured(scaling.inputs, centred=True)
+    columns += [tuple(part[..., i] for part in inputs) for i in range(len(scaling.inputs.mean))]
+    span = jnp.asarray(scaling.span)
+    columns.append((0 * span, scaling.time_unit, 0 * span, span, span, span * _even(len(parsed))))
     offset, *rest = (jnp.stack(parts, -1) for parts in zip(*columns, strict=True))
     names = (*(state.name for state in parsed), *study.description.inputs)
     domain = Domain((*names, time_name(names)), time_name(names), *rest)

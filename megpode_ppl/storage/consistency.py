@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..data.population import PopulationData
 from ..design.node_table import ASIDE
-from ..design.scaling import Frame
+from ..design.scaling import Scaling
 from ..infer.engine.program import Layout, size
 from . import keys
 
@@ -74,19 +74,21 @@ def check_data(data: PopulationData) -> None:
     _require(_within(data.doses.route, 0, len(data.routes)), "doses.route")
 
 
-def check_frame(frame: Frame, data: PopulationData) -> None:
-    scales = np.array([frame.time_unit, frame.span, frame.dose_unit])
+def check_scaling(scaling: Scaling, data: PopulationData) -> None:
+    scales = np.array([scaling.time_unit, scaling.span, scaling.dose_unit])
     _require(scales.shape == (3,) and (scales > 0).all() and np.isfinite(scales).all(), "frame")
-    _require(frame.origin.shape == frame.onset.shape == () and np.isfinite(frame.origin), "frame")
-    _require(frame.least.shape == (len(data.outputs),), "frame.least")
+    _require(
+        scaling.origin.shape == scaling.onset.shape == () and np.isfinite(scaling.origin), "frame"
+    )
+    _require(scaling.least.shape == (len(data.outputs),), "frame.least")
     for name in ("outputs", "log_outputs", "inputs"):
-        spread = getattr(frame, name)
+        spread = getattr(scaling, name)
         width = len(data.input_names if name == "inputs" else data.outputs)
         shapes = {*(part.shape for part in spread[:4]), spread.anchors.shape[1:]}
         _require(shapes == {(width,)} and (spread.sd > 0).all(), f"frame.{name}")
 
 
-def check_nodes(nodes: NDArray, data: PopulationData) -> None:
+def check_grid(nodes: NDArray, data: PopulationData) -> None:
     steps = np.diff(nodes["subject"], prepend=-1, append=data.num_subjects)
     _require(np.isin(steps, (0, 1)).all() and steps[0] == steps[-1] == 1, "nodes.subject")
     _require(nodes["first"][steps[:-1] == 1].all(), "nodes.first")
@@ -120,8 +122,8 @@ def check_posterior(arrays: Mapping[str, NDArray], layout: Layout, subjects: int
     shapes: dict[Any, tuple] = {
         keys.LINEARISATION.point.hypers: (hypers,),
         keys.LINEARISATION.point.parameters: (parameters,),
-        keys.LINEARISATION.point.shared: (size(layout.shared, image=True),),
-        keys.LINEARISATION.local: (subjects, size(layout.local, image=True)),
+        keys.LINEARISATION.point.shared: (size(layout.shared, centred=True),),
+        keys.LINEARISATION.local: (subjects, size(layout.local, centred=True)),
         keys.LINEARISATION.path: path,
         keys.SHARED.mean: (common,),
         keys.SHARED.root: (common, common),

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..design.padding import bounds
 from ..design.study import Study, Subjects
-from ..infer.engine.problem import Problem, Reference
+from ..infer.engine.problem import Linearisation, Problem
 from ..infer.engine.program import Layout, Move, Point, Program, alone, size
 from ..infer.engine.runtime import compiled
 from ..infer.engine.values import fingerprint
@@ -41,16 +41,16 @@ def outline(layout: Layout) -> dict[str, list]:
 
 @compiled()
 def _scales(program: Program, study: Study, point: Point, local: Array) -> Array:
-    """The images of unit effects, the measurement errors, and the noise of the path."""
+    """What unit effects come to, the measurement errors, and the noise of the path."""
     units = (jnp.ones(size(sites)) for sites in (program.layout.shared, program.layout.local))
-    images = program.images(study, point, local, Move(0 * point.parameters, *units, 1.0))  # type: ignore[call-arg]
+    centred = program.centred(study, point, local, Move(0 * point.parameters, *units, 1.0))  # type: ignore[call-arg]
     system = program.at(study, point, local).system
     errors = (sd for noise in system.noises for sd in (noise.additive, noise.proportional))
-    parts = (images.shared, images.local, *errors, system.diffusion, system.slack)
+    parts = (centred.shared, centred.local, *errors, system.diffusion, system.slack)
     return jnp.concatenate([jnp.ravel(part) for part in parts if part is not None])
 
 
-def probe(problem: Problem, at: Reference) -> Probes:
+def probe(problem: Problem, at: Linearisation) -> Probes:
     first = problem.study.take(np.zeros(1, int))
     scales = _scales(problem.program, first, at.point, at.local[0])
     return Probes(fingerprint(problem, at), np.asarray(scales))
@@ -58,16 +58,16 @@ def probe(problem: Problem, at: Reference) -> Probes:
 
 @compiled()
 def _equations(program: Program, study: Study, point: Point, local: Array, states: Array) -> Array:
-    frame, routes = study.frame, jnp.arange(len(study.description.routes))
-    inputs = jnp.stack([frame.inputs.low, frame.inputs.mean, frame.inputs.high])
-    contexts = Context(frame.span * jnp.array([0.0, 0.5, 1.0]), inputs)
+    scaling, routes = study.scaling, jnp.arange(len(study.description.routes))
+    inputs = jnp.stack([scaling.inputs.low, scaling.inputs.mean, scaling.inputs.high])
+    contexts = Context(scaling.span * jnp.array([0.0, 0.5, 1.0]), inputs)
 
     def one(subject: Subjects, local: Array, states: Array) -> Array:
         run = program.at(alone(study, subject), point, local)
         system, own = run.system, run.coefficients
 
         def values(x: Array, context: Context) -> tuple:
-            outputs = system.output(x, own.params, context) / frame.outputs.sd
+            outputs = system.output(x, own.params, context) / scaling.outputs.sd
             doses = () if system.dosing is None else system.dosing(routes, own.params, context)[:4]
             return system.drift(x, own, context), outputs, *doses
 
@@ -77,15 +77,15 @@ def _equations(program: Program, study: Study, point: Point, local: Array, state
     return jax.vmap(one)(study.subjects, local, states)
 
 
-def probe_subjects(problem: Problem, at: Reference) -> NDArray:
+def probe_subjects(problem: Problem, at: Linearisation) -> NDArray:
     """Each subject's start; and its field, outputs and dosing at a low, middle and high point."""
-    edges = bounds(problem.nodes, problem.data.num_subjects)[:-1]
+    edges = bounds(problem.grid, problem.data.num_subjects)[:-1]
     low, high = (extreme.reduceat(at.path, edges) for extreme in (np.minimum, np.maximum))
     states = np.stack([low + share * (high - low) for share in (0.1, 0.5, 0.9)], 1)
     return np.asarray(_equations(problem.program, problem.study, at.point, at.local, states))
 
 
-def subject_difference(problem: Problem, at: Reference, then: NDArray | None) -> str | None:
+def subject_difference(problem: Problem, at: Linearisation, then: NDArray | None) -> str | None:
     """A file of format 1 has no such probes, and is recognised by its first subject alone."""
     if then is None:
         return None

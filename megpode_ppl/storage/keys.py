@@ -10,9 +10,9 @@ import numpyro.distributions as dist
 from ..auto.backbones import PoolModel, TrendModel
 from ..auto.default import DefaultModel
 from ..data.population import Doses, Inputs, Observations, Occasions
-from ..design.scaling import Frame, Spread
+from ..design.scaling import Scaling, Spread
 from ..infer.engine.posterior import Population
-from ..infer.engine.problem import Gaussian, Reference
+from ..infer.engine.problem import Gaussian, Linearisation
 from ..infer.engine.program import Point
 from ..infer.mean_field.regression import Moments
 from ..infer.mean_field.smoothing import Start
@@ -42,8 +42,8 @@ def tables(study: str) -> tuple[Observations, Doses, Inputs, Occasions]:
 
 
 _SPREADS = map(_spread, ("outputs", "log_outputs", "inputs"))
-SCALING = _keys(Frame, "frame", "origin time_unit span onset dose_unit least", *_SPREADS)
-LINEARISATION = Reference(
+SCALING = _keys(Scaling, "frame", "origin time_unit span onset dose_unit least", *_SPREADS)
+LINEARISATION = Linearisation(
     _keys(Point, "reference.point", "hypers parameters shared"),
     *_keys(lambda *keys: keys, "reference", "local path"),
 )

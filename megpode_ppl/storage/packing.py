@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..auto.backtest import COLUMNS, as_table
-from ..auto.description import MODELS
+from ..auto.description import Chosen
 from ..data.population import PopulationData
 from ..data.transfer import pack_data, unpack_data
 from ..design import grid as table
@@ -48,7 +48,7 @@ def _pack_posterior(posterior: Posterior) -> Arrays:
         sampled = _stored((keys.DRAWS, keys.STATISTICS), (posterior.draws, posterior.sample_stats))
         return _pack_posterior(posterior.gaussian) | sampled
     assert isinstance(posterior, JointPosterior | MeanFieldPosterior)
-    arrays = _stored((keys.LINEARISATION, keys.SHARED), (posterior.reference, posterior.shared))
+    arrays = _stored((keys.LINEARISATION, keys.SHARED), (posterior.linearisation, posterior.shared))
     if isinstance(posterior, JointPosterior):
         return arrays | {keys.HYPER_ROOT: posterior.hyper_root}
     arrays |= _stored((keys.LOCAL, keys.START), (posterior.local, posterior.start))
@@ -87,11 +87,11 @@ def pack(fit: Fitted) -> tuple[dict, Arrays]:
         "warnings": fit.warnings,
         "candidates": fit.candidates,
     }
-    arrays = _pack_posterior(fit.posterior) | _stored(keys.SCALING, problem.study.frame)
-    arrays |= {keys.GRID[name]: problem.nodes[name] for name in problem.nodes.dtype.names or ()}
+    arrays = _pack_posterior(fit.posterior) | _stored(keys.SCALING, problem.study.scaling)
+    arrays |= {keys.GRID[name]: problem.grid[name] for name in problem.grid.dtype.names or ()}
     arrays |= {keys.LOSSES: fit.losses, keys.LOG_MARGINAL: np.asarray(fit.log_marginal)}
-    arrays |= _stored(keys.PROBES, identity.probe(problem, fit.posterior.reference))
-    arrays[keys.SUBJECT_PROBES] = identity.probe_subjects(problem, fit.posterior.reference)
+    arrays |= _stored(keys.PROBES, identity.probe(problem, fit.posterior.linearisation))
+    arrays[keys.SUBJECT_PROBES] = identity.probe_subjects(problem, fit.posterior.linearisation)
     if fit.tested is not None:
         arrays[keys.BACKTEST] = fit.tested[list(COLUMNS)].to_numpy(float)
     for name, data in (("data", fit.data), ("basis", fit.basis)):
@@ -110,7 +110,7 @@ def _model(header: dict, given: Callable | None) -> Callable:
             "no code. Give the model again: load(path, model=...), or --model FILE.py."
         )
     model = options.decode(header["model"])
-    if not isinstance(model, MODELS):
+    if not isinstance(model, Chosen):
         raise ValueError("the stored model is not a model")
     return model
 
@@ -131,14 +131,14 @@ def _refuse(difference: str | None, header: dict, given: Callable | None) -> Non
 def _unpack_problem(
     header: dict, arrays: Arrays, model: Callable, data: PopulationData, basis: PopulationData
 ) -> Problem:
-    frame = _filled(keys.SCALING, arrays)
-    consistency.check_frame(frame, data)
-    study = make_study(data, basis, frame).under(
+    scaling = _filled(keys.SCALING, arrays)
+    consistency.check_scaling(scaling, data)
+    study = make_study(data, basis, scaling).under(
         PAPER if header["method"] == "mean_field" else MARKOV
     )
     columns = {name: arrays[key] for name, key in keys.GRID.items() if key in arrays}
     nodes = table.blank(len(columns["time"]), len(data.outputs), **columns)
-    consistency.check_nodes(nodes, data)
+    consistency.check_grid(nodes, data)
     return set_up(model, data, study, nodes)
 
 
@@ -151,10 +151,10 @@ def unpack(header: dict, arrays: Arrays, model: Callable | None) -> Fitted:
     _refuse(identity.outline_difference(identity.outline(layout), header["outline"]), header, model)
     consistency.check_posterior(arrays, layout, data.num_subjects)
     posterior = _unpack_posterior(problem, arrays)
-    now = identity.probe(problem, posterior.reference)
+    now = identity.probe(problem, posterior.linearisation)
     _refuse(identity.probe_difference(now, _filled(keys.PROBES, arrays)), header, model)
     then = arrays.get(keys.SUBJECT_PROBES)
-    _refuse(identity.subject_difference(problem, posterior.reference, then), header, model)
+    _refuse(identity.subject_difference(problem, posterior.linearisation, then), header, model)
     tested = arrays.get(keys.BACKTEST)
     return Fitted(
         posterior=posterior,

@@ -48,7 +48,7 @@ def test_the_scale_is_that_on_which_the_walk_is_even(x64, logged, knees):
     data = mp.read_data(
         pd.DataFrame({"id": np.repeat(range(40), 8), "time": np.tile(range(8), 40), "y": y.ravel()})
     )
-    assert profile.best_knee(data, view(data).frame, 0) in knees
+    assert profile.best_knee(data, view(data).scaling, 0) in knees
 
 
 def test_an_oscillation_is_resolved_and_noise_is_not():

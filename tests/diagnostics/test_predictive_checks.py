@@ -153,9 +153,9 @@ def test_doses_and_inputs_are_looked_up_within_each_subject():
 
 def test_a_path_that_leaves_its_field_is_flagged(lines):
     assert diagnostics.ode_defect(lines)["defect"].max() < 1e-3
-    at, nodes = lines.posterior.reference, lines.posterior.problem.nodes
+    at, nodes = lines.posterior.linearisation, lines.posterior.problem.grid
     path = np.where(nodes["subject"][:, None] == 4, 3 * at.path, at.path)
-    moved = replace(lines.posterior, reference=at._replace(path=path))
+    moved = replace(lines.posterior, linearisation=at._replace(path=path))
     table = diagnostics.ode_defect(replace(lines, posterior=moved))
     assert table.loc[table["flagged"], "subject"].tolist() == ["s4"]
     assert table["defect"][4] == pytest.approx(2 / 3, abs=1e-3)

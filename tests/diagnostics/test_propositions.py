@@ -118,13 +118,13 @@ def test_trajectory_variance_obeys_the_law_of_total_variance(mean_field, publish
     )
     chunk, random = problem.chunks[0], Random(7, 256 * 8, paired=False)
     own, population = posterior.individuals(chunk, random), posterior.population(random)
-    scale = problem.study.frame.outputs.sd
+    scale = problem.study.scaling.outputs.sd
 
     def solve(program, study, population, local, start):
         def one(shared, local, x):
             run = program.run(study, population.hypers, population.parameters[0], shared, local)
             context = fields.Context(np.zeros(()), np.zeros(0))
-            h = float(np.ptp(times.values) / problem.study.frame.time_unit / 100)
+            h = float(np.ptp(times.values) / problem.study.scaling.time_unit / 100)
 
             def step(_, x):
                 middle = x + h / 2 * run.system.drift(x, run.coefficients, context)
@@ -168,14 +168,16 @@ def update_shared(rows, local, weight=1.0):
     weight = weight * np.ones(SUBJECTS)
     added = compiled()(regression.shared_update)(regression.plain, rows, local, weight)
     precision = np.eye(SHARED) + np.asarray(added.precision)
-    return precision, np.linalg.solve(precision, added.pull)
+    return precision, np.linalg.solve(precision, added.information_vector)
 
 
 def ascend(rows, shared):
     for _ in range(60):
         local = update_local(rows, shared)
         added = regression.shared_update(regression.plain, rows, local, np.ones(SUBJECTS))
-        shared = np.linalg.solve(np.eye(SHARED) + np.asarray(added.precision), added.pull)
+        shared = np.linalg.solve(
+            np.eye(SHARED) + np.asarray(added.precision), added.information_vector
+        )
     return np.append(shared, update_local(rows, shared).mean)
 
 
@@ -211,7 +213,7 @@ def test_the_local_update_shrinks_each_singular_direction(pseudo_data):
 @pytest.mark.slow
 def test_reported_shrinkage_factors_are_those_of_the_weighted_design(mean_field):
     posterior, problem = mean_field.posterior, mean_field.posterior.problem
-    chunk, at = problem.chunks[0], posterior.reference.of(problem.chunks[0])
+    chunk, at = problem.chunks[0], posterior.linearisation.of(problem.chunks[0])
     rows = compiled()(smoothing.pseudo_data)(
         problem.program, chunk.batch, at, posterior.smooth(chunk)
     )

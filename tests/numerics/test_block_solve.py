@@ -47,12 +47,14 @@ def test_posterior_and_evidence(x64, local):
     rows = random_rows(local)
     mean, covariance, evidence = dense(rows)
     schur, log_determinant, local_mean, _ = solved(rows)
-    precision, pull = np.eye(SHARED) + schur[:-1, :-1], -schur[:-1, -1]
+    precision, information_vector = np.eye(SHARED) + schur[:-1, :-1], -schur[:-1, -1]
     assert_allclose(np.linalg.inv(precision), covariance[:SHARED, :SHARED], atol=1e-10)
-    assert_allclose(np.linalg.solve(precision, pull), mean[:SHARED], atol=1e-10)
+    assert_allclose(np.linalg.solve(precision, information_vector), mean[:SHARED], atol=1e-10)
     assert_allclose(local_mean.ravel(), mean[SHARED:], atol=1e-10)
     volume = log_determinant.sum() + np.linalg.slogdet(precision)[1]
-    assert_allclose((pull @ mean[:SHARED] - schur[-1, -1] - volume) / 2, evidence, atol=1e-10)
+    assert_allclose(
+        (information_vector @ mean[:SHARED] - schur[-1, -1] - volume) / 2, evidence, atol=1e-10
+    )
 
 
 def test_a_subject_of_weight_zero_is_absent(x64):

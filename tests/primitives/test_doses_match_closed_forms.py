@@ -18,7 +18,7 @@ from superposition import ROUTES, VOLUME, dose, seen, study
 
 import megpode_ppl as mp
 from megpode_ppl.design import padding
-from megpode_ppl.design.grid import fitting_nodes
+from megpode_ppl.design.grid import fitting_grid
 from megpode_ppl.numerics import kalman, marginal
 from megpode_ppl.numerics.collocation import linearise
 from megpode_ppl.numerics.system import restore
@@ -177,11 +177,11 @@ def solver_of_any_history():
         return law.path.space.natural(jnp.stack([drawn, collocated]))[..., 0] / VOLUME
 
     def at_samples(new):
-        new, frame = conform(new, data), law.path.study.frame
-        nodes = fitting_nodes(new, frame, law.path.grid)
+        new, scaling = conform(new, data), law.path.study.scaling
+        nodes = fitting_grid(new, scaling, law.path.grid_options)
         assert len(nodes) <= 1024
         place = padding.slots(padding.bounds(nodes, 1), np.zeros(1, int), 1024)
-        record = jax.tree.map(lambda x: x[0], padding.padded_record(nodes, place, new, frame, 8))
+        record = jax.tree.map(lambda x: x[0], padding.padded_record(nodes, place, new, scaling, 8))
         return np.asarray(solve(record))[:, np.flatnonzero(nodes["cell"][:, 0] >= 0)]
 
     return at_samples

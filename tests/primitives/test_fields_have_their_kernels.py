@@ -31,7 +31,7 @@ def covariance(kernel, **options):
         with handlers.trace() as trace, handlers.seed(rng_seed=0):
             field = mp.hierarchical_field("f", DATA, shared=kernel, local=None, **options)
         site, time_unit = trace["f.shared"], field.space.domain.unit[-1]
-        scales, used = site["infer"][NOTE].colour(jnp.ones(site["value"].shape)), 0
+        scales, used = site["infer"][NOTE].unwhiten(jnp.ones(site["value"].shape)), 0
         total = jnp.zeros((2, len(POINTS), len(POINTS)))
         for term in field.terms:
             context = Context(TIMES / time_unit, jnp.zeros((len(TIMES), 0)))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ...infer.engine.posterior import Random
 from ...infer.fitted import Fitted
-from ...predict.fields import as_points, rates, subject_index
+from ...predict.fields import Label, as_points, rates, subject_index
 from ...predict.prediction import DRAWS, typical_local, typical_subject
 from ..measurements import window
 from ..subsets import restricted, thinned
@@ -108,7 +108,7 @@ def field(fit: Fitted, *, ax: Any = None) -> NDArray:
     return _show(ax, fit, visited(thinned(fit, _FEW))[0], partial(_rates, fit, None), POPULATION)
 
 
-def departure(fit: Fitted, subject: Any, *, ax: Any = None) -> NDArray:
+def departure(fit: Fitted, subject: Label, *, ax: Any = None) -> NDArray:
     """A subject's field less the population's, laid out as `field`, over the subject's states."""
     row = subject_index(fit.posterior.problem, subject)
     part = fit if fit.data.num_subjects <= _FEW else restricted(fit, np.array([row]))

@@ -11,6 +11,7 @@ from ...data.population import DataError, Observations, PopulationData, Table, t
 from ...data.times import as_times
 from ...infer.engine.posterior import Random
 from ...infer.fitted import Fitted
+from ...predict.fields import Label
 from ...predict.plans import lacking, last_occasions
 from ...predict.prediction import DRAWS, population_paths, predict, predict_population
 from ..measurements import censored, window
@@ -136,7 +137,7 @@ def population(fit: Fitted, times: ArrayLike | None = None, *, ax: Any = None) -
 
 
 def variance_split(
-    fit: Fitted, subject: Any = None, *, split: xr.Dataset | None = None, ax: Any = None
+    fit: Fitted, subject: Label | None = None, *, split: xr.Dataset | None = None, ax: Any = None
 ) -> NDArray:
     """Two panels per state, for the field and the path: posterior variance, stacked by source.
 

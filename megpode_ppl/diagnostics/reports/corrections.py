@@ -10,7 +10,7 @@ from numpyro.primitives import Messenger
 from ...design.study import Data
 from ...infer.ascent import fit_plainly
 from ...infer.engine.posterior import Random
-from ...infer.engine.values import Centred
+from ...infer.engine.values import Noiseless
 from ...infer.fitted import Fitted
 from ...infer.joint.laplace import evidence
 from ...predict.fields import field
@@ -44,7 +44,7 @@ def _log_bayes_factor(fit: Fitted) -> float:
     if fit.method == "mean_field" or fit.basis is not None:
         return np.nan
     ours, plain = (
-        evidence(each.posterior.problem, each.posterior.reference.point, each.log_marginal)
+        evidence(each.posterior.problem, each.posterior.linearisation.point, each.log_marginal)
         for each in (fit, fit_plainly(WithoutGPs(fit.model), fit.data, fit.seed))
     )
     return ours - plain
@@ -54,7 +54,7 @@ def corrections(fit: Fitted) -> pd.DataFrame:
     layout, targets = fit.posterior.problem.program.layout, at_observations(fit.data)
     if not (layout.mechanistic and layout.flexible):
         raise ModelError("corrections() needs a field with both a mean and a Gaussian process.")
-    visited = gather(project(fit.posterior, targets, Centred(), lambda drawn: drawn.states[:, 0]))
+    visited = gather(project(fit.posterior, targets, Noiseless(), lambda drawn: drawn.states[:, 0]))
     rows = np.linspace(0, len(visited) - 1, min(len(visited), _POINTS)).astype(int)
     rates = field(fit.posterior, visited[rows], None, targets.time[rows], Random(fit.seed, _DRAWS))
     added, sd, whole = (rates[name].to_numpy() for name in ("gp_mean", "gp_sd", "mean"))

@@ -6,7 +6,7 @@ import textwrap
 import pandas as pd
 
 from ...auto.backtest import backtest_table
-from ...auto.description import MODELS, equations
+from ...auto.description import Chosen, equations
 from ...infer.fitted import Fitted
 from .corrections import corrections, verdict
 from .tables import tables
@@ -45,7 +45,7 @@ def summary(fit: Fitted) -> str:
     if math.isfinite(fit.log_marginal):
         lines.append(f"  log marginal likelihood  {fit.log_marginal:.1f}")
     remarks = fit.notes
-    if layout.mechanistic and layout.flexible and not isinstance(fit.model, MODELS):
+    if layout.mechanistic and layout.flexible and not isinstance(fit.model, Chosen):
         remarks += (verdict(corrections(fit)),)
     written = [f"    {line}" for line in equations(fit.posterior.problem)]
     if remarks or written:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ...auto.backbones import PoolModel, TrendModel
 from ...auto.default import DefaultModel
-from ...auto.description import MODELS
+from ...auto.description import Chosen
 from ...infer.engine.posterior import Random
 from ...infer.engine.runtime import working
 from ...infer.fitted import Fitted
@@ -65,7 +65,7 @@ def _factors(fit: Fitted, roles: tuple[str, ...]) -> list[pd.DataFrame]:
         values = np.quantile(draws[f"{site}.factor"], [0.5, 0.025, 0.975], axis=0).T
         lead, unit = f"factor on {what}", ""
         if role == "signed":
-            sd = fit.posterior.problem.study.frame.outputs.sd[outputs.index(name)]
+            sd = fit.posterior.problem.study.scaling.outputs.sd[outputs.index(name)]
             lead, values, unit = f"shift of {name}", sd * np.log(values), _unit(fit, name)
         found.append(_rows([f"{lead} at {level} = {knot:.3g}" for knot in knots], values, unit))
     return found
@@ -85,20 +85,20 @@ def _typical_unit(fit: Fitted, name: str) -> str:
 
 def _on_state(fit: Fitted, state: str) -> tuple[float, str]:
     """What turns an sd on the scale of a state's dynamics into its own units, and those units."""
-    model, outputs, frame = fit.model, fit.data.outputs, fit.posterior.problem.study.frame
-    if state not in outputs or not isinstance(model, MODELS):
+    model, outputs, scaling = fit.model, fit.data.outputs, fit.posterior.problem.study.scaling
+    if state not in outputs or not isinstance(model, Chosen):
         return 1.0, ""
     index = outputs.index(state)
     if isinstance(model, PoolModel):
         return 1.0, "log scale" if model.roles[index] == "response" else _unit(fit, state)
-    mean, sd = frame.outputs.mean[index], frame.outputs.sd[index]
+    mean, sd = scaling.outputs.mean[index], scaling.outputs.sd[index]
     if isinstance(model, DefaultModel):
         logged = state in model.outputs_of("log", outputs)
         return 1.0, "log scale" if logged else _unit(fit, state)
     if (knee := model.knees[index]) is None:
         return 1.0, _unit(fit, state)
     with working():
-        warp = warp_for(knee * sd, frame.least[index], sd)
+        warp = warp_for(knee * sd, scaling.least[index], sd)
         return float(warp.stretch(max(mean, warp.foot))), f"{_unit(fit, state)} at {mean:.3g}"
 
 

@@ -62,7 +62,7 @@ def make_chunks(
             members = tier[begin : begin + width]
             subjects = np.resize(members, width)
             place = slots(edges, subjects, length)
-            record = padded_record(nodes, place, data, study.frame, rows)
+            record = padded_record(nodes, place, data, study.scaling, rows)
             batch = Batch(study.take(subjects), record, (np.arange(width) < len(members)) * 1.0)
             with jax.enable_x64(True):
                 batch = jax.device_put(batch, devices[len(chunks) % len(devices)])

@@ -73,7 +73,7 @@ def whole_study(own: PopulationData) -> tuple[PopulationData, range]:
 
 
 @dataclass(frozen=True)
-class Team:
+class Communicator:
     """`whole` is the study of all processes, if there are several; ours begin at `first`."""
 
     sharded: bool = False

@@ -23,13 +23,13 @@ _PROBE = 3
 _QUARTILES = (0.25, 0.5, 0.75)
 
 
-class Guide(NamedTuple):
-    """On the unconstrained scale: where to start, the prior's centre and sd, and a safe move."""
+class PriorSummary(NamedTuple):
+    """On the unconstrained scale: where to start, the prior's centre and sd, and a trust radius."""
 
-    start: Any
-    centre: Any
-    spread: Any
-    reach: Any
+    start: Array
+    centre: Array
+    spread: Array
+    trust_radius: Array
 
 
 def _refuse(name: str, reason: str) -> ModelError:
@@ -58,25 +58,25 @@ def _quartiles(name: str, prior: Any, free: Callable) -> Array:
         return jnp.quantile(jax.vmap(free)(draws), levels, axis=0)
 
 
-def _guide(name: str, prior: Any, hint: Hint | None) -> Guide:
+def _summary(name: str, prior: Any, hint: Hint | None) -> PriorSummary:
     if prior.support.is_discrete:
         raise _refuse(name, "it is discrete. Fit one model for each of its values instead.")
     free = biject_to(prior.support).inv
-    if hint is not None and hint.guide is not None:
-        start, centre = (free(jnp.broadcast_to(v, prior.shape())) for v in hint.guide[:2])
-        spread = jnp.full(start.shape, hint.guide[2])
+    if hint is not None and hint.summary is not None:
+        start, centre = (free(jnp.broadcast_to(v, prior.shape())) for v in hint.summary[:2])
+        spread = jnp.full(start.shape, hint.summary[2])
     else:
         low, start, high = _quartiles(name, prior, free)
         centre, spread = start, (high - low) / 1.349
     unbounded = getattr(prior.support, "base_constraint", prior.support) is constraints.real
-    return Guide(start, centre, spread, spread if unbounded else jnp.ones_like(spread))
+    return PriorSummary(start, centre, spread, spread if unbounded else jnp.ones_like(spread))
 
 
 class _Survey(Messenger):
     """Gives every latent site its starting value, and records what kind it is."""
 
     def __init__(self) -> None:
-        self.guides: dict[str, Guide] = {}
+        self.summaries: dict[str, PriorSummary] = {}
         self.free: list[Site] = []
         self.foreign = False
         self.effects: dict[bool, list[Site]] = {False: [], True: []}
@@ -98,15 +98,17 @@ class _Survey(Messenger):
             raise _refuse(name, "it is inside a plate. The primitives cover all subjects already.")
         if isinstance(note, Effect):
             message["value"] = jnp.zeros(prior.shape())
-            image = jax.eval_shape(note.colour, message["value"]).shape[note.local :]
+            centred = jax.eval_shape(note.unwhiten, message["value"]).shape[note.local :]
             shape = prior.shape()[note.local :]
-            site = Site(name, shape, note.role, note.labels, image, note.reach, note.scaled_by)
+            site = Site(
+                name, shape, note.role, note.labels, centred, note.trust_radius, note.scaled_by
+            )
             self.effects[note.local].append(site)
             return
-        guide = self.guides[name] = _guide(name, prior, note)
-        message["value"] = biject_to(prior.support)(guide.start)
+        summary = self.summaries[name] = _summary(name, prior, note)
+        message["value"] = biject_to(prior.support)(summary.start)
         kind, labels = ("user", None) if note is None else (note.kind, note.labels)
-        self.free.append(Site(name, guide.start.shape, kind, labels))
+        self.free.append(Site(name, summary.start.shape, kind, labels))
 
 
 def _survey(model: Callable, study: Study) -> tuple[_Survey, str, KalmanMarginal]:
@@ -130,13 +132,13 @@ def _survey(model: Callable, study: Study) -> tuple[_Survey, str, KalmanMarginal
 
 
 class _Blank(Messenger):
-    """Makes each effect's image zero, which cuts the coefficients off from the effects' scales."""
+    """Makes each centred effect zero, which cuts the coefficients off from the effects' scales."""
 
     def process_message(self, message: dict) -> None:
         note = message["infer"].get(NOTE) if message["type"] == "sample" else None
         if isinstance(note, Effect) and message["value"] is None:
             message["value"] = jnp.zeros(message["fn"].shape())
-            note.value = jnp.zeros(jax.eval_shape(note.colour, message["value"]).shape)
+            note.value = jnp.zeros(jax.eval_shape(note.unwhiten, message["value"]).shape)
 
 
 def _parameter_names(model: Callable, study: Study, survey: _Survey) -> frozenset[str]:
@@ -151,7 +153,7 @@ def _parameter_names(model: Callable, study: Study, survey: _Survey) -> frozense
         system, trace = run.system, run.trace
         scales = [system.diffusion, system.slack, system.prior, [n[:2] for n in system.noises]]
         scales += [
-            trace[n]["infer"][NOTE].colour(jnp.ones(trace[n]["fn"].shape())) for n in effects
+            trace[n]["infer"][NOTE].unwhiten(jnp.ones(trace[n]["fn"].shape())) for n in effects
         ]
         terms = {n: s["fn"].log_prob(s["value"]) for n, s in trace.items() if is_prior_term(s)}
         return coefficients, scales, terms
@@ -188,7 +190,9 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
     parameters = tuple(site for site in survey.free if site.name in located)
     bounded = any(state.positive and not state.warped for state in states)
     weights = law.coefficients.weights.shape[-1]
-    tilted = weights + corrective * size(parameters) if weights and law.system.slack is None else 0
+    logdet_size = (
+        weights + corrective * size(parameters) if weights and law.system.slack is None else 0
+    )
     return Layout(
         hypers=tuple(site for site in survey.free if site.name not in located),
         parameters=parameters,
@@ -198,7 +202,7 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
         states=tuple(state.name for state in states),
         positive=tuple(state.positive or state.warped for state in states),
         learned_start=tuple(state.initial is None for state in states),
-        grid=law.path.grid,
+        grid_options=law.path.grid_options,
         laws=tuple((noise.log, noise.df) for noise in law.system.noises),
         errors=tuple(type(error).__name__ for error in law.errors),
         strict=tuple(error.needs_positive for error in law.errors),
@@ -207,7 +211,7 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
         flexible=bool(law.system.terms),
         tolerance=law.system.tolerance,
         corrective=corrective,
-        tilted=tilted,
+        logdet_size=logdet_size,
         noisy=law.system.diffusion is not None or law.system.prior is not None,
         solved=law.system.slack is None and (corrective or bounded or not law.system.terms),
     )
@@ -228,20 +232,22 @@ def discover(model: Callable, study: Study) -> Program:
 
 
 @compiled()
-def _guides(program: Program, study: Study) -> tuple[Guide, Guide, Array]:
+def _summaries(program: Program, study: Study) -> tuple[PriorSummary, PriorSummary, Array]:
     layout = program.layout
     first = alone(study, jax.tree.map(lambda column: column[0], study.subjects))
     survey, _, law = _survey(program.model, first)
-    guides = survey.guides
+    summaries = survey.summaries
     hypers, parameters = (
-        Guide(*(flatten(sites, {k: g[part] for k, g in guides.items()}) for part in range(4)))
+        PriorSummary(
+            *(flatten(sites, {k: g[part] for k, g in summaries.items()}) for part in range(4))
+        )
         for sites in (layout.hypers, layout.parameters)
     )
 
     def params(study: Study) -> Array:
         units = (jnp.zeros(size(sites)) for sites in (layout.shared, layout.local))
         # Slopes on covariates start at zero, where they would hide how the covariate is used.
-        nudged = parameters.start + 0.1 * parameters.reach
+        nudged = parameters.start + 0.1 * parameters.trust_radius
         return program.run(study, hypers.start, nudged, *units).law.coefficients.params
 
     declares_values = law.coefficients.params.shape[-1] > sum(layout.learned_start)
@@ -251,9 +257,9 @@ def _guides(program: Program, study: Study) -> tuple[Guide, Guide, Array]:
     return hypers, parameters, jnp.allclose(params(study), apart, atol=0, equal_nan=True)
 
 
-def guides(program: Program, study: Study) -> tuple[Guide, Guide]:
-    """Guides to the hyperparameters and to the parameters, as flat NumPy vectors."""
-    hypers, parameters, separable = jax.device_get(_guides(program, _probe(study, _PROBE)))
+def prior_summaries(program: Program, study: Study) -> tuple[PriorSummary, PriorSummary]:
+    """Of the hyperparameters and of the parameters, as flat NumPy vectors."""
+    hypers, parameters, separable = jax.device_get(_summaries(program, _probe(study, _PROBE)))
     if not separable:
         raise ModelError(
             "A subject's parameters depend on the other subjects' covariates, as through "

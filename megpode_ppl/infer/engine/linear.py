@@ -3,7 +3,7 @@
 `condense` turns each subject of a chunk into rows in the shared and local effects, and eliminates
 the local ones. `solve_shared` adds the chunks' small sums to the prior. `respond` substitutes the
 solution back, and `gradient` differentiates the marginal likelihood in the hyperparameters,
-and in the nudge that gives the `tilt`.
+and in the nudge that gives the log-determinant gradient.
 """
 
 from functools import partial
@@ -22,8 +22,8 @@ from ...numerics.collocation import Linearised, linearise
 from ...numerics.system import Coefficients, Record, System, restore
 from . import logdet
 from .chunks import Batch
-from .problem import Gaussian, Problem, Reference, over_subjects
-from .program import Images, Move, Point, Program, size
+from .problem import Gaussian, Linearisation, Problem, over_subjects
+from .program import CentredEffects, Move, Point, Program, size
 from .runtime import compiled
 
 # Of a prior, in its own sds: where it is locally flat, the Gaussian must still not be far wider.
@@ -44,7 +44,7 @@ class Condensed(NamedTuple):
 
 class Gradient(NamedTuple):
     hypers: Float[Array, "hyper"]
-    tilt: Float[Array, "subject tilted"]
+    logdet_slope: Float[Array, "subject slope"]
 
 
 def condensed(rows: blocks.Rows, constant: Array, weight: Array, pullback: Any) -> Condensed:
@@ -86,7 +86,7 @@ def _data_rows(innovation: Array, record: Record) -> Array:
     return jnp.concatenate([_compact(cells, record.rows, present.ravel()), rest])
 
 
-def _loosened(program: Program, study: Study, system: System) -> NDArray:
+def _annealed(program: Program, study: Study, system: System) -> NDArray:
     """States that the data hold in place, or that a GP drives. Any other would only wander."""
     driven = {index for term in system.terms for index in term.components}
     return np.array(
@@ -95,7 +95,7 @@ def _loosened(program: Program, study: Study, system: System) -> NDArray:
 
 
 def innovations(
-    program: Program, batch: Batch, at: Reference, looseness: Array, nudge: Array | None = None
+    program: Program, batch: Batch, at: Linearisation, annealing: Array, nudge: Array | None = None
 ) -> tuple[Float[Array, "subject row column"], Array, tuple[Linearised, kalman.Gains]]:
     """Each subject's whitened innovations, linear in its coefficients, and likelihood constant.
 
@@ -103,22 +103,22 @@ def innovations(
     """
 
     def one(study: Study, record: Record, local: Array, path: Array, *own: Array) -> tuple:
-        run, (loose, nudge) = program.at(study, at.point, local), own
-        held, which = jax.lax.stop_gradient(run.coefficients), _loosened(program, study, run.system)
+        run, (annealing, nudge) = program.at(study, at.point, local), own
+        held, which = jax.lax.stop_gradient(run.coefficients), _annealed(program, study, run.system)
         probe = logdet.probe(program, study, at.point, local, held.weights, nudge)
         model = linearise(
-            run.system, held, record, path, looseness=loose, loosened=which, probe=probe
+            run.system, held, record, path, annealing=annealing, annealed=which, probe=probe
         )
         known = kalman.gains(model.chain)
         innovation = restore(kalman.kalman_filter(model.chain, known).innovation, model.order)
         constant = model.constant - known.log_determinant.sum() / 2
         return _data_rows(innovation, record), constant, (model, known)
 
-    return over_subjects(one, batch, at.local, at.path, looseness, nudge)
+    return over_subjects(one, batch, at.local, at.path, annealing, nudge)
 
 
 def all_rows(
-    program: Program, batch: Batch, at: Reference, columns: Array, nudge: Array | None = None
+    program: Program, batch: Batch, at: Linearisation, columns: Array, nudge: Array | None = None
 ) -> blocks.Rows:
     def one(study: Study, _: Record, local: Array, own: Array, nudge: Array) -> blocks.Rows:
         return rows_in_effects(program, study, logdet.nudged(program, at.point, nudge), local, own)
@@ -128,18 +128,18 @@ def all_rows(
 
 @compiled()
 def condense(
-    program: Program, batch: Batch, at: Reference, looseness: Array, tilts: Array
+    program: Program, batch: Batch, at: Linearisation, annealing: Array, logdet_slopes: Array
 ) -> Condensed:
-    slope = logdet.in_coefficients(program, batch, at, tilts)
+    slope = logdet.in_coefficients(program, batch, at, logdet_slopes)
 
     def linear_model(hypers: Array, nudge: Array) -> tuple[tuple[blocks.Rows, Array], tuple]:
         moved = at.with_hypers(hypers)
-        columns, constant, filters = innovations(program, batch, moved, looseness, nudge)
+        columns, constant, filters = innovations(program, batch, moved, annealing, nudge)
         columns, constant = logdet.with_row(columns, constant, slope)
         return (all_rows(program, batch, moved, columns, nudge), constant), filters
 
     (rows, constant), pullback, (model, known) = jax.vjp(
-        jax.jit(linear_model), at.point.hypers, jnp.zeros_like(tilts), has_aux=True
+        jax.jit(linear_model), at.point.hypers, jnp.zeros_like(logdet_slopes), has_aux=True
     )
     return condensed(rows, constant, batch.weight, pullback)._replace(linearised=model, gains=known)
 
@@ -204,23 +204,25 @@ def natural_prior(problem: Problem, prior: Prior) -> tuple[NDArray, NDArray]:
 
 def solve_shared(problem: Problem, prior: Prior, schur: NDArray) -> tuple[Gaussian, float]:
     """The posterior of the shared block, and what integrating it out adds to the log evidence."""
-    precision, pull = natural_prior(problem, prior)
+    precision, information = natural_prior(problem, prior)
     lower = np.linalg.cholesky(precision + schur[:-1, :-1])
     root = linalg.lapack.dtrtri(lower, lower=1)[0].T if len(lower) else lower
-    half = root.T @ (pull - schur[:-1, -1])
+    half = root.T @ (information - schur[:-1, -1])
     gained = half @ half - schur[-1, -1] + len(prior.by_parameters) * np.log(2 * np.pi)
     return Gaussian(root @ half, root), float(gained / 2 - np.log(np.diag(lower)).sum())
 
 
-def linear_images(
+def centred_change(
     program: Program, study: Study, point: Point, local: Array, shared: Array, own: Array
-) -> Images:
-    """The first-order change of the images, for each column of shared and local unit values."""
+) -> CentredEffects:
+    """The first-order change of the centred effects, for each column of unit values."""
     count = len(point.parameters)
 
-    def change(shared: Array, own: Array) -> Images:
+    def change(shared: Array, own: Array) -> CentredEffects:
         move = Move(shared[:count], shared[count:], own, jnp.ones(()))
-        return jax.jvp(partial(program.images, study, point, local), (program.still(),), (move,))[1]
+        return jax.jvp(partial(program.centred, study, point, local), (program.still(),), (move,))[
+            1
+        ]
 
     return jax.vmap(change, 1)(shared, own)
 
@@ -232,8 +234,8 @@ def as_columns(change: Coefficients) -> Float[Array, "column draw"]:
 class Response(NamedTuple):
     """Changes that lead to the linear solution, and each subject's squared misfit there."""
 
-    shared: Float[Array, "subject shared_image"]
-    local: Float[Array, "subject local_image"]
+    shared: Float[Array, "subject shared_centred"]
+    local: Float[Array, "subject local_centred"]
     path: Float[Array, "subject node state"]
     misfit: Float[Array, "subject"]
     residual: Float[Array, "subject node row"]
@@ -241,14 +243,14 @@ class Response(NamedTuple):
 
 @compiled()
 def respond(
-    program: Program, batch: Batch, at: Reference, condensed: Condensed, mean: Array
+    program: Program, batch: Batch, at: Linearisation, condensed: Condensed, mean: Array
 ) -> Response:
     units = blocks.local_mean(condensed.rows, condensed.eliminated, mean[:, None])
 
     def one(
         study: Study, _: Record, local: Array, own: Array, model: Linearised, known: Any
     ) -> Any:
-        change = linear_images(program, study, at.point, local, mean[:, None], own)
+        change = centred_change(program, study, at.point, local, mean[:, None], own)
         chain = model.chain.at(as_columns(change.coefficients))
         filtered = kalman.kalman_filter(chain, known)
         path = restore(

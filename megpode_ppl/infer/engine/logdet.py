@@ -3,9 +3,9 @@
 A subject's coefficients also set the field's Jacobian, and so how fast its uncertainty grows. Left
 alone, a linear model favours unstable fields, which explain the differences between subjects with
 the smallest effects. So the evidence is also differentiated in a nudge that moves the model's
-derivatives and not its values. That slope, the tilt, is one more row of the next linear model.
+derivatives and not its values. That log-determinant gradient is a row of the next linear model.
 
-A nudge and a tilt cover the weights. Where the GPs correct a mean, its unconstrained parameters
+Nudge and gradient cover the weights. Where the GPs correct a mean, its unconstrained parameters
 come first: they also scale their random effects, and would otherwise grow to shrink those.
 """
 
@@ -17,7 +17,7 @@ from ...design.study import Study
 from ...numerics.collocation import Probe
 from ...numerics.system import Record
 from .chunks import Batch
-from .problem import Reference, over_subjects
+from .problem import Linearisation, over_subjects
 from .program import Point, Program
 
 # The row also has curvature, which bounds what it can promise: here by one nat a subject.
@@ -42,10 +42,12 @@ def probe(
     return Probe(weights + nudge[-len(weights) :], params)
 
 
-def in_coefficients(program: Program, batch: Batch, at: Reference, tilt: Array) -> Array:
-    """The tilt with its slopes in the unconstrained parameters carried over to the params."""
-    if not (program.layout.corrective and tilt.size):
-        return tilt
+def in_coefficients(
+    program: Program, batch: Batch, at: Linearisation, logdet_slope: Array
+) -> Array:
+    """The gradient with its slopes in the unconstrained parameters carried over to the params."""
+    if not (program.layout.corrective and logdet_slope.size):
+        return logdet_slope
 
     def one(study: Study, _: Record, local: Array, own: Array) -> Array:
         def params(change: Array) -> Array:
@@ -58,11 +60,11 @@ def in_coefficients(program: Program, batch: Batch, at: Reference, tilt: Array) 
         carried = own[:count] @ jnp.linalg.pinv(slope / size, 1e-8) / size[:, 0]
         return jnp.concatenate([carried, own[count:]])
 
-    return over_subjects(one, batch, at.local, tilt)
+    return over_subjects(one, batch, at.local, logdet_slope)
 
 
 def with_row(columns: Array, constant: Array, slope: Array) -> tuple[Array, Array]:
-    """Add the row whose log density at the reference is 0, with this slope in the coefficients."""
+    """Add the row whose log density at the point is 0, with this slope in the coefficients."""
     if not slope.size:
         return columns, constant
     row = jnp.pad(_WEIGHT * slope, ((0, 0), (columns.shape[-1] - slope.shape[-1] - 1, 1)))

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ...design.formulation import Formulation
 from .posterior import Posterior
-from .problem import Problem, Reference
+from .problem import Linearisation, Problem
 
 Inner = TypeVar("Inner")
 
@@ -20,7 +20,7 @@ class Progress(NamedTuple, Generic[Inner]):
 
     problem: Problem
     inner: Inner
-    reference: Reference
+    linearisation: Linearisation
     loss: float
     log_marginal: float
     converged: bool = False

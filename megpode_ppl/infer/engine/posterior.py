@@ -9,7 +9,7 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 
 from .chunks import Chunk
-from .problem import Gaussian, Problem, Reference
+from .problem import Gaussian, Linearisation, Problem
 
 
 class Population(NamedTuple):
@@ -63,7 +63,7 @@ class Posterior(Protocol):
     def problem(self) -> Problem: ...
 
     @property
-    def reference(self) -> Reference:
+    def linearisation(self) -> Linearisation:
         """The best single value of everything."""
 
     @property
@@ -96,7 +96,9 @@ def shared_draws(shared: Gaussian, random: Random) -> Float[NDArray, "draw share
     return shared.mean + random.normal("shared", shared.mean.shape) @ shared.root.T
 
 
-def gaussian_population(reference: Reference, shared: Gaussian, random: Random) -> Population:
-    point, draws = reference.point, shared_draws(shared, random)
+def gaussian_population(
+    linearisation: Linearisation, shared: Gaussian, random: Random
+) -> Population:
+    point, draws = linearisation.point, shared_draws(shared, random)
     count = len(point.parameters)
     return Population(point.hypers, point.parameters + draws[:, :count], draws[:, count:])

@@ -11,15 +11,15 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from ...data.population import PopulationData
-from ...design.grid import changed, fitting_nodes
+from ...design.grid import changed, fitting_grid
 from ...design.padding import guess_at
 from ...design.study import Study, Subjects
 from ...numerics.system import Record
 from ...primitives.distribution import first_path
 from ...primitives.observe import check_positive
 from .chunks import Batch, Chunk, by_node, make_chunks
-from .communicator import Team
-from .discovery import Guide, discover, guides
+from .communicator import Communicator
+from .discovery import PriorSummary, discover, prior_summaries
 from .program import Point, Program, alone, size
 from .runtime import compiled, each
 
@@ -31,19 +31,19 @@ class Problem:
     program: Program
     data: PopulationData
     study: Study
-    nodes: NDArray
-    hypers: Guide
-    parameters: Guide
-    team: Team = field(default_factory=Team)
+    grid: NDArray
+    hypers: PriorSummary
+    parameters: PriorSummary
+    communicator: Communicator = field(default_factory=Communicator)
 
     @cached_property
     def chunks(self) -> tuple[Chunk, ...]:
-        return make_chunks(self.data, self.study, self.nodes, self.team.devices)
+        return make_chunks(self.data, self.study, self.grid, self.communicator.devices)
 
     @property
     def whole(self) -> PopulationData:
         """The study of all processes together."""
-        return self.team.whole or self.data
+        return self.communicator.whole or self.data
 
     @property
     def power(self) -> float:
@@ -53,38 +53,36 @@ class Problem:
         outweighs the prior, and a flexible field bends to fit it. So the study counts for no more
         than one of `_MOST_SUBJECTS` subjects, or of `_MOST_VALUES` values if that is more.
         """
-        if self.program.layout.corrective or not self.program.layout.tilted:
+        if self.program.layout.corrective or not self.program.layout.logdet_size:
             return 1.0
         subjects, values = self.whole.num_subjects, len(self.whole.observations.time)
         return min(1.0, max(_MOST_SUBJECTS / subjects, _MOST_VALUES / values))
 
-    def on(self, nodes: NDArray) -> "Problem":
-        return replace(self, nodes=nodes)
+    def on(self, grid: NDArray) -> "Problem":
+        return replace(self, grid=grid)
 
     def without(self, hidden: NDArray) -> "Problem":
         """The same grid, and so the same compiled code, with these observations taken off it."""
-        cells = self.nodes["cell"]
-        return self.on(
-            changed(self.nodes, cell=np.where(np.append(hidden, True)[cells], -1, cells))
-        )
+        cells = self.grid["cell"]
+        return self.on(changed(self.grid, cell=np.where(np.append(hidden, True)[cells], -1, cells)))
 
 
-class Reference(NamedTuple):
-    """`local` holds the images of each subject's effects; `path` follows the table of nodes."""
+class Linearisation(NamedTuple):
+    """`local` holds each subject's centred effects, and `path` a state at each node of the grid."""
 
     point: Point
-    local: Float[NDArray, "subject local_image"]
+    local: Float[NDArray, "subject local_centred"]
     path: Float[NDArray, "node state"]
 
-    def with_hypers(self, hypers: Any) -> "Reference":
+    def with_hypers(self, hypers: NDArray) -> "Linearisation":
         return self._replace(point=self.point._replace(hypers=hypers))
 
-    def of(self, chunk: Chunk) -> "Reference":
-        return Reference(self.point, self.local[chunk.subjects], self.path[chunk.place.rows])
+    def of(self, chunk: Chunk) -> "Linearisation":
+        return Linearisation(self.point, self.local[chunk.subjects], self.path[chunk.place.rows])
 
 
 class Gaussian(NamedTuple):
-    """Over the parameters' departure from the reference, and then the shared unit effects."""
+    """Over the parameters' departure from the linearisation, and then the shared unit effects."""
 
     mean: Float[NDArray, "shared"]
     root: Float[NDArray, "shared shared"]
@@ -95,10 +93,10 @@ def set_up(
 ) -> Problem:
     with jax.enable_x64(True):
         program = discover(model, study)
-        hypers, parameters = guides(program, study)
+        hypers, parameters = prior_summaries(program, study)
     check_positive(program.layout.strict, data)
     if nodes is None:
-        nodes = fitting_nodes(data, study.frame, program.layout.grid)
+        nodes = fitting_grid(data, study.scaling, program.layout.grid_options)
     return Problem(program, data, study, nodes, hypers, parameters)
 
 
@@ -115,26 +113,26 @@ def over_subjects(function: Callable, batch: Batch, *arrays: Any) -> Any:
 @compiled()
 def _first_paths(program: Program, point: Point, batch: Batch, guess: Array) -> Array:
     def one(study: Study, record: Record, guess: Array) -> Array:
-        run = program.at(study, point, np.zeros(size(program.layout.local, image=True)))
+        run = program.at(study, point, np.zeros(size(program.layout.local, centred=True)))
         return first_path(run.system, run.coefficients, run.law.path, record.schedule, guess)
 
     return over_subjects(one, batch, guess)
 
 
-def first_reference(problem: Problem, point: Point | None = None) -> Reference:
+def first_linearisation(problem: Problem, point: Point | None = None) -> Linearisation:
     """Every subject at the population's values, with a path drawn through its own data."""
     layout = problem.program.layout
     if point is None:
-        shared = np.zeros(size(layout.shared, image=True))
+        shared = np.zeros(size(layout.shared, centred=True))
         point = Point(problem.hypers.start, problem.parameters.start, shared)
-    nodes = changed(problem.nodes, subject=problem.nodes["subject"] + problem.team.first)
-    guess = guess_at(nodes, problem.whole, problem.study.frame)
+    nodes = changed(problem.grid, subject=problem.grid["subject"] + problem.communicator.first)
+    guess = guess_at(nodes, problem.whole, problem.study.scaling)
     paths = each(
         lambda chunk: _first_paths(problem.program, point, chunk.batch, guess[chunk.place.rows]),
         problem.chunks,
     )
-    local = np.zeros((problem.data.num_subjects, size(layout.local, image=True)))
-    return Reference(point, local, by_node(problem.chunks, paths, len(problem.nodes)))
+    local = np.zeros((problem.data.num_subjects, size(layout.local, centred=True)))
+    return Linearisation(point, local, by_node(problem.chunks, paths, len(problem.grid)))
 
 
 def named(problem: Problem, chosen: np.ndarray) -> str:

@@ -24,14 +24,14 @@ TRACING = threading.RLock()
 
 
 class Site(NamedTuple):
-    """`shape` is that of the unconstrained value, less any subject axis; `image` is an effect's."""
+    """`shape` is that of the unconstrained value, less any subject axis; `centred` an effect's."""
 
     name: str
     shape: tuple[int, ...]
     kind: str
     labels: tuple[str, ...] | None = None
-    image: tuple[int, ...] = ()
-    reach: float = math.inf
+    centred: tuple[int, ...] = ()
+    trust_radius: float = math.inf
     scaled_by: tuple[tuple[str | None, int], ...] = ()
 
 
@@ -42,8 +42,8 @@ class Layout(NamedTuple):
     """A model's sites by how inference treats them, and what else is fixed about it.
 
     Hyperparameters are optimised. `parameters` are the other sites that a subject's coefficients
-    depend on; they are integrated out with the `shared` and `local` effects. `tilted` counts the
-    entries of a subject's `tilt`. GPs are `corrective` beside a mean with parameters.
+    depend on; they are integrated out with the `shared` and `local` effects. `logdet_size` counts
+    the entries of a log-determinant gradient. GPs are `corrective` beside a mean with parameters.
 
     A drawn path is `solved` from its drawn dynamics if the field has parameters or a state is
     bounded. Otherwise the field is linear in all that is drawn, and the linearised path serves.
@@ -58,7 +58,7 @@ class Layout(NamedTuple):
     states: tuple[str, ...]
     positive: tuple[bool, ...]
     learned_start: tuple[bool, ...]
-    grid: GridOptions
+    grid_options: GridOptions
     laws: tuple[tuple[bool, float], ...]
     errors: tuple[str, ...]
     strict: tuple[bool, ...]
@@ -67,7 +67,7 @@ class Layout(NamedTuple):
     flexible: bool
     tolerance: float
     corrective: bool
-    tilted: int
+    logdet_size: int
     solved: bool
     noisy: bool
 
@@ -76,15 +76,15 @@ class Layout(NamedTuple):
         return self.hypers, self.parameters, self.shared, self.local
 
 
-def size(sites: Sites, *, image: bool = False) -> int:
-    return sum(math.prod(site.image if image else site.shape) for site in sites)
+def size(sites: Sites, *, centred: bool = False) -> int:
+    return sum(math.prod(site.centred if centred else site.shape) for site in sites)
 
 
-def split(sites: Sites, flat: Any, *, image: bool = False) -> dict[str, Any]:
+def split(sites: Sites, flat: Any, *, centred: bool = False) -> dict[str, Any]:
     """Each site's part of the last axis of `flat`, in its own shape."""
     parts, used = {}, 0
     for site in sites:
-        shape = site.image if image else site.shape
+        shape = site.centred if centred else site.shape
         count = math.prod(shape)
         parts[site.name] = flat[..., used : used + count].reshape((*flat.shape[:-1], *shape))
         used += count
@@ -95,22 +95,22 @@ def flatten(sites: Sites, values: Mapping[str, Any]) -> Array:
     return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(values[site.name]) for site in sites)])
 
 
-def per_entry(sites: Sites, value: Callable[[Site], Any], *, image: bool = False) -> np.ndarray:
+def per_entry(sites: Sites, value: Callable[[Site], Any], *, centred: bool = False) -> np.ndarray:
     """A property of each site, repeated over its entries in the flat vector."""
-    counts = np.array([size((site,), image=image) for site in sites], dtype=int)
+    counts = np.array([size((site,), centred=centred) for site in sites], dtype=int)
     return np.repeat(np.array([value(site) for site in sites]), counts)
 
 
 class Point(NamedTuple):
-    """Values that all subjects share. `shared` holds the images of the shared effects."""
+    """Values that all subjects share. `shared` holds the centred shared effects."""
 
     hypers: Float[Array, "hyper"]
     parameters: Float[Array, "parameter"]
-    shared: Float[Array, "shared_image"]
+    shared: Float[Array, "shared_centred"]
 
 
 class Move(NamedTuple):
-    """Added to the parameters; unit effects to colour; and how much of the old images to drop."""
+    """Added to the parameters; unit effects to unwhiten; how much of the old effects to drop."""
 
     parameters: Float[Array, "parameter"]
     shared: Float[Array, "shared"]
@@ -118,17 +118,17 @@ class Move(NamedTuple):
     drop: Array
 
 
-class Images(NamedTuple):
+class CentredEffects(NamedTuple):
     coefficients: Coefficients
-    shared: Float[Array, "shared_image"]
-    local: Float[Array, "local_image"]
+    shared: Float[Array, "shared_centred"]
+    local: Float[Array, "local_centred"]
 
 
 class _Assign(Messenger):
-    """Sets sites from unconstrained values, unit effects, and images to add to the latter's."""
+    """Sets sites from unconstrained values, unit effects, and centred effects to add."""
 
-    def __init__(self, free: dict, units: dict, images: dict) -> None:
-        self.free, self.units, self.images = free, units, images
+    def __init__(self, free: dict, units: dict, centred: dict) -> None:
+        self.free, self.units, self.centred = free, units, centred
         self.log_jacobian: dict[str, Array] = {}
         super().__init__()
 
@@ -143,8 +143,8 @@ class _Assign(Messenger):
         elif name in self.units:
             note: Effect = message["infer"][NOTE]
             unit = message["value"] = jnp.broadcast_to(self.units[name], message["fn"].shape())
-            if name in self.images:
-                note.value = note.colour(unit) + self.images[name]
+            if name in self.centred:
+                note.value = note.unwhiten(unit) + self.centred[name]
 
 
 class Run(NamedTuple):
@@ -179,8 +179,8 @@ def is_prior_term(site: dict) -> bool:
     return not isinstance(site["infer"].get(NOTE), Effect)
 
 
-def execute(model: Callable, study: Study, free: dict, units: dict, images: dict) -> Run:
-    assigned = _Assign(free, units, images)
+def execute(model: Callable, study: Study, free: dict, units: dict, centred: dict) -> Run:
+    assigned = _Assign(free, units, centred)
     with TRACING, handlers.trace() as trace, assigned:
         model(study)
     laws = [s["fn"] for s in trace.values() if isinstance(s.get("fn"), KalmanMarginal)]
@@ -200,16 +200,16 @@ class Program(NamedTuple):
         parameters: Array,
         shared: Array,
         local: Array,
-        **images: Array,
+        **centred: Array,
     ) -> Run:
-        """Execute at these unit effects. `images` may add to the "common" and "own" ones."""
+        """Execute at these unit effects. `centred` may add to the "common" and "own" ones."""
         layout = self.layout
         free = split(layout.hypers, hypers) | split(layout.parameters, parameters)
         units = split(layout.shared, shared) | split(layout.local, local)
         added = {}
-        if images:
-            added = split(layout.shared, images["common"], image=True)
-            added |= split(layout.local, images["own"], image=True)
+        if centred:
+            added = split(layout.shared, centred["common"], centred=True)
+            added |= split(layout.local, centred["own"], centred=True)
         return execute(self.model, study, free, units, added)
 
     def still(self) -> Move:
@@ -217,7 +217,7 @@ class Program(NamedTuple):
         return Move(*(jnp.zeros(count) for count in sizes), jnp.zeros(()))  # type: ignore[call-arg]
 
     def at(self, study: Study, point: Point, local: Array, move: Move | None = None) -> Run:
-        """Execute at a point and one subject's images, after a move."""
+        """Execute at a point and one subject's centred effects, after a move."""
         move = self.still() if move is None else move
         return self.run(
             study,
@@ -229,11 +229,11 @@ class Program(NamedTuple):
             own=(1 - move.drop) * local,
         )
 
-    def images(self, study: Study, point: Point, local: Array, move: Move) -> Images:
+    def centred(self, study: Study, point: Point, local: Array, move: Move) -> CentredEffects:
         run = self.at(study, point, local, move)
         sites = (*self.layout.shared, *self.layout.local)
         values = {site.name: run.trace[site.name]["infer"][NOTE].value for site in sites}
-        return Images(
+        return CentredEffects(
             run.coefficients,
             flatten(self.layout.shared, values),
             flatten(self.layout.local, values),
@@ -243,4 +243,4 @@ class Program(NamedTuple):
 def alone(study: Study, subject: Subjects) -> Study:
     """The study of one subject, as `jax.vmap` over `study.subjects` hands it over."""
     one = jax.tree.map(lambda column: column[None], subject)
-    return Study(study.description, study.frame, study.centres, one)
+    return Study(study.description, study.scaling, study.centres, one)

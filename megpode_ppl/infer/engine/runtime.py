@@ -1,4 +1,4 @@
-"""How compiled code is built and run: in float64, compiled briskly, on all cores."""
+"""How compiled code is built and run: in float64, with a quick build, on all cores."""
 
 import gc
 import os
@@ -53,9 +53,9 @@ def _options() -> dict[str, Any]:
 class Compiled:
     """`jax.jit` for a function called from the host. Its first `static` arguments are hashed."""
 
-    def __init__(self, function: Callable, static: int, *, brisk: bool) -> None:
+    def __init__(self, function: Callable, static: int, *, quick_build: bool) -> None:
         update_wrapper(self, function)
-        self._function, self._static, self._brisk = function, static, brisk
+        self._function, self._static, self._quick_build = function, static, quick_build
         self._begun: dict[Hashable, Any] = {}
 
     @cached_property
@@ -65,7 +65,7 @@ class Compiled:
             _MAPPINGS.compiled = True
             return self._function(*args)
 
-        options = {k: v for k, v in _options().items() if self._brisk or k == _LIBRARY}
+        options = {k: v for k, v in _options().items() if self._quick_build or k == _LIBRARY}
         return jax.jit(noted, static_argnums=range(self._static), compiler_options=options)
 
     def __call__(self, *args: Any) -> Any:
@@ -89,9 +89,9 @@ class Compiled:
         return self._begun[key]
 
 
-def compiled(static: int = 1, *, brisk: bool = True) -> Callable[[Callable], Compiled]:
-    """Code that will run for minutes should not be `brisk`: full optimisation then pays."""
-    return partial(Compiled, static=static, brisk=brisk)
+def compiled(static: int = 1, *, quick_build: bool = True) -> Callable[[Callable], Compiled]:
+    """Code that will run for minutes should have no `quick_build`: full optimisation then pays."""
+    return partial(Compiled, static=static, quick_build=quick_build)
 
 
 def _in_float64(function: Callable[..., Outcome], *args: Any) -> Outcome:

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from ...data.population import PopulationData
 from ...design.grid import join
-from .communicator import Team, gather
+from .communicator import Communicator, gather
 from .method import Progress
-from .problem import Problem, Reference
+from .problem import Linearisation, Problem
 
 
 def _renumbered(nodes: NDArray, whole: PopulationData, first: int, sign: int) -> NDArray:
@@ -24,29 +24,29 @@ def _renumbered(nodes: NDArray, whole: PopulationData, first: int, sign: int) ->
 
 def share(whole: Problem, own: range) -> Problem:
     if len(own) == whole.data.num_subjects:
-        return replace(whole, team=Team(sharded=True))
-    nodes = whole.nodes[np.isin(whole.nodes["subject"], own)]
+        return replace(whole, communicator=Communicator(sharded=True))
+    nodes = whole.grid[np.isin(whole.grid["subject"], own)]
     return replace(
         whole,
         data=whole.data.select(whole.data.subjects[own.start : own.stop]),
         study=whole.study.take(np.array(own)),
-        nodes=_renumbered(nodes, whole.data, own.start, -1),
-        team=Team(True, whole.data, own.start),
+        grid=_renumbered(nodes, whole.data, own.start, -1),
+        communicator=Communicator(True, whole.data, own.start),
     )
 
 
 def reunited(progress: Progress, whole: Problem) -> Progress:
     """Every process's subjects under the common population. It cannot be updated further."""
-    problem, at = progress.problem, progress.reference
-    if problem.team.whole is None:
+    problem, at = progress.problem, progress.linearisation
+    if problem.communicator.whole is None:
         return progress
-    nodes = _renumbered(problem.nodes, whole.data, problem.team.first, 1)
+    nodes = _renumbered(problem.grid, whole.data, problem.communicator.first, 1)
     own = (nodes, at.local, at.path, progress.residual, np.array(progress.warnings, str))
     grids, *parts = zip(*gather(own), strict=True)
     local, path, residual, warnings = map(np.concatenate, parts)
     return progress._replace(
         problem=whole.on(join(list(grids))),
         residual=residual,
-        reference=Reference(at.point, local, path),
+        linearisation=Linearisation(at.point, local, path),
         warnings=tuple(dict.fromkeys(warnings.tolist())),
     )

@@ -14,12 +14,12 @@ from ...design.study import Study, Subjects
 from ...numerics.system import Context
 from .chunks import Chunk, by_subject
 from .posterior import Population, Posterior, Random
-from .problem import Problem, Reference
+from .problem import Linearisation, Problem
 from .program import Program, Run, alone, size
 from .runtime import compiled, each
 
 
-class Centred(Random):
+class Noiseless(Random):
     """Draws without noise: each is the posterior's centre."""
 
     def __init__(self, count: int = 1) -> None:
@@ -123,12 +123,12 @@ def site_values(
 def best_local(posterior: Posterior) -> NDArray:
     """Every subject's unit effects at the posterior's centre."""
     problem = posterior.problem
-    parts = each(lambda chunk: posterior.individuals(chunk, Centred()).local, problem.chunks)
+    parts = each(lambda chunk: posterior.individuals(chunk, Noiseless()).local, problem.chunks)
     return by_subject(problem.chunks, parts, problem.data.num_subjects)[:, 0]
 
 
 def best_values(posterior: Posterior) -> dict[str, NDArray]:
-    centre = Centred()
+    centre = Noiseless()
     values = site_values(
         posterior, posterior.population(centre), lambda c: posterior.individuals(c, centre).local
     )
@@ -136,20 +136,23 @@ def best_values(posterior: Posterior) -> dict[str, NDArray]:
 
 
 @compiled()
-def _fingerprint(program: Program, study: Study, at: Reference) -> Array:
+def _fingerprint(program: Program, study: Study, at: Linearisation) -> Array:
     run = program.at(study, at.point, at.local)
     system, own = run.system, run.coefficients
-    context = Context(study.frame.span / 2, study.frame.inputs.mean)
-    outputs = system.output(at.path, own.params, context) / study.frame.outputs.sd
+    context = Context(study.scaling.span / 2, study.scaling.inputs.mean)
+    outputs = system.output(at.path, own.params, context) / study.scaling.outputs.sd
     dosing: tuple = ()
     if system.dosing is not None:
         routes = jnp.arange(len(study.description.routes))
-        dosing = (*system.dosing(routes, own.params, context)[:2], *run.law.path.grid.stretched)
+        dosing = (
+            *system.dosing(routes, own.params, context)[:2],
+            *run.law.path.grid_options.stretched,
+        )
     parts = (system.start(own.params), system.drift(at.path, own, context), outputs, *dosing)
     return jnp.concatenate([jnp.ravel(part) for part in parts])
 
 
-def fingerprint(problem: Problem, at: Reference) -> NDArray:
+def fingerprint(problem: Problem, at: Linearisation) -> NDArray:
     """The model's start, field, outputs and dosing at one place: enough to tell models apart."""
-    one = Reference(at.point, at.local[0], np.abs(at.path).mean(0) + 0.1)
+    one = Linearisation(at.point, at.local[0], np.abs(at.path).mean(0) + 0.1)
     return np.asarray(_fingerprint(problem.program, problem.study.take(np.zeros(1, int)), one))

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ...data.population import DataError
 from ...files import check_writable, replacing
 from ..engine.method import Progress
-from ..engine.problem import Gaussian, Problem, Reference
+from ..engine.problem import Gaussian, Linearisation, Problem
 from ..engine.values import fingerprint
 
 _MARK = "megpode_checkpoint"
@@ -28,7 +28,7 @@ def _digest(*parts: object) -> str:
     return digest.hexdigest()[:32]
 
 
-def _model_key(problem: Problem, start: Reference) -> str:
+def _model_key(problem: Problem, start: Linearisation) -> str:
     """Tells models apart by their sites, their priors, and what their functions give."""
     probe = start._replace(
         local=start.local + 0.01, point=start.point._replace(shared=start.point.shared + 0.01)
@@ -46,7 +46,9 @@ class Checkpoint:
         self.path, self.start, self.written = check_writable(path), start, -np.inf
         data, study = start.problem.data, start.problem.study
         records = (data.observations, data.doses, data.inputs, study.subjects)
-        self.key = _digest(_model_key(start.problem, start.reference), start.inner.state.approach)
+        self.key = _digest(
+            _model_key(start.problem, start.linearisation), start.inner.state.approach
+        )
         self.study = _digest(repr(data.subjects), records)
         self.arrays = self._read(self.path) if self.path.exists() else {}
 
@@ -85,7 +87,7 @@ class Checkpoint:
             return
         own = dict(enumerate(jax.tree.leaves(tuple(progress[1:6]))))
         named = {
-            "nodes": progress.problem.nodes,
+            "nodes": progress.problem.grid,
             "losses": losses,
             "warnings": np.array(progress.warnings, str),
         }

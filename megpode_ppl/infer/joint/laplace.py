@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..engine import linear
 from ..engine.chunks import Chunk, by_node, by_subject
-from ..engine.problem import Gaussian, Problem, Reference
+from ..engine.problem import Gaussian, Linearisation, Problem
 from ..engine.program import Point
 from ..engine.runtime import each
 
@@ -16,19 +16,19 @@ _KEPT_CHUNKS = 64
 
 
 class Steering(NamedTuple):
-    """What a search adds to each subject's linear model: a diffusion, and a `tilt`."""
+    """What a search adds to each subject: annealed process noise, and the slope of `logdet`."""
 
-    looseness: Float[NDArray, "subject"]
-    tilt: Float[NDArray, "subject tilted"]
+    annealing: Float[NDArray, "subject"]
+    logdet_slope: Float[NDArray, "subject slope"]
 
 
 def unsteered(problem: Problem) -> Steering:
     count = problem.data.num_subjects
-    return Steering(np.zeros(count), np.zeros((count, problem.program.layout.tilted)))
+    return Steering(np.zeros(count), np.zeros((count, problem.program.layout.logdet_size)))
 
 
 class Solution(NamedTuple):
-    """The linear model at one reference. `condensed` is dropped when it would fill the memory.
+    """The linear model at one point. `condensed` is dropped when it would fill the memory.
 
     `objective` is the log of the prior and of the evidence, with the likelihood raised to the
     problem's power. `log_marginal` is the plain evidence, which compares between models.
@@ -43,7 +43,7 @@ class Solution(NamedTuple):
 
 
 def condense(
-    problem: Problem, chunk: Chunk, at: Reference, steering: Steering | None = None
+    problem: Problem, chunk: Chunk, at: Linearisation, steering: Steering | None = None
 ) -> linear.Condensed:
     own = (part[chunk.subjects] for part in steering or unsteered(problem))
     return linear.condense(problem.program, chunk.batch, at.of(chunk), *own)
@@ -56,9 +56,12 @@ def _plain_gain(problem: Problem, prior: linear.Prior, schur: NDArray, held: Gau
 
 
 def solve(
-    problem: Problem, at: Reference, last: Gaussian | None = None, steering: Steering | None = None
+    problem: Problem,
+    at: Linearisation,
+    last: Gaussian | None = None,
+    steering: Steering | None = None,
 ) -> Solution | None:
-    """The shared posterior and the evidence at a reference, or None if they are not finite."""
+    """The shared posterior and the evidence at a point, or None if they are not finite."""
     kept = {id(chunk) for chunk in problem.chunks[:_KEPT_CHUNKS]}
     steering = steering or unsteered(problem)
 
@@ -68,7 +71,7 @@ def solve(
         return *small, result if id(chunk) in kept else None
 
     *parts, condensed = zip(*each(summarise, problem.chunks), strict=True)
-    schur, constant = map(problem.team.sum_chunks, parts)
+    schur, constant = map(problem.communicator.sum_chunks, parts)
     prior = linear.prior_at(problem, at.point, last)
     if not all(np.isfinite(part).all() for part in (schur, constant, *prior)):
         return None
@@ -82,7 +85,7 @@ def solve(
 
 
 def substitute(
-    problem: Problem, at: Reference, solution: Solution, *, learn: bool
+    problem: Problem, at: Linearisation, solution: Solution, *, learn: bool
 ) -> tuple[linear.Response, linear.Gradient | None]:
     """Every subject's response to the shared posterior, and the gradient if `learn`."""
     mean, root = solution.shared
@@ -102,16 +105,16 @@ def substitute(
     response = linear.Response(
         shared[0][0],
         by_subject(chunks, local, subjects),
-        by_node(chunks, path, len(problem.nodes)),
+        by_node(chunks, path, len(problem.grid)),
         by_subject(chunks, misfit, subjects),
-        by_node(chunks, residual, len(problem.nodes)),
+        by_node(chunks, residual, len(problem.grid)),
     )
     if not learn:
         return response, None
-    hypers = solution.prior.by_hypers + problem.power * problem.team.sum_chunks(slopes[0])
+    hypers = solution.prior.by_hypers + problem.power * problem.communicator.sum_chunks(slopes[0])
     # A mean can have first derivatives where it has no second, as (x / k) ** 1.5 has at x = 0.
-    tilt = np.nan_to_num(by_subject(chunks, slopes[1], subjects), posinf=0.0, neginf=0.0)
-    return response, linear.Gradient(hypers, tilt)
+    logdet_slope = np.nan_to_num(by_subject(chunks, slopes[1], subjects), posinf=0.0, neginf=0.0)
+    return response, linear.Gradient(hypers, logdet_slope)
 
 
 def evidence(problem: Problem, point: Point, log_marginal: float) -> float:

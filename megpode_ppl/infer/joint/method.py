@@ -15,7 +15,7 @@ from .posterior import JointPosterior
 from .warm_up import warm_up
 
 _SWEEPS_PER_UPDATE = 4
-_FIRST_REVIEW = 16
+_FIRST_REFINEMENT = 16
 _SETTLED_STRIDE = 0.03
 _SETTLED_DRIFT = 0.2
 _PATIENCE = 16
@@ -23,7 +23,7 @@ _PATIENCE = 16
 _MOST_GROWTH = 5
 
 
-class _Reviewed(NamedTuple):
+class _Search(NamedTuple):
     """`best` is the settled state of highest evidence on the present grid, or else a stand-in."""
 
     state: sweeps.JointState
@@ -41,8 +41,8 @@ def _tolerance(problem: Problem) -> float:
 
 def _settled(problem: Problem, state: sweeps.JointState) -> bool:
     """Whether the paths are the solution of the model linearised about them."""
-    still = problem.team.mean(state.stride >= _SETTLED_STRIDE) < 0.01
-    return bool(still and state.tight and not state.retreats and state.drift < _SETTLED_DRIFT)
+    still = problem.communicator.mean(state.stride >= _SETTLED_STRIDE) < 0.01
+    return bool(still and state.cooled and not state.backtracks and state.drift < _SETTLED_DRIFT)
 
 
 @dataclass(frozen=True)
@@ -52,14 +52,14 @@ class Joint:
     formulation = MARKOV
     has_evidence = scalable = True
 
-    def init(self, problem: Problem) -> Progress[_Reviewed]:
+    def init(self, problem: Problem) -> Progress[_Search]:
         state = sweeps.init(problem, approach=self.approach)
-        return Progress(problem, _Reviewed(state, state), state.reference, np.inf, -np.inf)
+        return Progress(problem, _Search(state, state), state.linearisation, np.inf, -np.inf)
 
-    def update(self, progress: Progress[_Reviewed]) -> Progress[_Reviewed]:
+    def update(self, progress: Progress[_Search]) -> Progress[_Search]:
         problem, (state, best, refinements, restarted, growth) = progress.problem, progress.inner
         if not state.sweeps:
-            warm_up(problem, state.reference)
+            warm_up(problem, state.linearisation)
         before, warnings = state.objective, []
         for _ in range(_SWEEPS_PER_UPDATE):
             state = sweeps.sweep(problem, state)
@@ -75,25 +75,30 @@ class Joint:
             state, converged = best if best.objective > state.objective + tolerance else state, True
             state = state if _settled(problem, state) else best
         loss = -state.objective
-        early = state.sweeps == _FIRST_REVIEW and self.approach.refinements
-        if converged or (early and problem.team.mean(state.stride) < _SETTLED_STRIDE):
-            astray = refinement.astray(problem, state)
+        early = state.sweeps == _FIRST_REFINEMENT and self.approach.refinements
+        if converged or (early and problem.communicator.mean(state.stride) < _SETTLED_STRIDE):
+            misfitting = refinement.misfitting(problem, state)
             finer = refinement.refine(problem, state)
-            if converged and not restarted and problem.team.any(astray):
-                state, restarted, converged = sweeps.restart(problem, state, astray), True, False
+            if converged and not restarted and problem.communicator.any(misfitting):
+                state, restarted, converged = (
+                    sweeps.restart(problem, state, misfitting),
+                    True,
+                    False,
+                )
             elif finer is not None and refinements < self.approach.refinements:
                 growth *= float(
-                    problem.team.sum(len(finer[0].nodes)) / problem.team.sum(len(problem.nodes))
+                    problem.communicator.sum(len(finer[0].grid))
+                    / problem.communicator.sum(len(problem.grid))
                 )
                 refinements = (
                     refinements + 1 if growth < _MOST_GROWTH else self.approach.refinements
                 )
                 (problem, state), converged = finer, False
             elif converged:
-                warnings = _doubts(problem, astray, coarse=finer is not None)
+                warnings = _doubts(problem, misfitting, coarse=finer is not None)
         if not (np.isfinite(best.objective) and np.isfinite(state.objective)):
             best = state._replace(objective=-np.inf)
-        inner = _Reviewed(state, best, refinements, restarted, growth)
+        inner = _Search(state, best, refinements, restarted, growth)
         return Progress(
             problem,
             inner,
@@ -105,8 +110,8 @@ class Joint:
             state.residual,
         )
 
-    def posterior(self, progress: Progress[_Reviewed]) -> Posterior:
-        problem, at = progress.problem, progress.reference
+    def posterior(self, progress: Progress[_Search]) -> Posterior:
+        problem, at = progress.problem, progress.linearisation
         shared = progress.inner.state.shared
         if shared is None or not progress.converged:
             solution = laplace.solve(problem, at, shared)
@@ -117,11 +122,11 @@ class Joint:
             return JointPosterior(problem, at, scales.averaged(problem, at.point.hypers, shared))
 
 
-def _doubts(problem: Problem, astray: np.ndarray, *, coarse: bool) -> list[str]:
+def _doubts(problem: Problem, misfitting: np.ndarray, *, coarse: bool) -> list[str]:
     doubts = []
-    if astray.any():
+    if misfitting.any():
         doubts.append(
-            f"The model fits subject {named(problem, astray)} far worse than the noise allows. "
+            f"The model fits subject {named(problem, misfitting)} far worse than the noise allows. "
             'Check those records, or try error="student_t".'
         )
     if coarse:

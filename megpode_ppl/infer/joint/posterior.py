@@ -17,7 +17,7 @@ from ...numerics.system import Record, restore
 from ..engine import linear
 from ..engine.chunks import Batch, Chunk
 from ..engine.posterior import Individuals, Population, Random, gaussian_population, shared_draws
-from ..engine.problem import Gaussian, Problem, Reference, over_subjects
+from ..engine.problem import Gaussian, Linearisation, Problem, over_subjects
 from ..engine.program import Program, per_entry, size
 from ..engine.runtime import compiled
 from . import laplace, refinement, sweeps
@@ -31,7 +31,7 @@ _MOST_REPORTED = 60
 def _draw(
     program: Program,
     batch: Batch,
-    at: Reference,
+    at: Linearisation,
     condensed: linear.Condensed,
     shared: Array,
     noise: tuple[Array, Array, Array],
@@ -48,7 +48,7 @@ def _draw(
         model: Linearised,
         *rest: Any,
     ) -> Individuals:
-        change = linear.linear_images(program, study, at.point, local, shared, own)
+        change = linear.centred_change(program, study, at.point, local, shared, own)
         chain = model.chain.at(linear.as_columns(change.coefficients))
         move = kalman.sample_smoothed(chain, *rest)
         drawn = path + restore(move[:, : path.shape[-1]], model.order).transpose(2, 0, 1)
@@ -65,13 +65,13 @@ def _draw(
 
 @dataclass(frozen=True)
 class JointPosterior:
-    """The Gaussian posterior of the model linearised at `reference`.
+    """The Gaussian posterior of the model at its `linearisation`.
 
     Each subject's factors are recomputed when needed, so that memory does not grow with the study.
     """
 
     problem: Problem
-    reference: Reference
+    linearisation: Linearisation
     shared: Gaussian
     inherited_root: Callable[[], NDArray] | None = None
 
@@ -84,10 +84,10 @@ class JointPosterior:
         return np.ones(size(self.problem.program.layout.local))
 
     def condense(self, chunk: Chunk) -> linear.Condensed:
-        return laplace.condense(self.problem, chunk, self.reference)._replace(pullback=None)
+        return laplace.condense(self.problem, chunk, self.linearisation)._replace(pullback=None)
 
     def population(self, random: Random) -> Population:
-        return gaussian_population(self.reference, self.shared, random)
+        return gaussian_population(self.linearisation, self.shared, random)
 
     def individuals(self, chunk: Chunk, random: Random) -> Individuals:
         condensed = self.condense(chunk)
@@ -98,7 +98,7 @@ class JointPosterior:
             for purpose, shape in shapes.items()
         )
         shared = shared_draws(self.shared, random).T
-        at = self.reference.of(chunk)
+        at = self.linearisation.of(chunk)
         return _draw(self.problem.program, chunk.batch, at, condensed, shared, noise)
 
     @cached_property
@@ -106,7 +106,7 @@ class JointPosterior:
         """A root of the Laplace covariance of the reported hyperparameters, the others held."""
         if self.inherited_root is not None:
             return self.inherited_root()
-        problem, at = self.problem, self.reference
+        problem, at = self.problem, self.linearisation
         reported = per_entry(
             problem.program.layout.hypers, lambda s: s.kind in ("reported", "user")
         )
@@ -131,18 +131,18 @@ class JointPosterior:
 
     def hyper_draws(self, random: Random) -> NDArray:
         root = self.hyper_root
-        return self.reference.point.hypers + random.normal("hypers", root.shape[1:]) @ root.T
+        return self.linearisation.point.hypers + random.normal("hypers", root.shape[1:]) @ root.T
 
     def adapt(self, problem: Problem) -> tuple["JointPosterior", bool]:
-        state, rounds = sweeps.init(problem, self.reference.point), 0
+        state, rounds = sweeps.init(problem, self.linearisation.point), 0
         # With the field known, there is little to protect the paths from.
         state = state._replace(
-            looseness=state.looseness / 5, approach=sweeps.Approach(tighten=0.25)
+            annealing=state.annealing / 5, approach=sweeps.Approach(cooling=0.25)
         )
         for _ in range(_ADAPT_SWEEPS):
-            tight = not state.looseness.any()
+            cooled = not state.annealing.any()
             state = sweeps.sweep_subjects(problem, state, self.shared)
-            if tight and state.stride.max() < 2e-3:
+            if cooled and state.stride.max() < 2e-3:
                 if rounds == 3 or (finer := refinement.refine(problem, state)) is None:
                     break
                 (problem, state), rounds = finer, rounds + 1
@@ -151,13 +151,13 @@ class JointPosterior:
 
     def without(self, hidden: NDArray) -> "JointPosterior":
         problem = self.problem.without(hidden)
-        state = sweeps.init(problem, self.reference.point)
-        state = state._replace(reference=self.reference, looseness=0 * state.looseness)
+        state = sweeps.init(problem, self.linearisation.point)
+        state = state._replace(linearisation=self.linearisation, annealing=0 * state.annealing)
         for _ in range(_ADAPT_SWEEPS // 3):
             state = sweeps.sweep_subjects(problem, state, self.shared)
             if state.stride.max() < 0.05:
                 break
-        return replace(self, problem=problem, reference=state.reference)
+        return replace(self, problem=problem, linearisation=state.linearisation)
 
     def reaching(self, nodes: Callable[[], tuple[NDArray, NDArray]]) -> "JointPosterior":
         return self

@@ -1,4 +1,4 @@
-"""Checks between updates: is the grid fine enough, and has any subject gone astray?"""
+"""Checks between updates: is the grid fine enough, and is any subject fitted far too badly?"""
 
 from typing import NamedTuple
 
@@ -15,14 +15,14 @@ from ...numerics.schedule import step_lengths
 from ...numerics.small import previous
 from ...numerics.system import Record, permute, restore
 from ..engine.chunks import Batch, Chunk, by_node
-from ..engine.problem import Problem, Reference, over_subjects
+from ..engine.problem import Linearisation, Problem, over_subjects
 from ..engine.program import Program
 from ..engine.runtime import compiled, each
 from . import laplace, sweeps
 
 _GRID_TOLERANCE = 5
 _MOST_PIECES = 6
-_ASTRAY_ODDS = 1e-5
+_MISFIT_ODDS = 1e-5
 
 
 class Steps(NamedTuple):
@@ -35,7 +35,7 @@ class Steps(NamedTuple):
 
 
 @compiled()
-def chunk_steps(program: Program, batch: Batch, at: Reference) -> Steps:
+def chunk_steps(program: Program, batch: Batch, at: Linearisation) -> Steps:
     def one(study: Study, record: Record, local: Array, path: Array) -> Steps:
         run = program.at(study, at.point, local)
         system, own = run.system, run.coefficients
@@ -48,16 +48,16 @@ def chunk_steps(program: Program, batch: Batch, at: Reference) -> Steps:
     return over_subjects(one, batch, at.local, at.path)
 
 
-def solve_steps(problem: Problem, at: Reference) -> Steps:
+def solve_steps(problem: Problem, at: Linearisation) -> Steps:
     """An accurate solve of every subject's own field across each step of its path."""
     parts = each(
         lambda chunk: chunk_steps(problem.program, chunk.batch, at.of(chunk)), problem.chunks
     )
     columns = zip(*parts, strict=True)
-    return Steps(*(by_node(problem.chunks, column, len(problem.nodes)) for column in columns))
+    return Steps(*(by_node(problem.chunks, column, len(problem.grid)) for column in columns))
 
 
-def grid_error(problem: Problem, at: Reference, steps: Steps) -> NDArray:
+def grid_error(problem: Problem, at: Linearisation, steps: Steps) -> NDArray:
     """Each step's gap between collocation and the accurate solve, over what can be tolerated."""
 
     def collocated(chunk: Chunk) -> tuple[NDArray, NDArray]:
@@ -70,12 +70,12 @@ def grid_error(problem: Problem, at: Reference, steps: Steps) -> NDArray:
         return np.take_along_axis(move, back, 1), np.take_along_axis(sd, back, 1)
 
     columns = zip(*each(collocated, problem.chunks), strict=True)
-    move, sd = (by_node(problem.chunks, column, len(problem.nodes)) for column in columns)
-    size = np.abs(at.path) + 0.1 * problem.team.mean(np.abs(at.path)) + 1e-9
+    move, sd = (by_node(problem.chunks, column, len(problem.grid)) for column in columns)
+    size = np.abs(at.path) + 0.1 * problem.communicator.mean(np.abs(at.path)) + 1e-9
     allowed = _GRID_TOLERANCE * problem.program.layout.tolerance * size + 0.3 * sd
     error = (np.abs(at.path + move - steps.accurate) / allowed).max(1)
     # Only delayed doses lie past a segment's last node. A node added there would pass for its end.
-    last = group_max(problem.nodes["time"], group_ids(problem.nodes, "subject", "segment"))
+    last = group_max(problem.grid["time"], group_ids(problem.grid, "subject", "segment"))
     return np.where(
         (steps.length > 0) & (steps.time <= last), np.nan_to_num(error, nan=np.inf), 0.0
     )
@@ -88,23 +88,23 @@ def refine(problem: Problem, state: sweeps.JointState) -> tuple[Problem, sweeps.
     at = state.accepted
     steps = solve_steps(problem, at)
     error = grid_error(problem, at, steps)
-    if not problem.team.any(error >= 2):
+    if not problem.communicator.any(error >= 2):
         return None
     extra = np.minimum(np.ceil((2 * error) ** 0.2), _MOST_PIECES).astype(int).clip(1) - 1
-    if problem.team.any(np.bincount(problem.nodes["subject"], extra + 1) > MOST_NODES):
+    if problem.communicator.any(np.bincount(problem.grid["subject"], extra + 1) > MOST_NODES):
         return None
     rows = np.repeat(np.arange(len(extra)), extra)
     back = (1 + counting(extra)) / (1 + extra[rows])
-    nodes, order = insert(problem.nodes, rows, steps.time[rows] - back * steps.length[rows])
+    nodes, order = insert(problem.grid, rows, steps.time[rows] - back * steps.length[rows])
     between = at.path[rows] + back[:, None] * (steps.begin[rows] - at.path[rows])
     finer = at._replace(path=np.concatenate([at.path, between])[order])
     return problem.on(nodes), state._replace(
-        reference=finer, accepted=finer, heading=np.zeros_like(finer.path), objective=-np.inf
+        linearisation=finer, accepted=finer, heading=np.zeros_like(finer.path), objective=-np.inf
     )
 
 
-def astray(problem: Problem, state: sweeps.JointState) -> NDArray:
+def misfitting(problem: Problem, state: sweeps.JointState) -> NDArray:
     """Subjects whose misfit, a chi-square on their number of values, is out of all proportion."""
     count = np.bincount(problem.data.observations.subject, minlength=len(state.misfit))
     odds = special.chdtrc(np.maximum(count, 1), state.misfit)
-    return (odds < _ASTRAY_ODDS / problem.whole.num_subjects**0.5) & (state.misfit > 3 * count)
+    return (odds < _MISFIT_ODDS / problem.whole.num_subjects**0.5) & (state.misfit > 3 * count)

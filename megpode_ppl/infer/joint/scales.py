@@ -80,21 +80,21 @@ class Scales:
             members[group.units] = 1.0
         half = np.linalg.inv(shared.root)
         self.information = half.T @ half - np.eye(len(half))
-        self.pull = half.T @ (half @ shared.mean)
+        self.information_vector = half.T @ (half @ shared.mean)
 
     def solve(self, hypers: Float[NDArray, "chain hyper"]) -> Solved:
         scale = np.exp((hypers - self.origin)[:, self.indices] @ self.members)[:, None]
-        precision = np.eye(len(self.pull)) + self.information * scale * scale.mT
+        precision = np.eye(len(self.information_vector)) + self.information * scale * scale.mT
         root = np.array([_inverse_root(each) for each in precision])
         log_determinant = -2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum(1)
         root *= scale
         covariance = root.mT @ root
-        return Solved(covariance @ self.pull, covariance, log_determinant)
+        return Solved(covariance @ self.information_vector, covariance, log_determinant)
 
     def score(self, hypers: NDArray, solved: Solved) -> Float[NDArray, "chain"]:
         """The log evidence plus the log prior, up to a constant."""
         cost = (((hypers - self.prior.centre) / self.prior.spread) ** 2).sum(1)
-        return (solved.mean @ self.pull - solved.log_determinant - cost) / 2
+        return (solved.mean @ self.information_vector - solved.log_determinant - cost) / 2
 
     def _options(self, hypers: NDArray, heat: NDArray) -> Options:
         start, centre, spread, origin = (

@@ -3,14 +3,14 @@
 import numpy as np
 
 from ..engine import linear
-from ..engine.problem import Problem, Reference
+from ..engine.problem import Linearisation, Problem
 from ..engine.runtime import uncollected
 from . import laplace, refinement
 
 
-def warm_up(problem: Problem, at: Reference) -> None:
+def warm_up(problem: Problem, at: Linearisation) -> None:
     """The longest to compile come first."""
-    if problem.team.devices[0] is not None:
+    if problem.communicator.devices[0] is not None:
         return
     chunk, program = problem.chunks[0], problem.program
     where = (program, chunk.batch, at.of(chunk))

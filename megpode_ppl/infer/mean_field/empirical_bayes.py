@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...numerics import blocks
 from ..engine import linear
 from ..engine.chunks import Batch
-from ..engine.problem import Problem, Reference
+from ..engine.problem import Linearisation, Problem
 from ..engine.program import Program
 from ..engine.runtime import compiled, each
 from . import smoothing
@@ -25,7 +25,7 @@ Objective = Callable[[NDArray], tuple[float, NDArray]]
 
 @compiled()
 def _condense(
-    program: Program, batch: Batch, at: Reference, smoothed: smoothing.Smoothed, local_sd: Array
+    program: Program, batch: Batch, at: Linearisation, smoothed: smoothing.Smoothed, local_sd: Array
 ) -> linear.Condensed:
     def all_rows(hypers: Array) -> tuple[blocks.Rows, Array]:
         moved = at.with_hypers(hypers)
@@ -37,7 +37,7 @@ def _condense(
 
 
 def field_evidence(
-    problem: Problem, at: Reference, smoothed: list[smoothing.Smoothed], local_sd: NDArray
+    problem: Problem, at: Linearisation, smoothed: list[smoothing.Smoothed], local_sd: NDArray
 ) -> Objective:
     """The marginal likelihood of the pseudo-data, with all weights integrated out."""
     prior = linear.prior_at(problem, at.point)
@@ -59,7 +59,9 @@ def field_evidence(
     return objective
 
 
-def path_evidence(problem: Problem, at: Reference, smoothed: list[smoothing.Smoothed]) -> Objective:
+def path_evidence(
+    problem: Problem, at: Linearisation, smoothed: list[smoothing.Smoothed]
+) -> Objective:
     def objective(hypers: NDArray) -> tuple[float, NDArray]:
         moved, program = at.with_hypers(hypers), problem.program
         parts = each(
@@ -73,22 +75,26 @@ def path_evidence(problem: Problem, at: Reference, smoothed: list[smoothing.Smoo
     return objective
 
 
-def maximise(problem: Problem, at: Reference, objective: Objective, iterations: int) -> Reference:
+def maximise(
+    problem: Problem, at: Linearisation, objective: Objective, iterations: int
+) -> Linearisation:
     """L-BFGS on the objective plus the log prior, over the hyperparameters that it depends on."""
     from scipy import optimize  # slow to import, and only this method needs it
 
     begin, scale = at.point.hypers, len(problem.data.observations.time)
-    active, reach = objective(begin)[1] != 0, problem.hypers.reach
+    active, trust_radius = objective(begin)[1] != 0, problem.hypers.trust_radius
 
     def loss(moves: NDArray) -> tuple[float, NDArray]:
         hypers = begin.copy()
-        hypers[active] += moves * reach[active]
+        hypers[active] += moves * trust_radius[active]
         prior = linear.prior_at(problem, at.point._replace(hypers=hypers))
         try:
             value, slope = objective(hypers)
         except np.linalg.LinAlgError:
             return np.inf, 0 * moves
-        return -(value + prior.value) / scale, -((slope + prior.by_hypers) * reach)[active] / scale
+        return -(value + prior.value) / scale, -((slope + prior.by_hypers) * trust_radius)[
+            active
+        ] / scale
 
     if not active.any():
         return at
@@ -97,13 +103,13 @@ def maximise(problem: Problem, at: Reference, objective: Objective, iterations: 
         loss, np.zeros(active.sum()), jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
     hypers = begin.copy()
-    hypers[active] += np.nan_to_num(best.x) * reach[active]
+    hypers[active] += np.nan_to_num(best.x) * trust_radius[active]
     return at.with_hypers(hypers)
 
 
 def update_hypers(
-    problem: Problem, at: Reference, smoothed: list[smoothing.Smoothed], local_sd: NDArray
-) -> Reference:
+    problem: Problem, at: Linearisation, smoothed: list[smoothing.Smoothed], local_sd: NDArray
+) -> Linearisation:
     at = maximise(problem, at, path_evidence(problem, at, smoothed), 30)
     return maximise(
         problem, at, field_evidence(problem, at, smoothed, local_sd), _KERNEL_ITERATIONS

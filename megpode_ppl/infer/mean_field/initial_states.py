@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...design.study import Study
-from ..engine.problem import Gaussian, Problem, Reference
+from ..engine.problem import Gaussian, Linearisation, Problem
 from ..engine.program import Point, Program, per_entry
 from ..engine.runtime import compiled
 from .regression import Moments
@@ -27,11 +27,11 @@ def _start_map(program: Program, study: Study, point: Point) -> tuple[Array, Arr
 
 def declare_starts(
     problem: Problem,
-    at: Reference,
+    at: Linearisation,
     start: Start,
     fitted: tuple[Gaussian, Moments],
     population: bool,
-) -> tuple[Reference, Gaussian, Moments] | None:
+) -> tuple[Linearisation, Gaussian, Moments] | None:
     """Copy the moment-matched initial states into the model's own sites, which draws go through."""
     layout, free = problem.program.layout, start.free > 0
     shared, local = (
@@ -51,7 +51,7 @@ def declare_starts(
         shared += len(at.point.parameters)
         mean[shared] = (start.mean[free] - base) / width
         root[shared, shared] = sd / width / np.sqrt(problem.data.num_subjects)
-    firsts = at.path[np.searchsorted(problem.nodes["subject"], np.arange(len(at.local)))]
+    firsts = at.path[np.searchsorted(problem.grid["subject"], np.arange(len(at.local)))]
     own = Moments(*(part.copy() for part in fitted[1]))
     own.mean[:, local], own.root[:, local, local] = (firsts - start.mean)[:, free] / sd, 0.0
     return at.with_hypers(hypers), Gaussian(mean, root), own

@@ -12,7 +12,7 @@ from ...primitives.sites import ModelError
 from ..engine import linear
 from ..engine.chunks import Chunk, by_subject
 from ..engine.method import Progress, no_finite_fit
-from ..engine.problem import Gaussian, Problem, first_reference
+from ..engine.problem import Gaussian, Problem, first_linearisation
 from ..engine.program import per_entry, size
 from ..engine.runtime import compiled, each
 from . import empirical_bayes, regression, smoothing
@@ -35,30 +35,35 @@ def _update_shared(state: State, rows: list[Rows], rule: regression.SharedUpdate
         return jax.device_get(_shared_update(rule, pair[1], local, pair[0].batch.weight))
 
     prior = Natural(
-        *linear.natural_prior(problem, linear.prior_at(problem, posterior.reference.point))
+        *linear.natural_prior(problem, linear.prior_at(problem, posterior.linearisation.point))
     )
     parts = zip(prior, *each(added, zip(problem.chunks, rows, strict=True)), strict=True)
     new = (state.shared or prior).toward(Natural(*map(sum, parts)), posterior.damping)  # type: ignore[arg-type]
     if not all(np.isfinite(part).all() for part in new):
         raise no_finite_fit()
     root = np.linalg.inv(np.linalg.cholesky(new.precision)).T
-    shared = Gaussian(root @ (root.T @ new.pull), root)
+    shared = Gaussian(root @ (root.T @ new.information_vector), root)
     return state._replace(posterior=replace(posterior, shared=shared), shared=new)
 
 
 def _move_parameters(state: State) -> State:
-    """Centre the mechanistic parameters' linearisation on their mean, within reach."""
-    posterior, point = state.posterior, state.posterior.reference.point
+    """Centre the mechanistic parameters' linearisation on their mean, within the trust radius."""
+    posterior, point = state.posterior, state.posterior.linearisation.point
     assert state.shared is not None
-    reach, mean = posterior.problem.parameters.reach, posterior.shared.mean
-    step = np.pad(np.clip(mean[: len(reach)], -reach, reach), (0, len(mean) - len(reach)))
-    point = point._replace(parameters=point.parameters + step[: len(reach)])
+    trust_radius, mean = posterior.problem.parameters.trust_radius, posterior.shared.mean
+    step = np.pad(
+        np.clip(mean[: len(trust_radius)], -trust_radius, trust_radius),
+        (0, len(mean) - len(trust_radius)),
+    )
+    point = point._replace(parameters=point.parameters + step[: len(trust_radius)])
     posterior = replace(
         posterior,
-        reference=posterior.reference._replace(point=point),
+        linearisation=posterior.linearisation._replace(point=point),
         shared=posterior.shared._replace(mean=mean - step),
     )
-    natural = state.shared._replace(pull=state.shared.pull - state.shared.precision @ step)
+    natural = state.shared._replace(
+        information_vector=state.shared.information_vector - state.shared.precision @ step
+    )
     return state._replace(posterior=posterior, shared=natural)
 
 
@@ -97,8 +102,8 @@ class MeanField:
             raise ModelError(f"damping must be above 0 and at most 1, not {self.damping!r}.")
 
     def init(self, problem: Problem) -> Progress[State]:
-        layout, at = problem.program.layout, first_reference(problem)
-        firsts = at.path[problem.nodes["first"] & (problem.nodes["segment"] == 0)]
+        layout, at = problem.program.layout, first_linearisation(problem)
+        firsts = at.path[problem.grid["first"] & (problem.grid["segment"] == 0)]
         free = np.array(layout.learned_start, dtype=float)
         start = empirical_bayes.match_start(firsts, 0.1 * np.eye(len(free))[None], free)
         spread = np.append(0.1 * problem.parameters.spread, np.ones(size(layout.shared)))
@@ -107,21 +112,21 @@ class MeanField:
             problem, at, shared, local, start, _FIRST_PRECISION, self.damping
         )
         state = begin(first, None)
-        return Progress(problem, state, state.posterior.reference, np.inf, np.nan)
+        return Progress(problem, state, state.posterior.linearisation, np.inf, np.nan)
 
     def update(self, progress: Progress[State]) -> Progress[State]:
         state = progress.inner
-        problem, before = progress.problem, state.posterior.reference
+        problem, before = progress.problem, state.posterior.linearisation
         smoothed = each(state.posterior.smooth, problem.chunks)
         posterior = _update_start(state.posterior.with_paths(smoothed), smoothed)
         if state.updates >= _LEARN_FROM:
             at = empirical_bayes.update_hypers(
-                problem, posterior.reference, smoothed, posterior.local_sd
+                problem, posterior.linearisation, smoothed, posterior.local_sd
             )
             field = per_entry(problem.program.layout.local, lambda site: site.kind == "field")
             squares = posterior.local.mean**2 + (posterior.local.root**2).sum(-1)
             precision = empirical_bayes.local_precision(squares[:, field.astype(bool)])
-            posterior = replace(posterior, reference=at, precision=precision)
+            posterior = replace(posterior, linearisation=at, precision=precision)
         state = state._replace(posterior=posterior, updates=state.updates + 1)
         rows = all_rows(posterior, smoothed)
         for _ in range(_FIELD_PASSES):
@@ -129,7 +134,7 @@ class MeanField:
             state = update_local(state, rows)
         state = _move_parameters(state)
         state = state._replace(posterior=state.posterior.at_means())
-        at = state.posterior.reference
+        at = state.posterior.linearisation
         change = float(np.sqrt(np.mean((at.path - before.path) ** 2)))
         converged = state.updates > 2 * _LEARN_FROM and change < _SETTLED
         return Progress(problem, state, at, change, np.nan, converged)

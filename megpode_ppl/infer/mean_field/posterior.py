@@ -15,7 +15,7 @@ from ...numerics.system import Record
 from ..engine.chunks import Batch, Chunk, by_node, by_subject
 from ..engine.method import no_finite_fit
 from ..engine.posterior import Individuals, Population, Random, gaussian_population
-from ..engine.problem import Gaussian, Problem, Reference, first_reference, over_subjects
+from ..engine.problem import Gaussian, Linearisation, Problem, first_linearisation, over_subjects
 from ..engine.program import Point, Program, per_entry, size
 from ..engine.runtime import compiled, each
 from . import regression, smoothing
@@ -34,10 +34,12 @@ def _local_update(rows: Rows, old: Natural, mean: Array, precision: Array, share
 
 
 @compiled()
-def _images(program: Program, batch: Batch, point: Point, shared: Array, local: Array) -> Any:
+def _centred(program: Program, batch: Batch, point: Point, shared: Array, local: Array) -> Any:
     def one(study: Study, _: Record, own: Array) -> Any:
         move = program.still()._replace(shared=shared, local=own, drop=np.ones(()))
-        return program.images(study, point, np.zeros(size(program.layout.local, image=True)), move)
+        return program.centred(
+            study, point, np.zeros(size(program.layout.local, centred=True)), move
+        )
 
     return over_subjects(one, batch, local)[1:]
 
@@ -50,7 +52,7 @@ class MeanFieldPosterior:
     """
 
     problem: Problem
-    reference: Reference
+    linearisation: Linearisation
     shared: Gaussian
     local: Moments
     start: smoothing.Start
@@ -66,25 +68,25 @@ class MeanFieldPosterior:
         field = per_entry(self.problem.program.layout.local, lambda site: site.kind == "field")
         return np.where(field, self.precision**-0.5, 1.0)
 
-    def smooth(self, chunk: Chunk, looseness: float = 0.0) -> smoothing.Smoothed:
+    def smooth(self, chunk: Chunk, annealing: float = 0.0) -> smoothing.Smoothed:
         roots = (self.shared.root, self.local.root[chunk.subjects])
-        at, program = self.reference.of(chunk), self.problem.program
-        return smoothing.smooth(program, chunk.batch, at, roots, self.start, np.array(looseness))
+        at, program = self.linearisation.of(chunk), self.problem.program
+        return smoothing.smooth(program, chunk.batch, at, roots, self.start, np.array(annealing))
 
     def with_paths(self, smoothed: list[smoothing.Smoothed]) -> "MeanFieldPosterior":
-        mean = by_node(self.problem.chunks, [s.mean for s in smoothed], len(self.problem.nodes))
+        mean = by_node(self.problem.chunks, [s.mean for s in smoothed], len(self.problem.grid))
         if not np.isfinite(mean).all():
             raise no_finite_fit()
-        path = mean[:, : self.reference.path.shape[-1]]
-        return replace(self, reference=self.reference._replace(path=path))
+        path = mean[:, : self.linearisation.path.shape[-1]]
+        return replace(self, linearisation=self.linearisation._replace(path=path))
 
     def at_means(self) -> "MeanFieldPosterior":
-        """With the reference's effects set to the posterior means."""
-        problem, point = self.problem, self.reference.point
+        """Linearised at the posterior means of the effects."""
+        problem, point = self.problem, self.linearisation.point
         shared = self.shared.mean[len(point.parameters) :]
         common, own = zip(
             *each(
-                lambda c: _images(
+                lambda c: _centred(
                     problem.program, c.batch, point, shared, self.local.mean[c.subjects]
                 ),
                 problem.chunks,
@@ -93,21 +95,23 @@ class MeanFieldPosterior:
         )
         local = by_subject(problem.chunks, own, problem.data.num_subjects)
         point = point._replace(shared=np.asarray(common[0])[0])
-        return replace(self, reference=Reference(point, local, self.reference.path))
+        return replace(self, linearisation=Linearisation(point, local, self.linearisation.path))
 
     def with_starts(self, *, population: bool) -> "MeanFieldPosterior":
         fitted = (self.shared, self.local)
-        if found := declare_starts(self.problem, self.reference, self.start, fitted, population):
-            return replace(self, reference=found[0], shared=found[1], local=found[2]).at_means()
+        if found := declare_starts(
+            self.problem, self.linearisation, self.start, fitted, population
+        ):
+            return replace(self, linearisation=found[0], shared=found[1], local=found[2]).at_means()
         return self
 
     def population(self, random: Random) -> Population:
-        return gaussian_population(self.reference, self.shared, random)
+        return gaussian_population(self.linearisation, self.shared, random)
 
     def individuals(self, chunk: Chunk, random: Random) -> Individuals:
         mean, root = (part[chunk.subjects] for part in self.local)
         local = mean[:, None] + random.each("local", mean.shape[1:], self.problem, chunk) @ root.mT
-        states = self.reference.path.shape[-1]
+        states = self.linearisation.path.shape[-1]
         smoothed = jax.device_get(self.smooth(chunk))
         values, vectors = np.linalg.eigh(smoothed.covariance[..., :states, :states])
         roots = (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.mT
@@ -116,10 +120,10 @@ class MeanFieldPosterior:
         return Individuals(local, path)
 
     def hyper_draws(self, random: Random) -> NDArray:
-        return np.tile(self.reference.point.hypers, (random.count, 1))
+        return np.tile(self.linearisation.point.hypers, (random.count, 1))
 
     def adapt(self, problem: Problem) -> tuple["MeanFieldPosterior", bool]:
-        state = begin(replace(self, problem=problem), self.reference.point)
+        state = begin(replace(self, problem=problem), self.linearisation.point)
         for _ in range(_ADAPT_UPDATES):
             smoothed = each(state.posterior.smooth, problem.chunks)
             state = state._replace(posterior=state.posterior.with_paths(smoothed))
@@ -132,8 +136,8 @@ class MeanFieldPosterior:
 
     def reaching(self, nodes: Callable[[], tuple[NDArray, NDArray]]) -> "MeanFieldPosterior":
         longer, path = nodes()
-        reference = self.reference._replace(path=path)
-        return replace(self, problem=self.problem.on(longer), reference=reference)
+        linearisation = self.linearisation._replace(path=path)
+        return replace(self, problem=self.problem.on(longer), linearisation=linearisation)
 
 
 class State(NamedTuple):
@@ -148,7 +152,7 @@ def begin(posterior: MeanFieldPosterior, point: Point | None) -> State:
     problem, sd = posterior.problem, posterior.local_sd
     count = problem.data.num_subjects
     local = Moments(np.zeros((count, len(sd))), np.tile(np.diag(sd), (count, 1, 1)))
-    posterior = replace(posterior, reference=first_reference(problem, point), local=local)
+    posterior = replace(posterior, linearisation=first_linearisation(problem, point), local=local)
     posterior = posterior.with_paths(
         each(lambda c: posterior.smooth(c, _DATA_ONLY), problem.chunks)
     )
@@ -158,7 +162,7 @@ def begin(posterior: MeanFieldPosterior, point: Point | None) -> State:
 
 
 def all_rows(posterior: MeanFieldPosterior, smoothed: list[smoothing.Smoothed]) -> list[Rows]:
-    program, at = posterior.problem.program, posterior.reference
+    program, at = posterior.problem.program, posterior.linearisation
     pairs = zip(posterior.problem.chunks, smoothed, strict=True)
     return each(lambda p: _pseudo_data(program, p[0].batch, at.of(p[0]), p[1]), pairs)
 

@@ -13,10 +13,10 @@ from ...numerics.blocks import Rows, inverse_root
 
 
 class Natural(NamedTuple):
-    """q(b) proportional to exp(-b^T precision b / 2 + pull^T b)."""
+    """q(b) proportional to exp(-b^T precision b / 2 + information_vector^T b)."""
 
     precision: Float[Array, "*subject n n"]
-    pull: Float[Array, "*subject n"]
+    information_vector: Float[Array, "*subject n"]
 
     def toward(self, other: "Natural", share: float) -> "Natural":
         return Natural(*(old + share * (new - old) for old, new in zip(self, other, strict=True)))
@@ -29,7 +29,7 @@ class Moments(NamedTuple):
 
 def moments(natural: Natural) -> Moments:
     root = inverse_root(natural.precision)
-    return Moments((root @ (root.mT @ natural.pull[..., None]))[..., 0], root)
+    return Moments((root @ (root.mT @ natural.information_vector[..., None]))[..., 0], root)
 
 
 def local_update(rows: Rows, shared_mean: Array, prior_precision: Float[Array, "local"]) -> Natural:

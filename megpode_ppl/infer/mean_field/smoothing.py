@@ -16,7 +16,7 @@ from ...numerics.small import inverse, matmul, matvec, previous, sandwich
 from ...numerics.system import Context, Record
 from ..engine.chunks import Batch
 from ..engine.linear import rows_in_effects
-from ..engine.problem import Reference, over_subjects
+from ..engine.problem import Linearisation, over_subjects
 from ..engine.program import Program, Run
 from ..engine.runtime import compiled
 
@@ -40,9 +40,9 @@ class Smoothed(NamedTuple):
 
 
 def _field_rows(
-    program: Program, study: Study, at: Reference, record: Record, slope: Array, weight: Array
+    program: Program, study: Study, at: Linearisation, record: Record, slope: Array, weight: Array
 ) -> blocks.Rows:
-    """Rows weight * (f(x) - slope) at the nodes of one subject's reference path."""
+    """Rows weight * (f(x) - slope) at the nodes of one subject's present path."""
     run = program.at(study, at.point, at.local)
     system, schedule = run.system, record.schedule
     own = jax.lax.stop_gradient(run.coefficients)
@@ -70,10 +70,10 @@ def _with_start(chain: kalman.Chain, record: Record, path: Array, start: Start) 
 def smooth(
     program: Program,
     batch: Batch,
-    at: Reference,
+    at: Linearisation,
     roots: tuple[Array, Array],
     start: Start,
-    looseness: Array,
+    annealing: Array,
 ) -> Smoothed:
     """Smooth under the field's mean, with its variance added to the collocation noise."""
 
@@ -81,10 +81,10 @@ def smooth(
         run = program.at(study, at.point, local)
 
         def once(path: Array, _: None) -> tuple[Array, Smoothed]:
-            here = Reference(at.point, local, path)
+            here = Linearisation(at.point, local, path)
             rows = _field_rows(program, study, here, record, 0 * path, jnp.ones_like(path))
             variance = ((rows.shared @ roots[0]) ** 2).sum(-1) + ((rows.local @ root) ** 2).sum(-1)
-            extra = {"field_variance": variance.reshape(path.shape), "looseness": looseness}
+            extra = {"field_variance": variance.reshape(path.shape), "annealing": annealing}
             model = linearise(run.system, run.coefficients, record, path, **extra)
             chain = _with_start(given_coefficients(model), record, path, start)
             known = kalman.gains(chain)
@@ -104,7 +104,9 @@ def _distinct(record: Record) -> Array:
     return schedule.first | (schedule.action > 0) | (step_lengths(schedule, schedule.time) > 0)
 
 
-def pseudo_data(program: Program, batch: Batch, at: Reference, smoothed: Smoothed) -> blocks.Rows:
+def pseudo_data(
+    program: Program, batch: Batch, at: Linearisation, smoothed: Smoothed
+) -> blocks.Rows:
     """Smoothed derivatives against the field at the smoothed states, whitened by their sds."""
     size = at.path.shape[-1]
 
@@ -112,7 +114,7 @@ def pseudo_data(program: Program, batch: Batch, at: Reference, smoothed: Smoothe
         slack = jax.lax.stop_gradient(program.at(study, at.point, local).system.slack)
         variance = jnp.diagonal(own.covariance, axis1=1, axis2=2)[:, size:] + slack**2
         weight = jnp.where(_distinct(record)[:, None], jax.lax.rsqrt(variance), 0.0)
-        here = Reference(at.point, local, own.mean[:, :size])
+        here = Linearisation(at.point, local, own.mean[:, :size])
         return _field_rows(program, study, here, record, own.mean[:, size:], weight)
 
     return over_subjects(one, batch, at.local, smoothed)
@@ -157,7 +159,7 @@ def _expected_steps(run: Run, record: Record, own: Smoothed) -> Array:
 
 @compiled()
 def expected_log_density(
-    program: Program, batch: Batch, at: Reference, smoothed: Smoothed
+    program: Program, batch: Batch, at: Linearisation, smoothed: Smoothed
 ) -> tuple[Array, Array]:
     """The EM objective of the noise and the process scale, and its gradient.
 

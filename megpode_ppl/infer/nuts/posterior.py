@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..engine.chunks import Chunk
 from ..engine.posterior import Individuals, Population, Random
-from ..engine.problem import Problem, Reference
+from ..engine.problem import Linearisation, Problem
 from ..joint.posterior import JointPosterior
 
 
@@ -34,8 +34,8 @@ class SampledPosterior:
         return self.gaussian.problem
 
     @property
-    def reference(self) -> Reference:
-        return self.gaussian.reference
+    def linearisation(self) -> Linearisation:
+        return self.gaussian.linearisation
 
     @property
     def local_sd(self) -> NDArray:

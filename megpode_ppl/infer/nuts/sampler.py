@@ -24,7 +24,7 @@ from ...numerics.system import Coefficients, Record, restore
 from ..engine import linear
 from ..engine.chunks import Batch
 from ..engine.posterior import Population
-from ..engine.problem import Reference
+from ..engine.problem import Linearisation
 from ..engine.program import Program, Run, execute, per_entry, size, split
 from ..engine.runtime import compiled, each, working
 from ..joint import sweeps
@@ -46,7 +46,7 @@ class Position(NamedTuple):
 
 
 @compiled()
-def _innovations(program: Program, batch: Batch, at: Reference) -> Array:
+def _innovations(program: Program, batch: Batch, at: Linearisation) -> Array:
     return linear.innovations(program, batch, at, 0 * batch.weight)[0]
 
 
@@ -54,14 +54,14 @@ class _Target:
     """The potential energy, and the way back from a position to the model's own values."""
 
     def __init__(self, start: JointPosterior, *, explicit: bool, sampled: NDArray) -> None:
-        problem, at = start.problem, start.reference
+        problem, at = start.problem, start.linearisation
         self.program, self.layout, count = problem.program, problem.program.layout, len(at.local)
-        gridded = grid_whole(problem.data, problem.study.frame, problem.nodes, at.path)
+        gridded = grid_whole(problem.data, problem.study.scaling, problem.grid, at.path)
         description = problem.study.description._replace(explicit=explicit)
         self.study = replace(problem.study, description=description, gridded=gridded)
-        self.place = slots(bounds(problem.nodes, count), np.arange(count), gridded.guess.shape[1])
+        self.place = slots(bounds(problem.grid, count), np.arange(count), gridded.guess.shape[1])
         self.batch = Batch(problem.study, gridded.record, np.ones(count))
-        self.at = Reference(at.point, at.local, at.path[self.place.rows])
+        self.at = Linearisation(at.point, at.local, at.path[self.place.rows])
         self.columns = np.asarray(_innovations(self.program, self.batch, self.at))
         self.prior = linear.natural_prior(problem, linear.prior_at(problem, at.point))
         known = (start.hyper_root**2).sum(1) ** 0.5
@@ -156,7 +156,7 @@ def sample(
     begin_compiled = compiled(0)(
         lambda position, key: begin(position, warmup, step_size=0.1, rng_key=key, **settings)
     )
-    advance_compiled, draw = compiled(0, brisk=False)(advance), compiled(0)(target.draw)
+    advance_compiled, draw = compiled(0, quick_build=False)(advance), compiled(0)(target.draw)
     shape = target.place.rows.shape
     rows = len(start.problem.data.outputs) + len(target.layout.states)
 

@@ -53,16 +53,16 @@ def solve(problem, at):
 def start():
     data = study()
     problem = set_up(model, data, view(data))
-    at = sweeps.init(problem).reference
+    at = sweeps.init(problem).linearisation
     hypers = at.point.hypers + 0.3 * np.cos(np.arange(len(at.point.hypers)))
     return problem, at._replace(point=at.point._replace(hypers=hypers))
 
 
 def dense(problem, at):
     """Over (inflow, shared weights, mean start, each subject's weights and start, all shocks)."""
-    nodes, frame, seen = problem.nodes, problem.study.frame, problem.data.observations
+    nodes, scaling, seen = problem.grid, problem.study.scaling, problem.data.observations
     scale = {k: np.exp(v) for k, v in split(problem.program.layout.hypers, at.point.hypers).items()}
-    outputs, time = frame.outputs, frame.origin + frame.time_unit * nodes["time"]
+    outputs, time = scaling.outputs, scaling.origin + scaling.time_unit * nodes["time"]
     count = 9 + 8 * SUBJECTS + 2 * len(nodes)
     shared, own, shocks = np.split(np.eye(count), [9, 9 + 8 * SUBJECTS])
     own, shocks = own.reshape(SUBJECTS, 8, count), shocks.reshape(len(nodes), 2, count)
@@ -95,7 +95,7 @@ def dense(problem, at):
         "covariance": np.outer(units, units) * (np.eye(count) - gain @ rows)[:9, :9],
         "evidence": stats.multivariate_normal(mean[cells], total).logpdf(value),
         "path": (mean + design @ best) / outputs.sd,
-        "local": (local @ best * frame.time_unit / outputs.sd[:, None]).reshape(SUBJECTS, 6),
+        "local": (local @ best * scaling.time_unit / outputs.sd[:, None]).reshape(SUBJECTS, 6),
     }
 
 
@@ -144,7 +144,7 @@ def test_only_a_large_study_of_an_unknown_field_is_tempered(subjects, samples, u
     whole = SimpleNamespace(
         num_subjects=subjects, observations=SimpleNamespace(time=np.zeros(subjects * samples))
     )
-    program = SimpleNamespace(layout=SimpleNamespace(tilted=1, corrective=not unknown))
+    program = SimpleNamespace(layout=SimpleNamespace(logdet_size=1, corrective=not unknown))
     assert Problem.power.fget(SimpleNamespace(whole=whole, program=program)) == power
 
 
@@ -152,10 +152,10 @@ def test_only_a_large_study_of_an_unknown_field_is_tempered(subjects, samples, u
 def test_hyperparameter_gradient_equals_finite_differences(start, count, power, monkeypatch):
     problem, at = start
     monkeypatch.setattr(Problem, "power", power)
-    state = sweeps.init(problem)._replace(reference=at)
+    state = sweeps.init(problem)._replace(linearisation=at)
     for _ in range(count):
         state = sweeps.sweep(problem, state)
-    at = state.reference
+    at = state.linearisation
     assert at.point.shared.any() == bool(count)
 
     def objective(step):
@@ -180,7 +180,7 @@ def test_the_tilt_is_the_slope_of_the_evidence_in_the_jacobian():
     table = pd.DataFrame({"id": np.repeat([1, 2], 5), "time": np.tile(times, 2)})
     data = mp.read_data(table.assign(y=np.cos(np.arange(10.0))))
     problem = set_up(growth, data, view(data))
-    at = sweeps.init(problem).reference
+    at = sweeps.init(problem).linearisation
     at = at._replace(path=0 * at.path)
 
     def with_weight(weight):
@@ -190,10 +190,12 @@ def test_the_tilt_is_the_slope_of_the_evidence_in_the_jacobian():
         return laplace.solve(problem, with_weight(weight)).log_marginal
 
     here = with_weight(-0.4)
-    tilt = laplace.substitute(problem, here, laplace.solve(problem, here), learn=True)[1].tilt
+    logdet_slope = laplace.substitute(problem, here, laplace.solve(problem, here), learn=True)[
+        1
+    ].logdet_slope
     slope = (evidence(-0.4 + 1e-5) - evidence(-0.4 - 1e-5)) / 2e-5
     assert abs(slope) > 0.1
-    assert_allclose(tilt.sum(0), [0.0, slope], atol=1e-6)
+    assert_allclose(logdet_slope.sum(0), [0.0, slope], atol=1e-6)
 
 
 @pytest.mark.slow
@@ -204,7 +206,7 @@ def test_gradient_of_the_default_kernels_at_zero_weights():
 
     data = study()
     problem = set_up(flexible, data, view(data))
-    at = sweeps.init(problem).reference
+    at = sweeps.init(problem).linearisation
     slopes = solve(problem, at)[2]
     for index, step in enumerate(1e-4 * np.eye(len(slopes))):
         points = (at.point._replace(hypers=at.point.hypers + s) for s in (step, -step))

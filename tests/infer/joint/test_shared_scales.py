@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from megpode_ppl.infer.engine.discovery import Guide
+from megpode_ppl.infer.engine.discovery import PriorSummary
 from megpode_ppl.infer.engine.problem import Gaussian
 from megpode_ppl.infer.engine.program import Site
 from megpode_ppl.infer.joint import scales
@@ -28,7 +28,7 @@ class Regression:
             shared=(Site("w", (sum(widths),), "field", scaled_by=runs), Site("b", (1,), "start")),
         )
         ones = np.ones(len(widths))
-        guide = Guide(0 * ones, CENTRE * ones, SPREAD * ones, ones)
+        guide = PriorSummary(0 * ones, CENTRE * ones, SPREAD * ones, ones)
         self.problem = SimpleNamespace(program=SimpleNamespace(layout=layout), hypers=guide)
         scaled = design * self.sd(origin)
         covariance = np.linalg.inv(np.eye(design.shape[1]) + scaled.T @ scaled)

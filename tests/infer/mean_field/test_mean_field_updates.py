@@ -41,7 +41,7 @@ def test_alternating_updates_reach_the_mixed_ridge_solution(x64):
         local = local_posterior(mean)
         added = shared_update(regression.plain, ROWS, local, np.ones(SUBJECTS))
         precision = np.eye(3) + np.asarray(added.precision)
-        mean = np.linalg.solve(precision, added.pull)
+        mean = np.linalg.solve(precision, added.information_vector)
     assert_allclose(np.r_[mean, np.ravel(local.mean)], ridge, atol=1e-10)
     assert_allclose(precision, hessian[:3, :3], atol=1e-10)
     covariance = block_diag(*(root @ root.T for root in np.asarray(local.root)))
@@ -55,15 +55,15 @@ def test_alternating_updates_reach_the_mixed_ridge_solution(x64):
 )
 def test_shared_rules_equal_their_dense_formulas(x64, rule, kept):
     local, weight = jax.device_get(local_posterior(np.ones(3))), np.array([1.0, 1.0, 0.0])
-    precision, pull = 0.0, 0.0
+    precision, information_vector = 0.0, 0.0
     for i in range(2):
         doubt = LOCAL[i] @ local.root[i] @ local.root[i].T @ LOCAL[i].T
         weighted = SHARED[i].T @ np.linalg.inv(np.diag(NOISE[i]) + kept * doubt)
         precision += weighted @ SHARED[i]
-        pull += weighted @ (SLOPES[i] - LOCAL[i] @ local.mean[i])
+        information_vector += weighted @ (SLOPES[i] - LOCAL[i] @ local.mean[i])
     made = shared_update(regression.SHARED_UPDATES[rule], ROWS, local, weight)
     assert_allclose(made.precision, precision, atol=1e-10)
-    assert_allclose(made.pull, pull, atol=1e-10)
+    assert_allclose(made.information_vector, information_vector, atol=1e-10)
 
 
 def test_local_precision_is_the_mode_under_its_gamma_prior():
@@ -107,12 +107,12 @@ def smoothed():
 
 def closed_forms(problem, parts):
     """The noise sd of each output and the process scale of each state, in the data's units."""
-    nodes, frame = problem.nodes, problem.study.frame
+    nodes, scaling = problem.grid, problem.study.scaling
     mean, covariance, lag_one = (
         by_node(problem.chunks, column, len(nodes)) for column in zip(*parts, strict=True)
     )
     lengths, noise, process = np.diff(nodes["time"]), [], []
-    for d, unit in enumerate(frame.outputs.sd):
+    for d, unit in enumerate(scaling.outputs.sd):
         seen, pair, terms = nodes["cell"][:, d] >= 0, np.array([d, d + 2]), []
         gap = problem.data.observations.value[nodes["cell"][seen, d]] - unit * mean[seen, d]
         noise.append(np.sqrt(np.mean(gap**2 + unit**2 * covariance[seen, d, d])))
@@ -128,13 +128,13 @@ def closed_forms(problem, parts):
             shock = np.array([[-1, -h, 1, 0], [0, -1, 0, 1]])
             second = shock @ (both + np.outer(means, means)) @ shock.T
             terms.append(np.trace(np.linalg.solve([[h**3 / 3, h**2 / 2], [h**2 / 2, h]], second)))
-        process.append(np.sqrt(np.mean(terms) / 2) * unit / frame.time_unit**1.5)
+        process.append(np.sqrt(np.mean(terms) / 2) * unit / scaling.time_unit**1.5)
     return noise, process
 
 
 def test_the_expected_log_density_peaks_at_the_closed_form_updates(smoothed):
     posterior, parts = smoothed
-    problem, at = posterior.problem, posterior.reference
+    problem, at = posterior.problem, posterior.linearisation
     objective = empirical_bayes.path_evidence(problem, at, parts)
     best = optimize.minimize(
         lambda hypers: tuple(-part for part in objective(hypers)),
