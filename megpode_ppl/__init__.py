@@ -13,6 +13,7 @@ from .data import DataError, PopulationData, read_data, simulate_study, theophyl
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from . import diagnostics as diagnostics
     from .public import *
 
 

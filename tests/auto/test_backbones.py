@@ -140,3 +140,13 @@ def test_a_backbone_runs_under_nuts(name, request):
     sampled = fitted.mcmc(warmup=40, draws=40, chains=1, hyperparameters=False, progress_bar=False)
     ours, theirs = fitted.predict([12.0]), sampled.predict([12.0])
     assert np.median(abs(ours["mean"] - theirs["mean"]) / ours["sd"]) < 0.5
+
+
+def test_growth_from_scattered_starts_needs_the_nonlinear_trend():
+    rng, times = np.random.default_rng(0), np.linspace(0, 10, 9)
+    start, rate = rng.lognormal(-2.5, 1.3, (24, 1)).clip(0, 0.8), rng.lognormal(-0.5, 0.05, (24, 1))
+    logistic = 10 / (1 + (1 / start - 1) * np.exp(-rate * times))
+    data = mp.read_data(wide(times, y=logistic * rng.lognormal(0, 0.05, logistic.shape)))
+    linear, bent = (fit(data, TrendModel((0.25,), (mp.Combined(),), x)) for x in (False, True))
+    assert bent.converged and bent.log_marginal > linear.log_marginal + 30
+    assert bent.backtest["rmse"].item() < 0.5 * linear.backtest["rmse"].item()

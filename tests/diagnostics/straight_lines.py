@@ -68,17 +68,17 @@ class Exact(NamedTuple):
 
     mean: np.ndarray
     shared: np.ndarray
-    information_vector: np.ndarray
+    pull: np.ndarray
     own: np.ndarray
     local: np.ndarray
 
     @property
     def subjects(self):
-        return self.own + self.information_vector @ self.mean
+        return self.own + self.pull @ self.mean
 
     @property
     def inherited(self):
-        return self.information_vector @ self.shared @ self.information_vector.T
+        return self.pull @ self.shared @ self.pull.T
 
 
 def marginal_covariance(times):

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from diagnostics import straight_lines as truth
-from matplotlib import centred, pyplot
+from matplotlib import image, pyplot
 from numpy.testing import assert_allclose
 
 from megpode_ppl import diagnostics
@@ -144,7 +144,7 @@ def test_chromium_runs_no_label_and_paints_the_figures(report, tmp_path):
     )
     assert re.search("<title>MEGPODE report", shown)
     assert "&lt;script&gt;document.title" in shown
-    curves = np.abs(centred.imread(shot)[..., :3] - np.array([0, 114, 178]) / 255).max(-1) < 0.15
+    curves = np.abs(image.imread(shot)[..., :3] - np.array([0, 114, 178]) / 255).max(-1) < 0.15
     assert curves.sum() > 1000
 
 

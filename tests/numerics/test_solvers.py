@@ -18,9 +18,9 @@ from megpode_ppl.numerics.system import Coefficients, System, Term
 START, NODES = np.array([1.5, 0.2]), 33
 
 
-def forced(x, t, damping=0.8, information_vector=-1.0, xp=jnp):
+def forced(x, t, damping=0.8, pull=-1.0, xp=jnp):
     return xp.array(
-        [x[1], damping * (1 - x[0] ** 2) * x[1] + information_vector * x[0] + xp.sin(2 * t)]
+        [x[1], damping * (1 - x[0] ** 2) * x[1] + pull * x[0] + xp.sin(2 * t)]
     )
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import openpyxl
 import pytest
-from data.test_transport import transport
+from data.formats.test_transport import transport
 
 from megpode_ppl.data.limits import LIMITS
 from megpode_ppl.data.times import MOST_TIMES

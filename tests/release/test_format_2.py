@@ -1,0 +1,28 @@
+"""Backbones saved in format 2 open without their model, and answer as they did."""
+
+import hashlib
+import json
+
+import numpy as np
+import pytest
+from release.format2.make_backbones import FOLDER, TIMES
+from release.test_format_1 import BOUND, DRAWS
+
+import megpode_ppl as mp
+
+
+def test_no_saved_file_has_changed():
+    files = [path for path in FOLDER.iterdir() if path.suffix in (".nc", ".json")]
+    found = [f"{hashlib.sha256(path.read_bytes()).hexdigest()}  {path.name}" for path in files]
+    assert sorted(found) == sorted((FOLDER / "SHA256SUMS").read_text().splitlines())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["trend", "pools"])
+def test_a_saved_backbone_answers_as_it_did(kind):
+    fit, then = mp.load(FOLDER / f"{kind}.nc"), json.loads((FOLDER / f"{kind}.json").read_text())
+    assert fit.parameters()["estimate"].to_dict() == pytest.approx(then["estimates"], rel=1e-6)
+    np.testing.assert_array_equal(fit.backtest, then["backtest"])
+    now = fit.predict(TIMES, draws=DRAWS)
+    for name in ("mean", "sd"):
+        np.testing.assert_allclose((now[name].to_numpy() - then[name]) / then["sd"], 0, atol=BOUND)
