@@ -19,9 +19,7 @@ START, NODES = np.array([1.5, 0.2]), 33
 
 
 def forced(x, t, damping=0.8, pull=-1.0, xp=jnp):
-    return xp.array(
-        [x[1], damping * (1 - x[0] ** 2) * x[1] + pull * x[0] + xp.sin(2 * t)]
-    )
+    return xp.array([x[1], damping * (1 - x[0] ** 2) * x[1] + pull * x[0] + xp.sin(2 * t)])
 
 
 def by_scipy(times, start=START):

@@ -21,8 +21,12 @@ def test_no_saved_file_has_changed():
 @pytest.mark.parametrize("kind", ["trend", "pools"])
 def test_a_saved_backbone_answers_as_it_did(kind):
     fit, then = mp.load(FOLDER / f"{kind}.nc"), json.loads((FOLDER / f"{kind}.json").read_text())
-    assert fit.parameters()["estimate"].to_dict() == pytest.approx(then["estimates"], rel=1e-6)
+    estimates = fit.parameters()["estimate"].to_dict()
+    assert estimates == pytest.approx(then["estimates"], rel=1e-6, nan_ok=True)
     np.testing.assert_array_equal(fit.backtest, then["backtest"])
     now = fit.predict(TIMES, draws=DRAWS)
     for name in ("mean", "sd"):
         np.testing.assert_allclose((now[name].to_numpy() - then[name]) / then["sd"], 0, atol=BOUND)
+    if kind == "pools":
+        true = {"metabolite.kout": 0.3, "metabolite.yield": 0.5, "marker.baseline": 50}
+        assert {name: estimates[name] for name in true} == pytest.approx(true, rel=0.1)

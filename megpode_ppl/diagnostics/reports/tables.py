@@ -129,12 +129,12 @@ def _placed(fit: Fitted, name: str, table: pd.DataFrame) -> tuple[str, str, floa
 
 
 def tables(fit: Fitted) -> dict[str, pd.DataFrame]:
-    """By title, without empty ones. Correlations that could well be zero are left out."""
+    """By title, without empty ones. Fixed values, and doubtful correlations, are left out."""
     table = parameter_table(fit)
     parts: dict[str, list[pd.DataFrame]] = {TYPICAL: [], VARIATION: [], NOISE: []}
     if isinstance(fit.model, TrendModel | DefaultModel) and len(fit.data.observations.time):
         parts |= _course(fit)
-    for name, row in table.iterrows():
+    for name, row in table.dropna(subset="estimate").iterrows():
         title, label, factor, unit = _placed(fit, name, table)
         if not (name.startswith("corr(") and row["lower"] < 0 < row["upper"]):
             own = _rows([label], factor * row[_BAND].to_numpy(float)[None], unit)
