@@ -7,7 +7,7 @@ import pytest
 
 SCRIPT = """
 import jax.numpy as jnp
-from megpode_ppl.infer import mappings, runtime
+from megpode_ppl.infer.engine import mappings, runtime
 
 @runtime.compiled()
 def powers(count, x):
