@@ -57,7 +57,7 @@ def test_no_forecast_of_a_positive_study_is_negative_or_absurd_in_silence(
 def test_a_trend_stays_positive_and_levels_off(trend):
     states = trend.predict([42, 400, 800], states=True)
     assert trend.converged and (states["lower"] > 0).all()
-    typical = trend.predict_population([400, 800])["mean"][:, 0]
+    typical = trend.predict_population([400, 800])["mean"][:, 0].to_numpy()
     assert typical[1] == pytest.approx(typical[0], rel=0.2)
 
 
