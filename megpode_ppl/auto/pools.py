@@ -31,7 +31,7 @@ def _relative(best: Candidate, data: PopulationData) -> list[tuple[PoolModel, fl
 
 
 def search(contest: Contest, error: tuple[Error, ...] | None) -> Candidate:
-    """First the error, then the absorption, then the number of pools."""
+    """First the error, then the number of pools, then the absorption."""
     data, roles = contest.data, profile.roles(contest.data)
     measured = "concentration" in roles
     output = roles.index("concentration") if measured else 0
@@ -49,6 +49,12 @@ def search(contest: Contest, error: tuple[Error, ...] | None) -> Candidate:
         best = contest.challenge(best, _relative(best, data))
         best = contest.challenge(best, with_outliers(best))
 
+    if most > model.pools:
+        best = contest.challenge(best, [(replace(best.model, pools=most), CLEAR)])
+    if best.model.pools == 2:
+        best = contest.challenge(best, [(replace(best.model, pools=1), -CLEAR)])
+
+    # Last, because a spare pool can trade places with the depot, and then any absorption wins.
     boluses = [not data.doses.duration[data.doses.route == k].any() for k in range(len(delayed))]
     slower = tuple(
         "transit" if late else "first_order" if late is None and bolus else "bolus"
@@ -56,8 +62,4 @@ def search(contest: Contest, error: tuple[Error, ...] | None) -> Candidate:
     )
     if slower != model.absorption:
         best = contest.challenge(best, [(replace(best.model, absorption=slower), CLEAR)])
-    if most > model.pools:
-        best = contest.challenge(best, [(replace(best.model, pools=most), CLEAR)])
-    if best.model.pools == 2:
-        best = contest.challenge(best, [(replace(best.model, pools=1), -CLEAR)])
     return best
