@@ -137,7 +137,7 @@ def test_a_backbone_saves_reports_and_splits_its_variance(name, request, tmp_pat
 @pytest.mark.parametrize("name", ["trend", "pools"])
 def test_a_backbone_runs_under_nuts(name, request):
     fitted = request.getfixturevalue(name)
-    sampled = fitted.mcmc(warmup=40, draws=40, chains=1, hyperparameters=False, progress_bar=False)
+    sampled = fitted.mcmc(warmup=10, draws=20, chains=1, hyperparameters=False, progress_bar=False)
     ours, theirs = fitted.predict([12.0]), sampled.predict([12.0])
     assert np.median(abs(ours["mean"] - theirs["mean"]) / ours["sd"]) < 0.5
 

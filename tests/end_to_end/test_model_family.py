@@ -71,8 +71,8 @@ def test_covariates_help_and_personalise_without_samples():
     study, new = (
         mp.simulate_study("lv_covariates", seed=s, subjects=60, samples=4) for s in (0, 1)
     )
-    fitted = fit(mp.read_data(study.table, covariates=study.covariates))
-    assert rmse(fitted.predict(study.times), study.truth) < 0.95 * error(study)
+    fitted = fit(mp.read_data(study.table, covariates=study.covariates), **PLAIN)
+    assert rmse(fitted.predict(study.times), study.truth) < 0.95 * error(study, **PLAIN)
     unseen = fitted.adapt(new.table.assign(prey=np.nan, predator=np.nan)).predict(new.times)
     assert rmse(unseen, new.truth) < 0.8 * rmse(fitted.predict_population(new.times), new.truth)
 

@@ -59,7 +59,8 @@ def test_censoring_steepens_the_viral_decline(studies):
 
 
 def test_a_rise_and_fall_gets_a_hidden_state(studies):
-    fitted = fit(mp.read_data(pd.read_csv(studies / "Theoph.csv")[["Subject", "Time", "conc"]]))
+    table = pd.read_csv(studies / "Theoph.csv")[["Subject", "Time", "conc"]]
+    fitted = fit(mp.read_data(table), error="additive", log=False, time=False)
     curve = fitted.predict_population(np.arange(0, 24.1, 0.25))["mean"][:, 0]
     assert any("hidden" in note for note in fitted.notes)
     assert curve[0] < 1 and 7.3 < curve.max() < 9.3 and curve[-1] < 2.5
@@ -68,7 +69,8 @@ def test_a_rise_and_fall_gets_a_hidden_state(studies):
 def test_later_doses_are_forecast_from_the_first_day(studies):
     table = pd.read_csv(studies / "theo_md.csv")
     later = (table.EVID == 0) & (table.TIME > 24)
-    predicted = fit(mp.read_data(table[~later])).predict(np.unique(table.TIME[later]))["mean"]
+    fitted = fit(mp.read_data(table[~later]), error="combined")
+    predicted = fitted.predict(np.unique(table.TIME[later]))["mean"]
     errors = [
         predicted.sel(subject=str(r.ID), time=r.TIME).item() - r.DV
         for r in table[later].itertuples()

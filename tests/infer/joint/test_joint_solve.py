@@ -174,7 +174,7 @@ def growth(data):
 
 
 @pytest.mark.slow
-def test_the_tilt_is_the_slope_of_the_evidence_in_the_jacobian():
+def test_the_log_determinants_slope_is_that_of_the_evidence_in_the_jacobian():
     """On a path that is zero throughout, a linear weight changes the Jacobian and nothing else."""
     times = np.linspace(0, 2, 5)
     table = pd.DataFrame({"id": np.repeat([1, 2], 5), "time": np.tile(times, 2)})
