@@ -30,6 +30,11 @@ def _relative(best: Candidate, data: PopulationData) -> list[tuple[PoolModel, fl
     return [(changed, SLIGHT)] * (changed != best.model)
 
 
+def _simpler(best: Candidate) -> list[tuple[PoolModel, float]]:
+    """One pool in place of two, unless the second clearly earns its place."""
+    return [(replace(best.model, pools=1), -CLEAR)] * (best.model.pools == 2)
+
+
 def search(contest: Contest, error: tuple[Error, ...] | None) -> Candidate:
     """First the error, then the number of pools, then the absorption."""
     data, roles = contest.data, profile.roles(contest.data)
@@ -51,8 +56,7 @@ def search(contest: Contest, error: tuple[Error, ...] | None) -> Candidate:
 
     if most > model.pools:
         best = contest.challenge(best, [(replace(best.model, pools=most), CLEAR)])
-    if best.model.pools == 2:
-        best = contest.challenge(best, [(replace(best.model, pools=1), -CLEAR)])
+    best = contest.challenge(best, _simpler(best))
 
     # Last, because a spare pool can trade places with the depot, and then any absorption wins.
     boluses = [not data.doses.duration[data.doses.route == k].any() for k in range(len(delayed))]
@@ -60,6 +64,8 @@ def search(contest: Contest, error: tuple[Error, ...] | None) -> Candidate:
         "transit" if late else "first_order" if late is None and bolus else "bolus"
         for late, bolus in zip(delayed, boluses, strict=True)
     )
-    if slower != model.absorption:
-        best = contest.challenge(best, [(replace(best.model, absorption=slower), CLEAR)])
-    return best
+    if slower == model.absorption:
+        return best
+    changed = contest.challenge(best, [(replace(best.model, absorption=slower), CLEAR)])
+    # The second pool may only have stood in for the slower absorption.
+    return best if changed is best else contest.challenge(changed, _simpler(changed))

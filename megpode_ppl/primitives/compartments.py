@@ -195,7 +195,11 @@ def compartments(
     factor = None
     if elimination == "learned":
         knots = levels(study, measured)
-        factor = learned_factor(f"{name}.factor", study, names[0], knots, knots[1], size=0.1)
+        # After one dose, a clearance that changes with the concentration can mimic another pool,
+        # but under many they part widely. So the data must insist before it departs from linear.
+        factor = learned_factor(
+            f"{name}.factor", study, names[0], knots, knots[1], size=0.1, spread=0.4
+        )
         params |= factor.params
     states = tuple(State(each, initial=0.0, positive=True) for each in names)
     return Compartments(states, params, routes, pools, depots, factor)

@@ -37,15 +37,23 @@ def _features(x: Array, knots: Array, reference: Array) -> Array:
 
 
 def learned_factor(
-    name: str, study: Study, state: str, knots: Array, reference: Array, *, size: float
+    name: str,
+    study: Study,
+    state: str,
+    knots: Array,
+    reference: Array,
+    *,
+    size: float,
+    spread: float = 1.5,
 ) -> Factor:
     """A factor in the equation of `state`, whose shared weights are about as large as `size`.
 
-    The site `name` is the population's factor at each of the knots.
+    `spread` is the prior sd of the log of that size. The site `name` is the population's factor
+    at each of the knots.
     """
     shared, local = (
-        hyperparameter(f"{name}.{part}.amplitude", None, median, 1.5, kind="field")
-        for part, median in (("shared", size), ("local", size / 5))
+        hyperparameter(f"{name}.{part}.amplitude", None, median, sd, kind="field")
+        for part, median, sd in (("shared", size, spread), ("local", size / 5, 1.5))
     )
     weights = effect(f"{name}.shared", knots.shape, Effect("field", False, lambda z: shared * z))
     numpyro.deterministic(name, jnp.exp(_features(knots[:, None], knots, reference) @ weights))
