@@ -1,13 +1,12 @@
 """How the fits of backbones were made: run this with `tests/` on the path. It skips what exists."""
 
-from scipy.integrate import solve_ivp
-
 import json
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pandas as pd
+from scipy.integrate import solve_ivp
 from truths import fit, oral
 
 import megpode_ppl as mp
