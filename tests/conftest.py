@@ -8,6 +8,12 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+def pytest_configure(config):
+    # ArviZ's first import of the day writes a stamp file, and fails if two workers do so at once.
+    if config.getoption("numprocesses", None):
+        import arviz  # noqa: F401
+
+
 @pytest.fixture(scope="session")
 def studies():
     """The folder of real studies, which is not ours to ship."""
