@@ -2,6 +2,7 @@
 
 import gc
 import os
+import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -11,8 +12,11 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that jaxlib calls, for the controller to find)
+from jax.extend.backend import register_backend_cache
+from jax.extend.core import find_top_trace
 from threadpoolctl import ThreadpoolController
 
+from .cache import load_or_compile
 from .mappings import Mappings
 
 Item = TypeVar("Item")
@@ -30,9 +34,12 @@ _CPU_OPTIONS: dict[str, Any] = {
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _POOL = ThreadPoolExecutor(min(_CORES, 8), thread_name_prefix="megpode")
 _COMPILER = ThreadPoolExecutor(min(_CORES, 4), thread_name_prefix="megpode-compile")
-_REMEMBERED = 256
 _BLAS = ThreadpoolController().select(user_api="blas")
 _MAPPINGS = Mappings()
+_NEW_BUILD = threading.RLock()
+# A new thread is under no transformation, even if this import is.
+with ThreadPoolExecutor(1) as _thread:
+    _NO_TRACE = _thread.submit(find_top_trace, ()).result()
 
 
 @cache
@@ -50,13 +57,65 @@ def _options() -> dict[str, Any]:
     return known
 
 
+class _Build:
+    """One program for one shape of arguments. Whoever needs a stage first makes it; others wait."""
+
+    def __init__(self, jitted: Any, options: dict[str, Any]) -> None:
+        self._jitted, self._options = jitted, options
+        self._lock = threading.Lock()
+        self._lowered: Any = None
+        self._executable: Any = None
+        self.shapes: Any = None
+
+    def lower(self, args: tuple) -> bool:
+        """Whether this was the call that did so."""
+        if self._lowered is not None:
+            return False
+        with self._lock:
+            if first := self._lowered is None:
+                traced = self._jitted.trace(*args)
+                self.shapes = traced.out_info
+                self._lowered = traced.lower()
+            return first
+
+    def executable(self) -> Any:
+        with self._lock:
+            if self._executable is None:
+                self._executable = load_or_compile(self._lowered, self._options)
+                _MAPPINGS.compiled = True
+            return self._executable
+
+
+def _array_type(leaf: Any) -> Hashable:
+    """What tracing sees of an argument, or None if it is committed to a device."""
+    if type(leaf) is np.ndarray:
+        return leaf.shape, leaf.dtype, False
+    if getattr(leaf, "committed", False):
+        return None
+    seen = getattr(leaf, "aval", None) or jax.typeof(leaf)  # the latter is much slower
+    return seen.shape, seen.dtype, seen.weak_type
+
+
 class Compiled:
-    """`jax.jit` for a function called from the host. Its first `static` arguments are hashed."""
+    """`jax.jit` for a function called from the host. Its first `static` arguments are hashed.
+
+    Its code is kept between processes, except in calls that are left to `jax.jit` itself: under a
+    transformation, on a chosen device, or with JAX's debugging on.
+    """
 
     def __init__(self, function: Callable, static: int, *, quick_build: bool) -> None:
         update_wrapper(self, function)
         self._function, self._static, self._quick_build = function, static, quick_build
-        self._begun: dict[Hashable, Any] = {}
+        self._builds: dict[Hashable, _Build] = {}
+        register_backend_cache(self, "megpode_ppl's executables")
+
+    def cache_clear(self) -> None:
+        """`jax.clear_caches` calls this."""
+        self._builds.clear()
+
+    @cached_property
+    def _options(self) -> dict[str, Any]:
+        return {k: v for k, v in _options().items() if self._quick_build or k == _LIBRARY}
 
     @cached_property
     def _jitted(self) -> Any:
@@ -65,28 +124,57 @@ class Compiled:
             _MAPPINGS.compiled = True
             return self._function(*args)
 
-        options = {k: v for k, v in _options().items() if self._quick_build or k == _LIBRARY}
-        return jax.jit(noted, static_argnums=range(self._static), compiler_options=options)
+        return jax.jit(noted, static_argnums=range(self._static), compiler_options=self._options)
+
+    @cached_property
+    def _nested(self) -> Any:
+        """Only the outermost `jit` may have compiler options."""
+        return jax.jit(self._function, static_argnums=range(self._static))
+
+    def _build_for(self, args: tuple) -> _Build | None:
+        config = jax.config
+        debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+        if debugging or config.jax_default_device:
+            return None
+        static = args[: self._static]
+        leaves, structure = jax.tree.flatten(args[self._static :])
+        types = tuple(map(_array_type, leaves))
+        if None in types:
+            return None
+        settings = (
+            config.jax_default_matmul_precision,
+            config.jax_default_prng_impl,
+            config.jax_threefry_partitionable,
+        )
+        key = (static, tuple(map(type, static)), structure, types, settings)
+        if build := self._builds.get(key):
+            return build
+        # `setdefault` alone is not atomic, as comparing keys runs Python code.
+        with _NEW_BUILD:
+            return self._builds.setdefault(key, _Build(self._jitted, self._options))
 
     def __call__(self, *args: Any) -> Any:
         with jax.enable_x64(True):
-            return self._jitted(*args)
+            if find_top_trace(()) is not _NO_TRACE:
+                return self._nested(*args)
+            build = self._build_for(args)
+            if build is None:
+                return self._jitted(*args)
+            build.lower(args)
+            return build.executable()(*args[self._static :])
 
     def ahead(self, *args: Any) -> Any:
         """Trace now, and compile in the background for a later call. Gives the results' shapes.
 
         Tracing holds the interpreter's lock and compiling does not, so the two overlap well.
         """
-        leaves, structure = jax.tree.flatten(args[self._static :])
-        key = (args[: self._static], structure, *map(np.shape, leaves))
-        if key not in self._begun:
-            with jax.enable_x64(True):
-                traced = self._jitted.trace(*args)
-                _COMPILER.submit(_in_float64, traced.lower().compile)
-            if len(self._begun) >= _REMEMBERED:
-                self._begun.clear()
-            self._begun[key] = traced.out_info
-        return self._begun[key]
+        with jax.enable_x64(True):
+            build = self._build_for(args)
+            if build is None:
+                return self._jitted.trace(*args).out_info
+            if build.lower(args):
+                _COMPILER.submit(_in_float64, build.executable)
+            return build.shapes
 
 
 def compiled(static: int = 1, *, quick_build: bool = True) -> Callable[[Callable], Compiled]:
