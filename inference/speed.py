@@ -101,11 +101,11 @@ def command() -> None:
         env = os.environ | {"XDG_CACHE_HOME": folder}
         for seed in (0, 1):
             mp.simulate_study("lv", seed=seed).table.to_csv(f"{folder}/study.csv", index=False)
-            before = set(Path(folder).glob("megpode/*-cache"))
+            before = set(Path(folder).glob("megpode/*.xla"))
             call = [sys.executable, "-m", "megpode_ppl", "fit", "study.csv", "--out", "fit.nc"]
             options = {"cwd": folder, "env": env, "check": True, "stdout": subprocess.DEVNULL}
             took = seconds(lambda c=call, o=options: subprocess.run(c, **o))
-            added = set(Path(folder).glob("megpode/*-cache")) - before
+            added = set(Path(folder).glob("megpode/*.xla")) - before
             print(f"study {seed + 1}: {took:.1f} s, {len(added)} programs compiled")
 
 
@@ -181,7 +181,9 @@ def main() -> None:
             PARTS[name]()
         else:
             print(f"\n{name}", flush=True)
-            subprocess.run([sys.executable, __file__, name, "--here"], check=True, env=uncached)
+            with tempfile.TemporaryDirectory() as empty:
+                env = uncached | {"XDG_CACHE_HOME": empty}
+                subprocess.run([sys.executable, __file__, name, "--here"], check=True, env=env)
 
 
 if __name__ == "__main__":

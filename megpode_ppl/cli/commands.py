@@ -1,7 +1,6 @@
 """The subcommands of `megpode` that fit or predict."""
 
 import csv
-import os
 import re
 import runpy
 import sys
@@ -12,7 +11,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import xarray as xr
 
 from .. import api
@@ -27,18 +25,6 @@ from ..primitives.sites import ModelError
 _COLUMNS = ["subject", "time", "output", "mean", "sd", "pred_sd", "lower", "upper"]
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
-
-
-def _use_compilation_cache() -> None:
-    """Keep compiled code between commands, in the user's own cache folder if that is writable."""
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "megpode"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _read_model(path: str | None) -> Callable | None:
@@ -165,7 +151,6 @@ def _given_paths(args: Namespace, *names: str) -> list[str]:
 
 def run(args: Namespace) -> int:
     _check_output(args)
-    _use_compilation_cache()
     commands = {each.__name__: each for each in (demo, fit, predict, report, validate)}
     try:
         return commands[args.command](args)

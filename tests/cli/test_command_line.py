@@ -23,7 +23,6 @@ def folder(tmp_path_factory):
     (folder / "model.py").write_text(MODEL)
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        patch.setattr("megpode_ppl.cli.commands._use_compilation_cache", lambda: None)
         assert main(["fit", "study.csv", "--model", "model.py", "--out", "fit.nc"]) == 0
         yield folder
 

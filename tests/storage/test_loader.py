@@ -145,8 +145,7 @@ def test_one_changed_number_fails_the_checksum(path):
         mp.load(path, make.corrected)
 
 
-def test_a_newer_format_exits_2_and_says_to_upgrade(path, capsys, monkeypatch):
-    monkeypatch.setattr("megpode_ppl.cli.commands._use_compilation_cache", lambda: None)
+def test_a_newer_format_exits_2_and_says_to_upgrade(path, capsys):
     with h5py.File(path, "r+") as file:
         file["megpode"].attrs["format"] = 3
     assert main(["report", str(path), "--out", str(path.with_suffix(".html"))]) == 2
