@@ -16,7 +16,7 @@ from .auto.contest import Contest, assess
 from .auto.default import DefaultModel
 from .auto.description import remarks
 from .auto.fields import CHOSEN
-from .auto.starts import best_of_starts
+from .auto.starts import against_rivals, best_of_starts
 from .data import PopulationData, read_data
 from .data.formats.sources import Source
 from .design.study import Data
@@ -72,7 +72,7 @@ class CoordinateAscent:
         return begin(model, data, self.method, _seed(rng_key), sharded=self.sharded)
 
     def update(self, state: AscentState, *args: Any, **kwargs: Any) -> tuple[AscentState, float]:
-        """A few sweeps, and the loss after them: for `joint`, minus the log evidence and prior."""
+        """A few steps, and the loss after them: for `joint`, minus its objective."""
         own = state.progress.problem
         if args and own.communicator.whole is None and args[0] is not own.data:
             raise ValueError("update was given other data than init was. Call init again for them.")
@@ -161,7 +161,7 @@ def fit(
     if model is not None:
         if options:
             raise ModelError(f"{min(options)} is an option of the default model, not of your own.")
-        result = assess(run(model)).record()
+        result = assess(against_rivals(partial(attempt, model), run(model), max_steps)).record()
     elif not method.has_evidence:
         default = _default_model(options)
         result = replace(assess(run(default)).record(), notes=remarks(default, data))

@@ -111,7 +111,7 @@ def _losses(table: pd.DataFrame) -> list[str]:
 
 def backtest(posterior: Posterior, seed: int) -> Backtest:
     """On at most 128 subjects, evenly spread. Both passes ask alike, and so compile once."""
-    whole = posterior.gaussian
+    whole = posterior.at_best
     part = restrict(whole, evenly(whole.problem.data.num_subjects, _MOST_SUBJECTS))
     problem, seen = part.problem, part.problem.data.observations
     hidden, outputs = progress(seen) >= 0.5, problem.data.outputs

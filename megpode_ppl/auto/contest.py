@@ -14,7 +14,7 @@ from ..infer.ascent import AscentResult
 from ..infer.engine.method import FitError
 from ..infer.engine.program import split
 from ..infer.fitted import Fitted
-from ..infer.joint.laplace import evidence
+from ..infer.joint.objective import evidence
 from .backtest import Backtest, backtest
 from .description import Chosen
 

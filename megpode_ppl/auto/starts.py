@@ -1,18 +1,23 @@
-"""Several starts, for a study so sparse that paths could run between its samples in many ways."""
+"""Several starts: for a study so sparse that paths could run between its samples in many ways, and
+for equations whose parameters may have more than one optimum.
+"""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ..infer.ascent import AscentResult
 from ..infer.engine.method import FitError, Method
 from ..infer.engine.problem import Problem
+from ..infer.joint import rivals
 from ..infer.joint.method import Joint
-from ..infer.joint.sweeps import Approach
+from ..infer.joint.settings import SETTINGS
+from ..infer.joint.warm_start import Approach
 
 _OTHERS = (
     Approach(cooling=0.8, learn_from=10),
-    Approach(cooling=0.75, learn_from=1, first_moves=0.05),
+    Approach(cooling=0.75, learn_from=2, first_moves=0.05),
     Approach(cooling=0.7, learn_from=2, boldness=0.6, first_moves=0.15),
     Approach(cooling=0.8, learn_from=6, boldness=0.4),
 )
@@ -53,3 +58,45 @@ def best_of_starts(
             except FitError:
                 continue
     return min(results, key=lambda result: result.losses[-1] + _UNSETTLED * (not result.converged))
+
+
+def _doubted(result: AscentResult, doubt: str) -> AscentResult:
+    progress = result.progress
+    return replace(result, progress=progress._replace(warnings=(*progress.warnings, doubt)))
+
+
+def against_rivals(
+    attempt: Callable[[Method, int], AscentResult], result: AscentResult, steps: int
+) -> AscentResult:
+    """The result or a clearly better optimum, with a warning if the data cannot choose."""
+    problem, at = result.progress.problem, result.progress.linearisation
+    if not isinstance(result.method, Joint) or not (result.converged or result.progress.stalled):
+        return result
+    if (start := rivals.rival_start(problem, at.point)) is None:
+        return result
+    try:
+        other = attempt(Joint(result.method.approach._replace(parameters=(*start,))), steps)
+    except FitError:
+        return result
+    lead = other.losses[-1] - result.losses[-1]
+    if not other.converged or lead > SETTINGS.as_good:
+        return result
+    if lead < -SETTINGS.as_good or (lead < 0 and not result.converged):
+        return other
+    ours, theirs = (each.progress.inner.stage.here for each in (result, other))
+    differ = rivals.apart(ours.position.parameters, theirs.position.parameters, ours.root)
+    if not differ.any():
+        return result
+    names = np.array(rivals.parameter_names(problem.program.layout))[differ]
+    values = (
+        np.concatenate([np.ravel(each.params[s.name]) for s in problem.program.layout.parameters])
+        for each in (other, result)
+    )
+    pairs = zip(names, *(each[differ] for each in values), strict=False)
+    listed = ", ".join(f"{name} = {new:.3g} in place of {old:.3g}" for name, new, old in pairs)
+    return _doubted(
+        result,
+        f"Another optimum fits as well (log posterior {-lead:+.1f}), with {listed}. Two rates that "
+        "can trade places, as absorption and elimination do, are the usual cause. If you know "
+        "which is right, say so with narrower priors.",
+    )

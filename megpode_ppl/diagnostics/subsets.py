@@ -16,8 +16,8 @@ _GROUP = 256
 
 
 def gaussian(fit: Fitted) -> Fitted:
-    """The fit itself or, after MCMC, the Gaussian fit from which the chains started."""
-    return replace(fit, posterior=fit.posterior.gaussian)
+    """At the best hyperparameters; after MCMC, of the fit from which the chains started."""
+    return replace(fit, posterior=fit.posterior.at_best)
 
 
 def rows_of(fit: Fitted, subjects: Labels) -> NDArray:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -45,6 +45,10 @@ class AscentState(NamedTuple):
     def converged(self) -> bool:
         return self.progress.converged
 
+    @property
+    def ended(self) -> bool:
+        return self.progress.converged or self.progress.stalled
+
 
 @dataclass(frozen=True)
 class AscentResult:
@@ -82,13 +86,20 @@ class AscentResult:
                 "With one subject, the population and the subject cannot be told apart: the fit is "
                 "of one field, and says nothing of how others would differ."
             )
-        if not progress.converged:
+        if progress.stalled:
+            warnings.append(
+                "The fit did not converge: no step raises its objective, yet the gradient is not "
+                "small. A kink in the model (a lag, a threshold) or a subject with two equally "
+                "good paths can do this. Try other starting values, or a smoother or simpler model."
+            )
+        elif not progress.converged:
             warnings.append(
                 f"The fit did not converge in {len(self.losses)} updates. Allow more (max_steps=), "
                 "check the table for outliers and wrong units, or declare a simpler model."
             )
         outcome = (self.method.name, progress.converged, progress.log_marginal, self.losses)
-        return Fitted(self.posterior, *outcome, self.state.seed, warnings=tuple(warnings))
+        fit = Fitted(self.posterior, *outcome, self.state.seed, warnings=tuple(warnings))
+        return replace(fit, log_likelihood=progress.log_likelihood)
 
 
 def _late_start(problem: Problem) -> list[str]:
@@ -138,20 +149,20 @@ def ascend(
     progress_bar: bool = False,
     checkpoint: str | os.PathLike | None = None,
 ) -> AscentResult:
-    store = None if checkpoint is None else Checkpoint(checkpoint, state.progress)
+    store = None if checkpoint is None else Checkpoint(checkpoint, state.progress, method)
     if store is not None:
         progress, losses = store.resume()
         state = state._replace(progress=progress, losses=losses)
         steps -= len(losses)
     with tqdm(total=steps, disable=not progress_bar, leave=False, desc="fitting") as bar:
         for left in reversed(range(steps)):
-            if state.converged:
+            if state.ended:
                 break
             state = advance(state, method)
             bar.set_postfix_str(f"loss {state.progress.loss:.4g}", refresh=False)
             bar.update()
             if store is not None:
-                store.write(state.progress, state.losses, now=state.converged or not left)
+                store.write(state.progress, state.losses, now=state.ended or not left)
     return AscentResult(state, method, reunited(state.progress, state.whole))
 
 

@@ -1,5 +1,6 @@
 """The record of a fit. Prediction, diagnostics and storage take this, and `Fit` is its face."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
@@ -17,7 +18,8 @@ class Fitted:
     their best. `losses` is the trace of the search. `notes` say what the model chose for itself,
     among the `candidates`, each given with its evidence, and `warnings` why the fit may not be
     trusted. After `adapt`, `basis` is the study that the population came from. `tested` keeps
-    a backtest that was already run.
+    a backtest that was already run. `log_likelihood` is that of the raw values given the
+    population's best values, with the subjects integrated out.
     """
 
     posterior: Posterior
@@ -31,6 +33,7 @@ class Fitted:
     candidates: tuple[tuple[str, float], ...] = ()
     basis: PopulationData | None = None
     tested: pd.DataFrame | None = None
+    log_likelihood: float = math.nan
 
     @property
     def data(self) -> PopulationData:

@@ -59,5 +59,6 @@ def by_mcmc(
         method="nuts",
         converged=doubt is None,
         log_marginal=np.nan,
+        log_likelihood=np.nan,
         warnings=(*fit.data.warnings, *([doubt] if doubt else [])),
     )

@@ -44,6 +44,6 @@ def restrict(whole: Posterior, rows: NDArray) -> Posterior:
     problem = _smaller(whole.problem, rows)
     linearisation = at._replace(local=at.local[rows], path=at.path[on_path])
     if isinstance(whole, JointPosterior):
-        return JointPosterior(problem, linearisation, whole.shared, lambda: whole.hyper_root)
+        return replace(whole, problem=problem, linearisation=linearisation)
     local = Moments(whole.local.mean[rows], whole.local.root[rows])
     return replace(whole, problem=problem, linearisation=linearisation, local=local)

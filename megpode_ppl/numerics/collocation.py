@@ -38,30 +38,7 @@ class Slopes(NamedTuple):
     features: tuple[Array, ...]
 
 
-class Probe(NamedTuple):
-    """Copies of a subject's coefficients at which derivatives are taken, and values are not.
-
-    Without `params`, gradients reach df/dx through `weights` and not their features, as the
-    weights will be solved for again. With them, they also pass through the features: beside a
-    mean, a length-scale decides what the GP can cancel of it.
-    """
-
-    weights: Float[Array, "weight"]
-    params: Float[Array, "param"] | None = None
-
-
-def _sloped(params: Array, probe: Probe | None) -> Array:
-    """The params at which derivatives are taken."""
-    return params if probe is None or probe.params is None else probe.params
-
-
-def slopes(
-    system: System,
-    coefficients: Coefficients,
-    path: Array,
-    context: Context,
-    probe: Probe | None = None,
-) -> Slopes:
+def slopes(system: System, coefficients: Coefficients, path: Array, context: Context) -> Slopes:
     params, weights = coefficients
 
     def at(x: Array, context: Context) -> Slopes:
@@ -71,15 +48,10 @@ def slopes(
         (mean, features), by_state = jax.vmap(
             lambda unit: jax.jvp(parts, (x,), (unit,)), out_axes=(None, 0)
         )(jnp.eye(len(x)))
-        if probe is not None and probe.params is None:
-            by_state = by_state[0], jax.lax.stop_gradient(by_state[1])
-        elif probe is not None:
-            by_state = jax.jacfwd(system.mean)(x, probe.params, context).T, by_state[1]
-        sloped = weights if probe is None else probe.weights
         return Slopes(
             system.weighted(mean, weights, features),
-            system.weighted(by_state[0], sloped, by_state[1]).T,
-            jax.jacfwd(system.mean, 1)(x, _sloped(params, probe), context),
+            system.weighted(by_state[0], weights, by_state[1]).T,
+            jax.jacfwd(system.mean, 1)(x, params, context),
             features,
         )
 
@@ -93,11 +65,8 @@ def _columns(params: Array, weights: list[Array] | int, constant: Array) -> Arra
     return jnp.concatenate([params, *weights, constant[..., None]], axis=-1)
 
 
-def _forcing(
-    system: System, schedule: Schedule, params: Array, probe: Probe | None
-) -> tuple[Forcing, Forcing]:
-    slope = jax.jacfwd(system.forcing, 1)(schedule, _sloped(params, probe))
-    return system.forcing(schedule, params), slope
+def _forcing(system: System, schedule: Schedule, params: Array) -> tuple[Forcing, Forcing]:
+    return system.forcing(schedule, params), jax.jacfwd(system.forcing, 1)(schedule, params)
 
 
 def hermite_simpson(
@@ -105,22 +74,20 @@ def hermite_simpson(
     coefficients: Coefficients,
     schedule: Schedule,
     path: Float[Array, "node state"],
-    probe: Probe | None = None,
 ) -> tuple[Array, Array, Array]:
     """Transition, offset and noise gain of the fourth-order step into each node.
 
     With f, f' the field at the ends and f_m at x_m = (x + x')/2 + h (f - f')/8, the step is
     x' = x + jump + h (f + 4 f_m + f')/6 + noise. J stands for df/dx.
     """
-    hold = jax.lax.stop_gradient if probe is not None else lambda value: value
-    acts, acts_slope = _forcing(system, schedule, coefficients.params, probe)
+    acts, acts_slope = _forcing(system, schedule, coefficients.params)
     h = step_lengths(schedule, acts.time)[:, None]
-    end = slopes(system, coefficients, path, Context(acts.time, schedule.inputs), probe)
+    end = slopes(system, coefficients, path, Context(acts.time, schedule.inputs))
     begin = jax.tree.map(previous, end)
     bend = begin.value - end.value
-    middle_state = hold((previous(path) + path) / 2 + h * bend / 8)
+    middle_state = (previous(path) + path) / 2 + h * bend / 8
     middle_context = Context(acts.time - h[:, 0] / 2, schedule.inputs)
-    middle = slopes(system, coefficients, middle_state, middle_context, probe)
+    middle = slopes(system, coefficients, middle_state, middle_context)
     average = (begin.value + 4 * middle.value + end.value) / 6 + acts.inflow
     defect = previous(path) + acts.jump + h * average - path
 
@@ -132,7 +99,7 @@ def hermite_simpson(
     mixers = (matmul(gain, by_begin), 2 * hh / 3 * gain, matmul(gain, by_end))
     points = list(zip(mixers, (begin, middle, end), strict=True))
 
-    per_length = hold(average + h / 12 * matvec(j_middle, bend))
+    per_length = average + h / 12 * matvec(j_middle, bend)
     longer = per_length[..., None] * step_lengths(schedule, acts_slope.time)[:, None, :]
     params = matmul(gain, acts_slope.jump + hh * acts_slope.inflow + longer)
     params += sum(matmul(mixer, point.params) for mixer, point in points)
@@ -164,12 +131,11 @@ def _published(
     schedule: Schedule,
     path: Array,
     extra_variance: Array,
-    probe: Probe | None,
 ) -> tuple[Chain, Array]:
     """The trajectory prior on (x, v), with v - f(x) observed to be zero at every distinct node."""
     assert system.prior is not None and system.slack is not None
     size, params, weights = system.size, coefficients.params, len(coefficients.weights)
-    acts, acts_slope = _forcing(system, schedule, params, probe)
+    acts, acts_slope = _forcing(system, schedule, params)
     h = step_lengths(schedule, acts.time)[:, None]
     step = system.prior.step(h)
     first, fresh = schedule.first[:, None], (schedule.first | (schedule.action > 0))[:, None]
@@ -183,7 +149,7 @@ def _published(
     constant = matvec(transition, previous(padded)) + arrival - padded
     offset = _columns(jnp.pad(moved, ((0, 0), (0, size), (0, 0))), weights, constant)
 
-    field = slopes(system, coefficients, path, Context(acts.time, schedule.inputs), probe)
+    field = slopes(system, coefficients, path, Context(acts.time, schedule.inputs))
     jacobian = field.state
     precision = 1 / (system.slack**2 + extra_variance)
     weight = jnp.where(fresh | (h > 0), jnp.sqrt(precision), 0.0)[..., None]
@@ -207,14 +173,14 @@ def _measurements(
     measured: Measured,
     path: Array,
     blend: Array,
-    probe: Probe | None,
+    interaction: Array | float,
 ) -> tuple[Array, Array, Array]:
     """Design, target and constant of the data's rows."""
     outputs = system.outputs(path, coefficients.params, context)
     by_state, by_params = jax.vmap(jax.jacfwd(system.output, (0, 1)), (0, None, 0))(
-        path, _sloped(coefficients.params, probe), context
+        path, coefficients.params, context
     )
-    weight, target, constant = system.expand(outputs, measured, blend)
+    weight, target, constant = system.expand(outputs, measured, blend, interaction)
     present = measured.present[..., None]
     by_state, by_params = (
         jnp.where(present, slope, 0.0) * weight[..., None] for slope in (by_state, by_params)
@@ -231,13 +197,13 @@ def linearise(
     annealing: Array | float = 0.0,
     annealed: Array | float = 1.0,
     field_variance: Array | float = 0.0,
-    probe: Probe | None = None,
+    interaction: Array | float = 0.0,
 ) -> Linearised:
     """The model about `path`, which comes in the schedule's own order.
 
     `annealing` is an extra diffusion of the `annealed` states, for a search that is still far off,
-    and `field_variance` widens the published collocation noise. `probe` decides how gradients
-    reach the field's Jacobian.
+    and `field_variance` widens the published collocation noise. `interaction` is as for
+    `likelihood.expand`.
     """
     annealing = jnp.asarray(annealing, path.dtype)
     schedule, order = system.arrange(record.schedule, coefficients.params)
@@ -246,18 +212,18 @@ def linearise(
     time = system.forcing(schedule, coefficients.params).time
     context, blend = Context(time, schedule.inputs), jnp.minimum(30 * annealing, 1.0)
     design, target, constant = _measurements(
-        system, coefficients, context, measured, path, blend, probe
+        system, coefficients, context, measured, path, blend, interaction
     )
     if system.slack is not None:
         extra = field_variance + annealing**2
-        chain, more = _published(system, coefficients, schedule, path, extra, probe)
+        chain, more = _published(system, coefficients, schedule, path, extra)
         design = jnp.pad(design, ((0, 0), (0, 0), (0, system.size)))
         chain = chain._replace(
             design=jnp.concatenate([design, chain.design], 1),
             target=jnp.concatenate([target, chain.target], 1),
         )
         return Linearised(chain, constant + more, order)
-    transition, offset, gain = hermite_simpson(system, coefficients, schedule, path, probe)
+    transition, offset, gain = hermite_simpson(system, coefficients, schedule, path)
     if system.steady:
         transition, offset = close_chain(system, schedule, path, transition, offset, annealing)
     sd = _step_sd(system, schedule, step_lengths(schedule, time)[:, None], annealing * annealed)

@@ -83,8 +83,9 @@ class Expansion(NamedTuple):
     constant: Array
 
 
-def _interval(noise: Noise, low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """Log mass of [low, high] in unit noise, and its slope and curvature as the mean rises."""
+def _interval(noise: Noise, low: Array, high: Array) -> tuple[Array, Array, Array, Array]:
+    """Log mass of [low, high] in unit noise; its slope and curvature as the mean rises; and its
+    slope in the log of the sd."""
     flip = low + high > 0  # work in the lower tail, where the log cdf keeps its digits
     near, far = jnp.where(flip, -low, high), jnp.where(flip, -high, low)
     top, bottom = noise.unit_log_cdf(jnp.stack([near, far]))
@@ -96,7 +97,8 @@ def _interval(noise: Noise, low: Array, high: Array) -> tuple[Array, Array, Arra
     # Heavy tails are not log-concave: bound the step that the expansion would take.
     least = jnp.maximum(jnp.abs(score) / (3 + jnp.abs(near)), _LEAST_CURVATURE)
     curvature = score**2 + pull[1] - pull[0]
-    return log_mass, score, jnp.maximum(curvature, least)
+    widening = density[0] * low - density[1] * high
+    return log_mass, score, jnp.maximum(curvature, least), widening
 
 
 def _precision(noise: Noise, u: Array) -> Array:
@@ -105,9 +107,18 @@ def _precision(noise: Noise, u: Array) -> Array:
 
 
 def expand(
-    noise: Noise, mean: Array, measured: Measured, *, censored: bool, blend: Array | float = 0.0
+    noise: Noise,
+    mean: Array,
+    measured: Measured,
+    *,
+    censored: bool,
+    blend: Array | float = 0.0,
+    interaction: Array | float = 0.0,
 ) -> Expansion:
-    """Expand one output's log likelihood about `mean`, holding the error sd at its value there.
+    """Expand one output's log likelihood about `mean`.
+
+    With `interaction` at 1, the slope is exact and the curvature is Fisher's information, as in
+    FOCE with interaction. At 0 the error sd is held at its value at `mean`.
 
     With `blend` at 1 the sd and the log's slope are taken at the data instead, which is safe
     while the prediction is still far off.
@@ -119,6 +130,7 @@ def expand(
     u = (noise.link(value) - centre) / sd
     curvature = _precision(noise, u)
     score, log_density = curvature * u, noise.unit_log_pdf(u) + jnp.log(noise.slope(value) / sd)
+    widening = score * u - 1
     if censored:
         bounded = lower < upper
         open_below = jnp.isinf(lower) | (noise.log & (lower <= 0))
@@ -129,12 +141,14 @@ def expand(
         far = _FAR if math.isinf(noise.df) else _FAR_IN_HEAVY_TAILS
         low = jnp.where(open_below | ~bounded, jnp.minimum(high, 0) - far, low)
         high = jnp.where(jnp.isinf(upper), jnp.maximum(low, 0) + far, high)
-        log_density, score, curvature = (
+        log_density, score, curvature, widening = (
             jnp.where(bounded, within, exact)
             for within, exact in zip(
-                _interval(noise, low, high), (log_density, score, curvature), strict=True
+                _interval(noise, low, high), (log_density, score, curvature, widening), strict=True
             )
         )
+    growth = interaction * (1 - blend) * noise.proportional**2 * level / sd
+    score, curvature = score + growth * widening, curvature * (1 + 2 * growth**2)
     root = jnp.sqrt(curvature)
     parts = (root * slope / sd, score / root, log_density + score**2 / (2 * curvature))
     return Expansion(*(jnp.where(present, part, 0.0) for part in parts))

@@ -5,20 +5,17 @@ deadlock jaxlib on small machines. These forms fuse with their neighbours and br
 leading axes.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-_UNROLLED = 4
+_ELEMENTWISE = 4
 
 
 def matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
-    size = a.shape[-1]
-    if not 0 < size <= _UNROLLED:
+    if not 0 < a.shape[-1] <= _ELEMENTWISE:
         return a @ b
-    product = a[..., :, :1] * b[..., :1, :]
-    for k in range(1, size):
-        product += a[..., :, k : k + 1] * b[..., k : k + 1, :]
-    return product
+    return (a[..., None] * b[..., None, :, :]).sum(-2)
 
 
 def matvec(a: Float[Array, "... i k"], x: Float[Array, "... k"]) -> Float[Array, "... i"]:
@@ -30,6 +27,7 @@ def sandwich(a: Float[Array, "... i k"], b: Float[Array, "... k k"]) -> Float[Ar
     return matmul(matmul(a, b), a.mT)
 
 
+@jax.custom_jvp
 def inverse(a: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """Gauss-Jordan without pivoting, for matrices whose leading minors are away from zero."""
     eye = jnp.eye(a.shape[-1], dtype=a.dtype)
@@ -39,6 +37,13 @@ def inverse(a: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
         rest = jnp.where(here, 0.0, a) - a[..., :, k : k + 1] * row
         a = jnp.where(here[:, None], row, rest)
     return a
+
+
+@inverse.defjvp
+def _inverse_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Far less code than the derivative of every step of the elimination."""
+    result = inverse(*primals)
+    return result, -matmul(result, matmul(*tangents, result))
 
 
 def previous(values: Float[Array, "node ..."]) -> Float[Array, "node ..."]:

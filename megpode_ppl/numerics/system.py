@@ -135,7 +135,13 @@ class System:
     def outputs(self, path: Array, params: Array, context: Context) -> Array:
         return jax.vmap(self.output, (0, None, 0))(path, params, context)
 
-    def expand(self, outputs: Array, measured: Measured, blend: Array | float = 0.0) -> Expansion:
+    def expand(
+        self,
+        outputs: Array,
+        measured: Measured,
+        blend: Array | float = 0.0,
+        interaction: Array | float = 0.0,
+    ) -> Expansion:
         """Each cell's log likelihood, as a quadratic about these outputs."""
         parts = [
             expand(
@@ -144,6 +150,7 @@ class System:
                 Measured(*(column[..., index] for column in measured)),
                 censored=self.censored,
                 blend=blend,
+                interaction=interaction,
             )
             for index, noise in enumerate(self.noises)
         ]

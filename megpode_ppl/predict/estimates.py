@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..infer.engine.posterior import Random
-from ..infer.engine.program import Layout, Site, split
+from ..infer.engine.posterior import Population, Posterior, Random
+from ..infer.engine.program import Layout, Site, size, split
 from ..infer.engine.values import best_local, site_values
 from ..infer.fitted import Fitted
 
@@ -16,28 +16,35 @@ _MOST_NUMBERS = 4_000_000
 _COLUMNS = ["estimate", "lower", "upper", "between_sd", "shrinkage"]
 
 
+def _of_hypers(posterior: Posterior, population: Population, random: Random) -> dict[str, NDArray]:
+    """Draws of the sites that depend on the hyperparameters alone."""
+    spread = population._replace(hypers=posterior.hyper_draws(random))
+    shifted = Population(spread.hypers, *(part + 0.1 for part in spread[1:]))
+    drawn, other = (site_values(posterior, each, None) for each in (spread, shifted))
+    return {name: value for name, value in drawn.items() if np.array_equal(value, other[name])}
+
+
 def posterior_draws(
     fit: Fitted, draws: int, *, subjects: bool = True, paired: bool = False
 ) -> dict[str, NDArray]:
     """Every named site, by draw, but for local weights too many to hold.
 
-    Under a Gaussian posterior, the hyperparameters that have an interval are drawn apart from the
-    rest, which is conditional on their best values.
+    Except after MCMC, the subjects' sites are conditional on a few draws of the hyperparameters,
+    and the hyperparameters' own sites are drawn afresh from their Laplace approximation.
     """
     posterior, random = fit.posterior, Random(fit.seed, draws, paired=paired)
     layout, count = posterior.problem.program.layout, fit.data.num_subjects
     large = {s.name for s in layout.local if draws * count * math.prod(s.shape) > _MOST_NUMBERS}
     population = posterior.population(random)
-    spread = population._replace(hypers=posterior.hyper_draws(random))
-    common = site_values(posterior, spread, None)
+    hypers = np.resize(population.hypers, (draws, size(layout.hypers)))
+    population = population._replace(hypers=hypers)
+    common = site_values(posterior, population, None) | _of_hypers(posterior, population, random)
     if not subjects:
         return common
-    fixed = population.hypers.ndim == 1
-    population = population._replace(hypers=np.broadcast_to(population.hypers, spread.hypers.shape))
     own = site_values(
         posterior, population, lambda c: posterior.individuals(c, random).local, frozenset(large)
     )
-    return own | common if fixed else own
+    return own | common
 
 
 def _entries(site: Site, draws: NDArray) -> dict[str, NDArray]:

@@ -256,7 +256,7 @@ def hierarchical_field(
     weights = [jnp.zeros(0)]
     if common:
         scale = jnp.concatenate([part.scale for part in common])
-        sites = tuple((part.block.site, len(part.scale)) for part in common if leading)
+        sites = tuple((part.block.site, len(part.scale)) for part in common if form.rate_laws)
         note = Effect("field", False, lambda unit: scale * unit, scaled_by=sites)
         weights = [effect(f"{name}.shared", scale.shape, note)]
     if own:

@@ -119,6 +119,7 @@ def check_posterior(arrays: Mapping[str, NDArray], layout: Layout, subjects: int
     states, common = len(layout.states), parameters + shared
     path = (len(arrays[keys.GRID["time"]]), states)
     draws = arrays[keys.STATISTICS["diverging"]].size if keys.DRAWS.local in arrays else 0
+    components = np.shape(arrays.get(keys.UNCERTAINTY.hypers, 0))[:1]
     shapes: dict[Any, tuple] = {
         keys.LINEARISATION.point.hypers: (hypers,),
         keys.LINEARISATION.point.parameters: (parameters,),
@@ -128,6 +129,10 @@ def check_posterior(arrays: Mapping[str, NDArray], layout: Layout, subjects: int
         keys.SHARED.mean: (common,),
         keys.SHARED.root: (common, common),
         keys.HYPER_ROOT: (hypers, *np.shape(arrays.get(keys.HYPER_ROOT, 0))[-1:]),
+        keys.UNCERTAINTY.hypers: (*components, hypers),
+        keys.UNCERTAINTY.shared.mean: (*components, common),
+        keys.UNCERTAINTY.shared.root: (*components, common, common),
+        keys.LOG_LIKELIHOOD: (),
         keys.LOCAL.mean: (subjects, local),
         keys.LOCAL.root: (subjects, local, local),
         keys.START.mean: (states,),

@@ -14,6 +14,7 @@ from ..design.scaling import Scaling, Spread
 from ..infer.engine.posterior import Population
 from ..infer.engine.problem import Gaussian, Linearisation
 from ..infer.engine.program import Point
+from ..infer.joint.uncertainty import Uncertainty
 from ..infer.mean_field.regression import Moments
 from ..infer.mean_field.smoothing import Start
 from ..infer.nuts.posterior import Draw
@@ -57,6 +58,10 @@ DRAWS = Draw(
 PROBES = _keys(Probes, "probe", "equations scales")
 SUBJECT_PROBES, HYPER_ROOT, SETTINGS = "probe.subjects", "hyper_root", "settings"
 LOSSES, LOG_MARGINAL, BACKTEST = "losses", "log_marginal", "backtest"
+LOG_LIKELIHOOD = "log_likelihood"
+UNCERTAINTY = Uncertainty(
+    HYPER_ROOT, "components.hypers", _keys(Gaussian, "components.shared", "mean root")
+)
 _STATISTICS = "diverging energy n_steps acceptance_rate step_size"
 _COLUMNS = (
     "subject occasion segment time order first closes action route amount duration interval at_end "

@@ -1,6 +1,7 @@
 """A fit as named arrays and a JSON header, and back. `docs/file-format.md` lists both."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import jax
@@ -18,6 +19,7 @@ from ..infer.engine.posterior import Posterior
 from ..infer.engine.problem import Problem, set_up
 from ..infer.fitted import Fitted
 from ..infer.joint.posterior import JointPosterior
+from ..infer.joint.uncertainty import held
 from ..infer.mean_field.posterior import MeanFieldPosterior
 from ..infer.nuts.posterior import SampledPosterior
 from ..primitives.sites import ModelError
@@ -50,7 +52,7 @@ def _pack_posterior(posterior: Posterior) -> Arrays:
     assert isinstance(posterior, JointPosterior | MeanFieldPosterior)
     arrays = _stored((keys.LINEARISATION, keys.SHARED), (posterior.linearisation, posterior.shared))
     if isinstance(posterior, JointPosterior):
-        return arrays | {keys.HYPER_ROOT: posterior.hyper_root}
+        return arrays | _stored(keys.UNCERTAINTY, posterior.uncertainty())
     arrays |= _stored((keys.LOCAL, keys.START), (posterior.local, posterior.start))
     return arrays | {keys.SETTINGS: np.array([posterior.precision, posterior.damping])}
 
@@ -60,8 +62,10 @@ def _unpack_posterior(problem: Problem, arrays: Arrays) -> Posterior:
     if keys.HYPER_ROOT not in arrays:
         own = _filled((keys.LOCAL, keys.START), arrays)
         return MeanFieldPosterior(*common, *own, *arrays[keys.SETTINGS].tolist())
-    root = arrays[keys.HYPER_ROOT]
-    gaussian = JointPosterior(*common, lambda: root)
+    uncertainty = held(arrays[keys.HYPER_ROOT], len(arrays[keys.SHARED.mean]))
+    if keys.UNCERTAINTY.hypers in arrays:
+        uncertainty = _filled(keys.UNCERTAINTY, arrays)
+    gaussian = JointPosterior(*common, lambda: uncertainty)
     if keys.DRAWS.local not in arrays:
         return gaussian
     statistics = {name: arrays[key] for name, key in keys.STATISTICS.items()}
@@ -82,6 +86,7 @@ def pack(fit: Fitted) -> tuple[dict, Arrays]:
         "written_by": __version__,
         "method": fit.method,
         "converged": bool(fit.converged),
+        "interaction": problem.interaction,
         "seed": fit.seed,
         "notes": fit.notes,
         "warnings": fit.warnings,
@@ -90,6 +95,7 @@ def pack(fit: Fitted) -> tuple[dict, Arrays]:
     arrays = _pack_posterior(fit.posterior) | _stored(keys.SCALING, problem.study.scaling)
     arrays |= {keys.GRID[name]: problem.grid[name] for name in problem.grid.dtype.names or ()}
     arrays |= {keys.LOSSES: fit.losses, keys.LOG_MARGINAL: np.asarray(fit.log_marginal)}
+    arrays[keys.LOG_LIKELIHOOD] = np.asarray(fit.log_likelihood)
     arrays |= _stored(keys.PROBES, identity.probe(problem, fit.posterior.linearisation))
     arrays[keys.SUBJECT_PROBES] = identity.probe_subjects(problem, fit.posterior.linearisation)
     if fit.tested is not None:
@@ -139,7 +145,7 @@ def _unpack_problem(
     columns = {name: arrays[key] for name, key in keys.GRID.items() if key in arrays}
     nodes = table.blank(len(columns["time"]), len(data.outputs), **columns)
     consistency.check_grid(nodes, data)
-    return set_up(model, data, study, nodes)
+    return replace(set_up(model, data, study, nodes), interaction=header.get("interaction") is True)
 
 
 def unpack(header: dict, arrays: Arrays, model: Callable | None) -> Fitted:
@@ -168,4 +174,5 @@ def unpack(header: dict, arrays: Arrays, model: Callable | None) -> Fitted:
         candidates=tuple((str(name), float(score)) for name, score in header["candidates"]),
         basis=basis,
         tested=None if tested is None else as_table(tested, data.outputs),
+        log_likelihood=float(arrays.get(keys.LOG_LIKELIHOOD, np.nan)),
     )

@@ -12,7 +12,7 @@ from ...infer.ascent import fit_plainly
 from ...infer.engine.posterior import Random
 from ...infer.engine.values import Noiseless
 from ...infer.fitted import Fitted
-from ...infer.joint.laplace import evidence
+from ...infer.joint.objective import evidence
 from ...predict.fields import field
 from ...predict.plans import at_observations
 from ...predict.projection import gather, project

@@ -42,6 +42,8 @@ def summary(fit: Fitted) -> str:
         f"  states  {', '.join(layout.states)}",
         f"  error   {errors}",
     ]
+    if math.isfinite(fit.log_likelihood):
+        lines.append(f"  log likelihood           {fit.log_likelihood:.1f}")
     if math.isfinite(fit.log_marginal):
         lines.append(f"  log marginal likelihood  {fit.log_marginal:.1f}")
     remarks = fit.notes

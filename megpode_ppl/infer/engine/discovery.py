@@ -189,10 +189,6 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
     corrective = field is not None and field.corrective
     parameters = tuple(site for site in survey.free if site.name in located)
     bounded = any(state.positive and not state.warped for state in states)
-    weights = law.coefficients.weights.shape[-1]
-    logdet_size = (
-        weights + corrective * size(parameters) if weights and law.system.slack is None else 0
-    )
     return Layout(
         hypers=tuple(site for site in survey.free if site.name not in located),
         parameters=parameters,
@@ -210,8 +206,6 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
         mechanistic=field is not None and field.mean is not None,
         flexible=bool(law.system.terms),
         tolerance=law.system.tolerance,
-        corrective=corrective,
-        logdet_size=logdet_size,
         noisy=law.system.diffusion is not None or law.system.prior is not None,
         solved=law.system.slack is None and (corrective or bounded or not law.system.terms),
     )

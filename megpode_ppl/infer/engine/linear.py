@@ -1,9 +1,7 @@
-"""The linearised model, solved exactly: the compiled heart of the `joint` method.
+"""The linearised model, solved exactly.
 
 `condense` turns each subject of a chunk into rows in the shared and local effects, and eliminates
-the local ones. `solve_shared` adds the chunks' small sums to the prior. `respond` substitutes the
-solution back, and `gradient` differentiates the marginal likelihood in the hyperparameters,
-and in the nudge that gives the log-determinant gradient.
+the local ones. `solve_shared` adds the chunks' small sums to the prior.
 """
 
 from functools import partial
@@ -20,8 +18,7 @@ from ...design.study import Study
 from ...numerics import blocks, kalman
 from ...numerics.collocation import Linearised, linearise
 from ...numerics.system import Coefficients, Record, System, restore
-from . import logdet
-from .chunks import Batch
+from .chunks import Batch, Chunk
 from .problem import Gaussian, Linearisation, Problem, over_subjects
 from .program import CentredEffects, Move, Point, Program, size
 from .runtime import compiled
@@ -31,26 +28,25 @@ _LEAST_PRECISION = 0.5
 
 
 class Condensed(NamedTuple):
-    """A chunk at one linearisation. `pullback` is the derivative of `rows` and the constants."""
+    """A chunk at one linearisation. `constant` completes its log likelihood, as `schur` states it."""
 
     rows: blocks.Rows
     eliminated: blocks.Eliminated
-    pullback: Any
     schur: Float[Array, "shared+1 shared+1"]
     constant: Array
     linearised: Any = None
     gains: Any = None
 
+    @property
+    def light(self) -> "Condensed":
+        """Without what only the paths need."""
+        return self._replace(linearised=None, gains=None)
 
-class Gradient(NamedTuple):
-    hypers: Float[Array, "hyper"]
-    logdet_slope: Float[Array, "subject slope"]
 
-
-def condensed(rows: blocks.Rows, constant: Array, weight: Array, pullback: Any) -> Condensed:
+def condensed(rows: blocks.Rows, constant: Array, weight: Array) -> Condensed:
     eliminated = blocks.eliminate(rows)
     total = weight @ (constant - eliminated.log_determinant / 2)
-    return Condensed(rows, eliminated, pullback, blocks.schur(rows, eliminated, weight), total)
+    return Condensed(rows, eliminated, blocks.schur(rows, eliminated, weight), total)
 
 
 def rows_in_effects(
@@ -94,66 +90,65 @@ def _annealed(program: Program, study: Study, system: System) -> NDArray:
     )
 
 
-def innovations(
-    program: Program, batch: Batch, at: Linearisation, annealing: Array, nudge: Array | None = None
-) -> tuple[Float[Array, "subject row column"], Array, tuple[Linearised, kalman.Gains]]:
-    """Each subject's whitened innovations, linear in its coefficients, and likelihood constant.
+class Conditions(NamedTuple):
+    """How a subject is linearised: its annealed process noise, and the problem's `interaction`."""
 
-    `nudge` changes the coefficients in the model's derivatives alone.
-    """
+    annealing: Array
+    interaction: Array
 
-    def one(study: Study, record: Record, local: Array, path: Array, *own: Array) -> tuple:
-        run, (annealing, nudge) = program.at(study, at.point, local), own
-        held, which = jax.lax.stop_gradient(run.coefficients), _annealed(program, study, run.system)
-        probe = logdet.probe(program, study, at.point, local, held.weights, nudge)
-        model = linearise(
-            run.system, held, record, path, annealing=annealing, annealed=which, probe=probe
+
+def subject_innovations(
+    program: Program, study: Study, record: Record, at: Linearisation, how: Conditions
+) -> tuple[Float[Array, "row column"], Array, tuple[Linearised, kalman.Gains]]:
+    """One subject's whitened innovations, linear in its coefficients, and likelihood constant."""
+    run = program.at(study, at.point, at.local)
+    which = _annealed(program, study, run.system)
+    model = linearise(
+        run.system, run.coefficients, record, at.path, annealed=which, **how._asdict()
+    )
+    known = kalman.gains(model.chain)
+    innovation = restore(kalman.kalman_filter(model.chain, known).innovation, model.order)
+    constant = model.constant - known.log_determinant.sum() / 2
+    return _data_rows(innovation, record), constant, (model, known)
+
+
+def innovations(program: Program, batch: Batch, at: Linearisation, how: Conditions) -> tuple:
+    def one(study: Study, record: Record, local: Array, path: Array, how: Conditions) -> tuple:
+        return subject_innovations(
+            program, study, record, Linearisation(at.point, local, path), how
         )
-        known = kalman.gains(model.chain)
-        innovation = restore(kalman.kalman_filter(model.chain, known).innovation, model.order)
-        constant = model.constant - known.log_determinant.sum() / 2
-        return _data_rows(innovation, record), constant, (model, known)
 
-    return over_subjects(one, batch, at.local, at.path, annealing, nudge)
+    return over_subjects(one, batch, at.local, at.path, how)
 
 
-def all_rows(
-    program: Program, batch: Batch, at: Linearisation, columns: Array, nudge: Array | None = None
-) -> blocks.Rows:
-    def one(study: Study, _: Record, local: Array, own: Array, nudge: Array) -> blocks.Rows:
-        return rows_in_effects(program, study, logdet.nudged(program, at.point, nudge), local, own)
+def all_rows(program: Program, batch: Batch, at: Linearisation, columns: Array) -> blocks.Rows:
+    def one(study: Study, _: Record, local: Array, own: Array) -> blocks.Rows:
+        return rows_in_effects(program, study, at.point, local, own)
 
-    return over_subjects(one, batch, at.local, columns, nudge)
+    return over_subjects(one, batch, at.local, columns)
 
 
 @compiled()
+def condense_chunk(program: Program, batch: Batch, at: Linearisation, how: Conditions) -> Condensed:
+    columns, constant, (model, known) = innovations(program, batch, at, how)
+    result = condensed(all_rows(program, batch, at, columns), constant, batch.weight)
+    return result._replace(linearised=model, gains=known)
+
+
+def conditions(problem: Problem, subjects: int, annealing: float = 0.0) -> Conditions:
+    return Conditions(np.full(subjects, annealing), np.full(subjects, 1.0 * problem.interaction))
+
+
 def condense(
-    program: Program, batch: Batch, at: Linearisation, annealing: Array, logdet_slopes: Array
+    problem: Problem, chunk: Chunk, at: Linearisation, annealing: float = 0.0
 ) -> Condensed:
-    slope = logdet.in_coefficients(program, batch, at, logdet_slopes)
-
-    def linear_model(hypers: Array, nudge: Array) -> tuple[tuple[blocks.Rows, Array], tuple]:
-        moved = at.with_hypers(hypers)
-        columns, constant, filters = innovations(program, batch, moved, annealing, nudge)
-        columns, constant = logdet.with_row(columns, constant, slope)
-        return (all_rows(program, batch, moved, columns, nudge), constant), filters
-
-    (rows, constant), pullback, (model, known) = jax.vjp(
-        jax.jit(linear_model), at.point.hypers, jnp.zeros_like(logdet_slopes), has_aux=True
-    )
-    return condensed(rows, constant, batch.weight, pullback)._replace(linearised=model, gains=known)
-
-
-@compiled(0)
-def gradient(condensed: Condensed, weight: Array, mean: Array, covariance: Array) -> tuple:
-    """Of the log marginal likelihood, in each argument of the pullback."""
-    slope = blocks.row_gradient(condensed.rows, condensed.eliminated, mean, covariance)
-    weighted = jax.tree.map(lambda part: (part.T * weight).T, slope)
-    return condensed.pullback((weighted, weight))
+    """`at` is the chunk's own."""
+    how = conditions(problem, len(chunk.subjects), annealing)
+    return condense_chunk(problem.program, chunk.batch, at, how)
 
 
 class Prior(NamedTuple):
-    """The log prior at a point, with its derivatives; `precision` is that of the parameters."""
+    """The log prior at a point, with its slope and precision in the parameters."""
 
     value: Array
     by_hypers: Array
@@ -161,34 +156,26 @@ class Prior(NamedTuple):
     precision: Array
 
 
-@compiled()
-def log_prior(program: Program, study: Study, point: Point, covariance: Array) -> Prior:
-    """`by_hypers` is averaged over parameters of this covariance, in case their prior has any."""
-
+def prior_terms(program: Program, study: Study, hypers: Array, parameters: Array) -> Prior:
     def density(hypers: Array, parameters: Array) -> Array:
         return program.run(study, hypers, parameters, *program.still()[1:3]).log_prior()
 
-    def averaged(hypers: Array) -> tuple[Array, tuple]:
-        if not len(point.parameters):
-            value = density(hypers, point.parameters)
-            return value, (value, point.parameters, covariance)
-        slope = jax.value_and_grad(density, 1)
-        (value, by_parameters), (_, curvature) = jax.vmap(
-            lambda unit: jax.jvp(partial(slope, hypers), (point.parameters,), (unit,)),
-            out_axes=(None, 0),
-        )(jnp.eye(len(point.parameters)))
-        return value + (curvature * covariance).sum() / 2, (value, by_parameters, -curvature)
-
-    by_hypers, (value, *rest) = jax.grad(averaged, has_aux=True)(point.hypers)
-    return Prior(value, by_hypers, *rest)
+    slope = partial(jax.value_and_grad(density, (0, 1)), hypers)
+    if not len(parameters):
+        value, slopes = slope(parameters)
+        return Prior(value, *slopes, jnp.zeros((0, 0)))
+    (value, slopes), (_, (_, curvature)) = jax.vmap(
+        lambda unit: jax.jvp(slope, (parameters,), (unit,)), out_axes=(None, 0)
+    )(jnp.eye(len(parameters)))
+    return Prior(value, *slopes, -curvature)
 
 
-def prior_at(problem: Problem, point: Point, shared: Gaussian | None = None) -> Prior:
-    count = len(point.parameters)
-    root = np.zeros((count, 0)) if shared is None else shared.root[:count]
-    with jax.enable_x64(True):
-        one = problem.study.take(np.zeros(1, int))
-        return jax.device_get(log_prior(problem.program, one, point, root @ root.T))
+_prior_terms = compiled()(prior_terms)
+
+
+def prior_at(problem: Problem, point: Point) -> Prior:
+    one = problem.study.take(np.zeros(1, int))
+    return jax.device_get(_prior_terms(problem.program, one, point.hypers, point.parameters))
 
 
 def natural_prior(problem: Problem, prior: Prior) -> tuple[NDArray, NDArray]:
@@ -200,6 +187,15 @@ def natural_prior(problem: Problem, prior: Prior) -> tuple[NDArray, NDArray]:
         convex = (vectors * np.maximum(values, _LEAST_PRECISION)) @ vectors.T
         precision[:count, :count] = convex / np.outer(spread, spread)
     return precision, np.pad(prior.by_parameters, (0, len(precision) - count))
+
+
+def before_convexity(problem: Problem, prior: Prior, slope: NDArray) -> NDArray:
+    """A slope in the parameters' block of `natural_prior`, as one in `prior.precision`."""
+    scale = np.outer(*[problem.parameters.spread] * 2)
+    values, vectors = np.linalg.eigh(prior.precision * scale)
+    rise, run = (np.subtract.outer(v, v) for v in (np.maximum(values, _LEAST_PRECISION), values))
+    ratio = np.where(run == 0, values > _LEAST_PRECISION, rise / np.where(run == 0, 1.0, run))
+    return scale * (vectors @ (ratio * (vectors.T @ (slope / scale) @ vectors)) @ vectors.T)
 
 
 def solve_shared(problem: Problem, prior: Prior, schur: NDArray) -> tuple[Gaussian, float]:
@@ -229,35 +225,3 @@ def centred_change(
 
 def as_columns(change: Coefficients) -> Float[Array, "column draw"]:
     return jnp.concatenate([*change, jnp.ones((len(change.params), 1))], -1).T
-
-
-class Response(NamedTuple):
-    """Changes that lead to the linear solution, and each subject's squared misfit there."""
-
-    shared: Float[Array, "subject shared_centred"]
-    local: Float[Array, "subject local_centred"]
-    path: Float[Array, "subject node state"]
-    misfit: Float[Array, "subject"]
-    residual: Float[Array, "subject node row"]
-
-
-@compiled()
-def respond(
-    program: Program, batch: Batch, at: Linearisation, condensed: Condensed, mean: Array
-) -> Response:
-    units = blocks.local_mean(condensed.rows, condensed.eliminated, mean[:, None])
-
-    def one(
-        study: Study, _: Record, local: Array, own: Array, model: Linearised, known: Any
-    ) -> Any:
-        change = centred_change(program, study, at.point, local, mean[:, None], own)
-        chain = model.chain.at(as_columns(change.coefficients))
-        filtered = kalman.kalman_filter(chain, known)
-        path = restore(
-            kalman.smooth(chain, known, filtered)[:, : at.path.shape[-1], 0], model.order
-        )
-        misfit = (filtered.innovation**2).sum() + (own**2).sum()
-        residual = restore(filtered.innovation[..., 0], model.order)
-        return Response(change.shared[0], change.local[0], path, misfit, residual)
-
-    return over_subjects(one, batch, at.local, units, condensed.linearised, condensed.gains)

@@ -16,6 +16,7 @@ class Progress(NamedTuple, Generic[Inner]):
     """After an update. `log_marginal` is the evidence with hyperparameters at their best values.
 
     `inner` is what the method carries, and `residual` each value's whitened innovation, if known.
+    A search has `stalled` if it has not converged, and no further update can help.
     """
 
     problem: Problem
@@ -26,6 +27,8 @@ class Progress(NamedTuple, Generic[Inner]):
     converged: bool = False
     warnings: tuple[str, ...] = ()
     residual: NDArray = np.zeros(0)
+    log_likelihood: float = np.nan
+    stalled: bool = False
 
 
 class Method(Protocol):

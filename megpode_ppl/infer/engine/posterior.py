@@ -13,9 +13,12 @@ from .problem import Gaussian, Linearisation, Problem
 
 
 class Population(NamedTuple):
-    """Draws of what subjects share. Hyperparameters held at one value have no draw axis."""
+    """Draws of what subjects share. Hyperparameters held at one value have no first axis.
 
-    hypers: Float[NDArray, "*draw hyper"]
+    Otherwise draw j has row j of `hypers`, counting round if there are fewer.
+    """
+
+    hypers: Float[NDArray, "*component hyper"]
     parameters: Float[NDArray, "draw parameter"]
     shared: Float[NDArray, "draw shared"]
 
@@ -73,6 +76,10 @@ class Posterior(Protocol):
     @property
     def gaussian(self) -> "Posterior":
         """Itself or, after MCMC, the approximation from which the chains started."""
+
+    @property
+    def at_best(self) -> "Posterior":
+        """`gaussian`, with the hyperparameters held at their best values."""
 
     def population(self, random: Random) -> Population: ...
 

@@ -23,11 +23,11 @@ from .discovery import PriorSummary, discover, prior_summaries
 from .program import Point, Program, alone, size
 from .runtime import compiled, each
 
-_MOST_SUBJECTS, _MOST_VALUES = 64, 2500
-
 
 @dataclass(frozen=True)
 class Problem:
+    """Without `interaction`, linearising holds each error sd still, as some saved fits need."""
+
     program: Program
     data: PopulationData
     study: Study
@@ -35,6 +35,7 @@ class Problem:
     hypers: PriorSummary
     parameters: PriorSummary
     communicator: Communicator = field(default_factory=Communicator)
+    interaction: bool = True
 
     @cached_property
     def chunks(self) -> tuple[Chunk, ...]:
@@ -45,21 +46,14 @@ class Problem:
         """The study of all processes together."""
         return self.communicator.whole or self.data
 
-    @property
-    def power(self) -> float:
-        """The exponent of the likelihood, which is below 1 for a large study of an unknown field.
-
-        Linearising leaves a small error in each subject's evidence. Summed over hundreds, it
-        outweighs the prior, and a flexible field bends to fit it. So the study counts for no more
-        than one of `_MOST_SUBJECTS` subjects, or of `_MOST_VALUES` values if that is more.
-        """
-        if self.program.layout.corrective or not self.program.layout.logdet_size:
-            return 1.0
-        subjects, values = self.whole.num_subjects, len(self.whole.observations.time)
-        return min(1.0, max(_MOST_SUBJECTS / subjects, _MOST_VALUES / values))
-
     def on(self, grid: NDArray) -> "Problem":
         return replace(self, grid=grid)
+
+    def first_chunk(self) -> "Problem":
+        """One process's problem that visits no other chunk, and so needs no new compiled code."""
+        few = replace(self, communicator=Communicator())
+        vars(few)["chunks"] = few.chunks[:1]
+        return few
 
     def without(self, hidden: NDArray) -> "Problem":
         """The same grid, and so the same compiled code, with these observations taken off it."""

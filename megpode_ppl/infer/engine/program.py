@@ -42,8 +42,7 @@ class Layout(NamedTuple):
     """A model's sites by how inference treats them, and what else is fixed about it.
 
     Hyperparameters are optimised. `parameters` are the other sites that a subject's coefficients
-    depend on; they are integrated out with the `shared` and `local` effects. `logdet_size` counts
-    the entries of a log-determinant gradient. GPs are `corrective` beside a mean with parameters.
+    depend on; they are integrated out with the `shared` and `local` effects.
 
     A drawn path is `solved` from its drawn dynamics if the field has parameters or a state is
     bounded. Otherwise the field is linear in all that is drawn, and the linearised path serves.
@@ -66,8 +65,6 @@ class Layout(NamedTuple):
     mechanistic: bool
     flexible: bool
     tolerance: float
-    corrective: bool
-    logdet_size: int
     solved: bool
     noisy: bool
 

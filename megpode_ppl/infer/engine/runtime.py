@@ -26,7 +26,7 @@ _LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
 # Our programs are hundreds of small kernels. These settings halve the time to compile them, and
 # hand nothing but matrix products to a library that is slower at the rest, at that size.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 2,
+    "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_use_fusion_emitters": False,
     _LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",

@@ -41,20 +41,31 @@ def over_draws(
 
     An entry of `arrays` wrapped in a list has a subject axis but no draw axis.
     """
-    varying = population.hypers.ndim == 2
+    hypers, count = population.hypers, len(population.shared)
+    components = len(hypers) if hypers.ndim == 2 else 0
 
     def one_subject(subject: Subjects, local: Array, *arrays: Any) -> Any:
-        def one_draw(drawn: tuple) -> Any:
-            hypers, *units, own = drawn
-            run = program.run(alone(study, subject), hypers if varying else population[0], *units)
+        @jax.jit
+        def one_draw(hypers: Array, drawn: tuple) -> Any:
+            *units, own = drawn
+            run = program.run(alone(study, subject), hypers, *units)
             pairs = zip(arrays, own, strict=True)
             return function(run, *(a[0] if isinstance(a, list) else b for a, b in pairs))
 
         own = [None if isinstance(array, list) else array for array in arrays]
-        drawn = (population.hypers if varying else None, *population[1:], local, own)
+        drawn = (*population[1:], local, own)
+        if not components:
+            return jax.vmap(one_draw, (None, 0))(hypers, drawn)
+        if not program.layout.flexible:
+            return jax.vmap(one_draw)(hypers[np.arange(count) % components], drawn)
         # Each draw of the length-scales factorises its own kernels, which must not be batched.
-        in_turn = varying and program.layout.flexible
-        return jax.lax.map(one_draw, drawn) if in_turn else jax.vmap(jax.jit(one_draw))(drawn)
+        dealt = np.arange(-(-count // components) * components).reshape(-1, components).T % count
+        results = jax.lax.map(
+            lambda pair: jax.vmap(one_draw, (None, 0))(*pair),
+            (hypers, jax.tree.map(lambda part: part[dealt], drawn)),
+        )
+        number = np.arange(count)
+        return jax.tree.map(lambda part: part[number % components, number // components], results)
 
     return jax.vmap(one_subject)(study.subjects, local, *arrays)
 

@@ -13,12 +13,42 @@ from numpy.typing import NDArray
 
 from ...data.population import DataError
 from ...files import check_writable, replacing
-from ..engine.method import Progress
-from ..engine.problem import Gaussian, Linearisation, Problem
+from ..engine.method import Method, Progress
+from ..engine.problem import Linearisation, Problem
+from ..engine.program import Point
 from ..engine.values import fingerprint
+from .curvature import Memory
+from .gradient import Gradient
+from .linear_model import Beyond
+from .method import Search
+from .modes import Subjects
+from .objective import Evaluation, Position
+from .steps import Climb
+from .warm_start import Warming
 
 _MARK = "megpode_checkpoint"
 _SECONDS_BETWEEN = 10.0
+_STATES = (Search, Warming, Climb, Evaluation, Gradient, Memory, Beyond)
+_RECORDS = {kind.__name__: kind for kind in (*_STATES, Position, Subjects, Linearisation, Point)}
+_FIELDS = [name for name in Progress._fields if name not in ("problem", "warnings")]
+
+
+def _flattened(key: str, value: Any) -> dict[str, Any]:
+    """A record as the name of its class, and each of its fields under a longer key."""
+    if not isinstance(value, tuple(_RECORDS.values())):
+        return {key: value}
+    arrays = {key: type(value).__name__}
+    for name, part in value._asdict().items():  # type: ignore[attr-defined]
+        arrays |= _flattened(f"{key}/{name}", part)
+    return arrays
+
+
+def _restored(key: str, arrays: dict[str, NDArray]) -> Any:
+    value = arrays[key]
+    if value.dtype.kind != "U":
+        return value if value.ndim else value.item()
+    kind: Any = _RECORDS[value.item()]
+    return kind(*(_restored(f"{key}/{name}", arrays) for name in kind._fields))
 
 
 def _digest(*parts: object) -> str:
@@ -42,13 +72,11 @@ def _model_key(problem: Problem, start: Linearisation) -> str:
 class Checkpoint:
     """One file holds every model tried on one study. It is only ever replaced whole."""
 
-    def __init__(self, path: str | os.PathLike, start: Progress) -> None:
+    def __init__(self, path: str | os.PathLike, start: Progress, method: Method) -> None:
         self.path, self.start, self.written = check_writable(path), start, -np.inf
         data, study = start.problem.data, start.problem.study
         records = (data.observations, data.doses, data.inputs, study.subjects)
-        self.key = _digest(
-            _model_key(start.problem, start.linearisation), start.inner.state.approach
-        )
+        self.key = _digest(_model_key(start.problem, start.linearisation), repr(method))
         self.study = _digest(repr(data.subjects), records)
         self.arrays = self._read(self.path) if self.path.exists() else {}
 
@@ -68,24 +96,17 @@ class Checkpoint:
         own = {k.split(".")[1]: v for k, v in self.arrays.items() if k.startswith(self.key)}
         if not own:
             return self.start, ()
-        inner, none = self.start.inner, np.zeros(0)
-        state = inner.state._replace(shared=Gaussian(none, none))
-        structure: Any = jax.tree.structure(
-            (inner._replace(state=state, best=state), *self.start[2:6])
-        )
-        leaves = [own[str(index)][()] for index in range(structure.num_leaves)]
-        parts = jax.tree.unflatten(structure, leaves)
+        fields = {name: _restored(name, own) for name in _FIELDS}
         problem = self.start.problem.on(own["nodes"])
-        told = tuple(own["warnings"].tolist())
-        progress = Progress(problem, *parts)._replace(
-            warnings=told, residual=parts[0].state.residual
-        )
+        progress = Progress(problem, warnings=tuple(own["warnings"].tolist()), **fields)
         return progress, tuple(own["losses"])
 
     def write(self, progress: Progress, losses: tuple[float, ...], *, now: bool) -> None:
         if not now and time.monotonic() - self.written < _SECONDS_BETWEEN:
             return
-        own = dict(enumerate(jax.tree.leaves(tuple(progress[1:6]))))
+        own = {
+            k: v for name in _FIELDS for k, v in _flattened(name, getattr(progress, name)).items()
+        }
         named = {
             "nodes": progress.problem.grid,
             "losses": losses,

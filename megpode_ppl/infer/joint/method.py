@@ -1,6 +1,7 @@
-"""The `joint` method: sweeps until they settle, with the grid refined between them."""
+"""The `joint` method: a warm start, then ascent of the objective, on a grid refined as needed."""
 
 from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,122 +9,164 @@ import numpy as np
 from ...design.formulation import MARKOV
 from ..engine.method import Progress, no_finite_fit
 from ..engine.posterior import Posterior
-from ..engine.problem import Problem, named
+from ..engine.problem import Gaussian, Problem, named
 from ..engine.runtime import working
-from . import laplace, refinement, scales, sweeps
+from . import refinement, rivals, scales, settling, steps, warm_start
+from .ahead import compile_ahead
+from .gradient import no_adjoint
+from .linear_model import nothing_beyond, relinearise
+from .objective import Evaluation
 from .posterior import JointPosterior
-from .warm_up import warm_up
-
-_SWEEPS_PER_UPDATE = 4
-_FIRST_REFINEMENT = 16
-_SETTLED_STRIDE = 0.03
-_SETTLED_DRIFT = 0.2
-_PATIENCE = 16
-# A grid that has grown this many times over is chasing a stiff field, and is left as it is.
-_MOST_GROWTH = 5
+from .settings import SETTINGS
+from .steps import Climb
+from .uncertainty import hyper_uncertainty
+from .warm_start import Approach, Warming
 
 
-class _Search(NamedTuple):
-    """`best` is the settled state of highest evidence on the present grid, or else a stand-in."""
+class Search(NamedTuple):
+    """`growth` is that of the grid, over its `refinements`."""
 
-    state: sweeps.JointState
-    best: sweeps.JointState
+    stage: Warming | Climb
     refinements: int = 0
-    restarted: bool = False
     growth: float = 1.0
+    restarted: bool = False
 
 
-def _tolerance(problem: Problem) -> float:
-    """On the log evidence: wider with more hyperparameters, and for a very large study."""
-    size = max(1.0, problem.power * len(problem.whole.observations.time) / 2000)
-    return 0.004 * (1 + len(problem.hypers.start)) * size
+def _warm(problem: Problem, state: Warming, approach: Approach) -> Warming | Climb:
+    """A sweep, and the start of the ascent if it was the last.
+
+    A sweep has no test, so it is shortened if it ends where the model is not finite.
+    """
+    moved = warm_start.sweep(problem, state, approach)
+    for _ in range(SETTINGS.backtracks if moved else 0):
+        assert moved is not None
+        if warm_start.is_warm(problem, moved):
+            if climb := steps.begin(problem, *moved[:3]):
+                return climb
+        elif state.sweeps >= approach.learn_from or _is_finite(problem, moved):
+            return moved
+        moved = warm_start.halfway(state, moved)
+    raise no_finite_fit()
 
 
-def _settled(problem: Problem, state: sweeps.JointState) -> bool:
-    """Whether the paths are the solution of the model linearised about them."""
-    still = problem.communicator.mean(state.stride >= _SETTLED_STRIDE) < 0.01
-    return bool(still and state.cooled and not state.backtracks and state.drift < _SETTLED_DRIFT)
+def _is_finite(problem: Problem, state: Warming) -> bool:
+    point = warm_start.point_of(problem, state.position)
+    return bool(relinearise(problem, point, state.subjects, nothing_beyond(point), state.annealing))
+
+
+def _restarted(problem: Problem, climb: Climb, chosen: np.ndarray) -> Climb:
+    """With these subjects sent back to their data, if they find higher modes from there."""
+    here = climb.here
+    fresh = settling.from_their_data(problem, here.point, here.position.mean, SETTINGS.loosest)[0]
+    subjects = settling.mixed(problem, chosen, fresh, here.subjects)
+    other = steps.begin(problem, here.position, subjects, no_adjoint(subjects))
+    return other if other and other.here.value > here.value + steps.tolerance(problem) else climb
+
+
+def _progress(problem: Problem, search: Search, doubts: list[str] | None = None) -> Progress:
+    """The search has ended if its `doubts` are known."""
+    stage = search.stage
+    if isinstance(stage, Warming):
+        at = stage.subjects.about(warm_start.point_of(problem, stage.position))
+        return Progress(problem, search, at, -stage.value, np.nan)
+    here, ended = stage.here, doubts is not None
+    converged = ended and steps.has_converged(problem, stage)
+    return Progress(
+        problem,
+        search,
+        here.linearisation,
+        -here.value,
+        here.log_marginal,
+        converged=converged,
+        warnings=tuple(doubts or ()),
+        residual=here.residual,
+        log_likelihood=here.log_likelihood,
+        stalled=ended and not converged,
+    )
 
 
 @dataclass(frozen=True)
 class Joint:
-    approach: sweeps.Approach = field(default_factory=sweeps.Approach)
+    approach: Approach = field(default_factory=Approach)
     name = "joint"
     formulation = MARKOV
     has_evidence = scalable = True
 
-    def init(self, problem: Problem) -> Progress[_Search]:
-        state = sweeps.init(problem, approach=self.approach)
-        return Progress(problem, _Search(state, state), state.linearisation, np.inf, -np.inf)
-
-    def update(self, progress: Progress[_Search]) -> Progress[_Search]:
-        problem, (state, best, refinements, restarted, growth) = progress.problem, progress.inner
-        if not state.sweeps:
-            warm_up(problem, state.linearisation)
-        before, warnings = state.objective, []
-        for _ in range(_SWEEPS_PER_UPDATE):
-            state = sweeps.sweep(problem, state)
-            if _settled(problem, state) and state.objective > best.objective:
-                best = state
-        if state.shared is None:
-            raise no_finite_fit()
-        tolerance = _tolerance(problem)
-        flat = abs(state.objective - before) < tolerance and state.promise < 2 * tolerance
-        converged = flat and _settled(problem, state)
-        if np.isfinite(best.objective) and (converged or state.sweeps >= best.sweeps + _PATIENCE):
-            # The steps follow the evidence only roughly, so they can drift down it.
-            state, converged = best if best.objective > state.objective + tolerance else state, True
-            state = state if _settled(problem, state) else best
-        loss = -state.objective
-        early = state.sweeps == _FIRST_REFINEMENT and self.approach.refinements
-        if converged or (early and problem.communicator.mean(state.stride) < _SETTLED_STRIDE):
-            misfitting = refinement.misfitting(problem, state)
-            finer = refinement.refine(problem, state)
-            if converged and not restarted and problem.communicator.any(misfitting):
-                state, restarted, converged = (
-                    sweeps.restart(problem, state, misfitting),
-                    True,
-                    False,
-                )
-            elif finer is not None and refinements < self.approach.refinements:
-                growth *= float(
-                    problem.communicator.sum(len(finer[0].grid))
-                    / problem.communicator.sum(len(problem.grid))
-                )
-                refinements = (
-                    refinements + 1 if growth < _MOST_GROWTH else self.approach.refinements
-                )
-                (problem, state), converged = finer, False
-            elif converged:
-                warnings = _doubts(problem, misfitting, coarse=finer is not None)
-        if not (np.isfinite(best.objective) and np.isfinite(state.objective)):
-            best = state._replace(objective=-np.inf)
-        inner = _Search(state, best, refinements, restarted, growth)
-        return Progress(
-            problem,
-            inner,
-            state.accepted,
-            loss,
-            state.log_marginal,
-            bool(converged),
-            (*warnings,),
-            state.residual,
-        )
-
-    def posterior(self, progress: Progress[_Search]) -> Posterior:
-        problem, at = progress.problem, progress.linearisation
-        shared = progress.inner.state.shared
-        if shared is None or not progress.converged:
-            solution = laplace.solve(problem, at, shared)
-            if solution is None:
-                raise no_finite_fit()
-            shared = solution.shared
+    def init(self, problem: Problem) -> Progress[Search]:
         with working():
-            return JointPosterior(problem, at, scales.averaged(problem, at.point.hypers, shared))
+            return _progress(problem, Search(warm_start.start(problem, self.approach)))
+
+    def update(self, progress: Progress[Search]) -> Progress[Search]:
+        problem, search = progress.problem, progress.inner
+        stage = search.stage
+        if progress.converged or progress.stalled:
+            return progress
+        if isinstance(stage, Warming) and not stage.sweeps:
+            compile_ahead(problem, progress.linearisation.point, stage.subjects)
+        for _ in range(SETTINGS.steps_per_update):
+            if isinstance(stage, Climb):
+                stage = steps.climb_once(problem, stage)
+            elif isinstance(stage := _warm(problem, stage, self.approach), Warming):
+                continue
+            elif refined := self._refined(problem, search, stage.here)[0]:
+                return refined
+            if stage.stalled or steps.has_converged(problem, stage):
+                return self._reviewed(problem, search._replace(stage=stage), stage)
+        return _progress(problem, search._replace(stage=stage))
+
+    def _refined(
+        self, problem: Problem, search: Search, here: Evaluation
+    ) -> tuple[Progress[Search] | None, bool]:
+        """The start of an ascent on a finer grid, if one is needed and allowed; and if needed."""
+        finer = refinement.refine(problem, here.point, here.subjects)
+        room = search.growth < SETTINGS.most_grid_growth
+        if finer is None or not (room and search.refinements < self.approach.refinements):
+            return None, finer is not None
+        larger, subjects = finer
+        climb = steps.begin(larger, here.position, subjects, no_adjoint(subjects))
+        before, after = problem.communicator.sum([len(problem.grid), len(larger.grid)])
+        counts = (search.refinements + 1, search.growth * after / before)
+        return climb and _progress(larger, Search(climb, *counts, search.restarted)), True
+
+    def _reviewed(self, problem: Problem, search: Search, climb: Climb) -> Progress[Search]:
+        """At the end of an ascent: start another on a finer grid or from better modes, or finish."""
+        refined, coarse = self._refined(problem, search, climb.here)
+        if refined is not None:
+            return refined
+        misfitting = refinement.misfitting(problem, climb.here.misfit)
+        lost = misfitting | (climb.here.distance > SETTINGS.loosest)
+        if not search.restarted and problem.communicator.any(lost):
+            search = search._replace(restarted=True)
+            if (other := _restarted(problem, climb, lost)) is not climb:
+                return _progress(problem, search._replace(stage=other))
+        return _progress(problem, search, _doubts(problem, climb.here, misfitting, coarse=coarse))
+
+    def posterior(self, progress: Progress[Search]) -> Posterior:
+        problem, at, stage = progress.problem, progress.linearisation, progress.inner.stage
+        subjects = warm_start.as_subjects(problem, at)
+        with working():
+            if isinstance(stage, Climb):
+                shared = Gaussian(stage.here.position.mean, stage.here.root)
+                beyond = stage.slope.beyond
+            elif model := relinearise(problem, at.point, subjects, nothing_beyond(at.point)):
+                shared, beyond = model.shared, nothing_beyond(at.point)
+            else:
+                raise no_finite_fit()
+            shared = scales.averaged(problem, at.point.hypers, shared)
+        find = partial(hyper_uncertainty, problem, at.point, subjects, beyond)
+        return JointPosterior(problem, at, shared, cache(partial(find, mix=progress.converged)))
 
 
-def _doubts(problem: Problem, misfitting: np.ndarray, *, coarse: bool) -> list[str]:
+def _doubts(
+    problem: Problem, here: Evaluation, misfitting: np.ndarray, *, coarse: bool
+) -> list[str]:
     doubts = []
+    if names := rivals.confounded(problem, here.root):
+        doubts.append(
+            f"The data cannot tell {', '.join(names[:-1])} and {names[-1]} apart: a change in one "
+            "can be made up by the rest, so their priors decide their values. Fix one of them, or "
+            "fit only the combination that matters."
+        )
     if misfitting.any():
         doubts.append(
             f"The model fits subject {named(problem, misfitting)} far worse than the noise allows. "

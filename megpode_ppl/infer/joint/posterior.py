@@ -1,12 +1,12 @@
-"""The Gaussian posterior that `joint` ends with, and new subjects under it."""
+"""The posterior that `joint` ends with, and new subjects under it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from ...design.study import Study
@@ -16,15 +16,14 @@ from ...numerics.small import matmul, previous
 from ...numerics.system import Record, restore
 from ..engine import linear
 from ..engine.chunks import Batch, Chunk
-from ..engine.posterior import Individuals, Population, Random, gaussian_population, shared_draws
+from ..engine.posterior import Individuals, Population, Random, shared_draws
 from ..engine.problem import Gaussian, Linearisation, Problem, over_subjects
-from ..engine.program import Program, per_entry, size
+from ..engine.program import Program, size
 from ..engine.runtime import compiled
-from . import laplace, refinement, sweeps
-
-_ADAPT_SWEEPS = 60
-_NUDGE = 0.05
-_MOST_REPORTED = 60
+from . import refinement, settling
+from .settings import SETTINGS
+from .uncertainty import Uncertainty, held
+from .warm_start import Approach
 
 
 @compiled()
@@ -65,99 +64,111 @@ def _draw(
 
 @dataclass(frozen=True)
 class JointPosterior:
-    """The Gaussian posterior of the model at its `linearisation`.
+    """The posterior of the model at its `linearisation`: a mixture of Gaussians.
 
-    Each subject's factors are recomputed when needed, so that memory does not grow with the study.
+    `shared` is for the best hyperparameters. `uncertainty` gives their other values, when first
+    asked. Each subject's factors are recomputed when needed, so that memory does not grow with the
+    study.
     """
 
     problem: Problem
     linearisation: Linearisation
     shared: Gaussian
-    inherited_root: Callable[[], NDArray] | None = None
+    uncertainty: Callable[[], Uncertainty]
+    mixed: bool = True
 
     @property
     def gaussian(self) -> "JointPosterior":
         return self
 
     @property
+    def at_best(self) -> "JointPosterior":
+        return replace(self, mixed=False)
+
+    @property
     def local_sd(self) -> NDArray:
         return np.ones(size(self.problem.program.layout.local))
 
+    @property
+    def hyper_root(self) -> NDArray:
+        return self.uncertainty().root
+
     def condense(self, chunk: Chunk) -> linear.Condensed:
-        return laplace.condense(self.problem, chunk, self.linearisation)._replace(pullback=None)
+        return linear.condense(self.problem, chunk, self.linearisation.of(chunk))
+
+    def _components(self, random: Random) -> Uncertainty:
+        """There are none for a source that leaves the hyperparameters alone."""
+        if not (self.mixed and random.normal("hypers", (1,)).any()):
+            return held(np.zeros((0, 0)), 0)
+        root, hypers, shared = self.uncertainty()
+        return Uncertainty(root, hypers[: random.count], shared)
+
+    def _shared_draws(self, random: Random) -> Float[NDArray, "draw shared"]:
+        _, hypers, (means, roots) = self._components(random)
+        if not len(hypers):
+            return shared_draws(self.shared, random)
+        draws = random.normal("shared", self.shared.mean.shape).copy()
+        for number in range(len(hypers)):
+            own = slice(number, None, len(hypers))
+            draws[own] = means[number] + draws[own] @ roots[number].T
+        return draws
 
     def population(self, random: Random) -> Population:
-        return gaussian_population(self.linearisation, self.shared, random)
+        point, hypers = self.linearisation.point, self._components(random).hypers
+        change, shared = np.split(self._shared_draws(random), [len(point.parameters)], 1)
+        return Population(
+            hypers if len(hypers) else point.hypers, point.parameters + change, shared
+        )
 
     def individuals(self, chunk: Chunk, random: Random) -> Individuals:
-        condensed = self.condense(chunk)
-        nodes, rows, states = condensed.linearised.chain.design.shape[1:]
-        shapes = {"local": self.local_sd.shape, "steps": (nodes, states), "rows": (nodes, rows)}
-        noise = tuple(
-            np.moveaxis(random.each(purpose, shape, self.problem, chunk), 1, -1)
-            for purpose, shape in shapes.items()
-        )
-        shared = shared_draws(self.shared, random).T
-        at = self.linearisation.of(chunk)
-        return _draw(self.problem.program, chunk.batch, at, condensed, shared, noise)
+        problem, at = self.problem, self.linearisation.of(chunk)
+        hypers = list(self._components(random).hypers) or [at.point.hypers]
+        draws, parts = [self._shared_draws(random).T], []
+        # Draw j is of component j, counting round. All get as many, so that they share code.
+        dealt = np.arange(-(-random.count // len(hypers)) * len(hypers)) % random.count
+        for number, own in enumerate(hypers):
+            condensed = linear.condense(problem, chunk, at.with_hypers(own))
+            if not number:
+                nodes, rows, states = condensed.linearised.chain.design.shape[1:]
+                shapes = (self.local_sd.shape, (nodes, states), (nodes, rows))
+                draws += [
+                    np.moveaxis(random.each(purpose, shape, problem, chunk), 1, -1)
+                    for purpose, shape in zip(("local", "steps", "rows"), shapes, strict=True)
+                ]
+            shared, *noise = (part[..., dealt[number :: len(hypers)]] for part in draws)
+            where = (chunk.batch, at.with_hypers(own), condensed, shared, tuple(noise))
+            parts.append(jax.device_get(_draw(problem.program, *where)))
 
-    @cached_property
-    def hyper_root(self) -> NDArray:
-        """A root of the Laplace covariance of the reported hyperparameters, the others held."""
-        if self.inherited_root is not None:
-            return self.inherited_root()
-        problem, at = self.problem, self.linearisation
-        reported = per_entry(
-            problem.program.layout.hypers, lambda s: s.kind in ("reported", "user")
-        )
-        chosen = np.flatnonzero(reported)[:_MOST_REPORTED]
-        spread = sweeps.search_spread(problem)
-        axes = (np.eye(len(spread)) * spread)[:, chosen]
+        def in_turn(*arrays: NDArray) -> NDArray:
+            subjects, each, *rest = arrays[0].shape
+            return np.stack(arrays, 2).reshape(subjects, each * len(arrays), *rest)[
+                :, : random.count
+            ]
 
-        def slope(nudge: NDArray) -> NDArray:
-            moved = at.with_hypers(at.point.hypers + nudge)
-            solution = laplace.solve(problem, moved, self.shared)
-            if solution is None:
-                return np.zeros(len(chosen))
-            gradient = laplace.substitute(problem, moved, solution, learn=True)[1]
-            assert gradient is not None
-            return gradient.hypers @ axes
-
-        here = slope(0 * spread)
-        curvature = np.reshape([here - slope(_NUDGE / 4 * a) for a in axes.T], (len(chosen),) * 2)
-        values, vectors = np.linalg.eigh(np.nan_to_num(curvature + curvature.T) * 2 / _NUDGE)
-        # No direction is taken to be less certain than its prior.
-        return axes @ vectors / np.sqrt(np.maximum(values, 1.0))
+        # The feedback only corrects a solve for its curvature, and one component's serves them all.
+        drawn = jax.tree.map(in_turn, *(part._replace(gain=None) for part in parts))
+        return drawn._replace(gain=parts[0].gain)
 
     def hyper_draws(self, random: Random) -> NDArray:
         root = self.hyper_root
         return self.linearisation.point.hypers + random.normal("hypers", root.shape[1:]) @ root.T
 
     def adapt(self, problem: Problem) -> tuple["JointPosterior", bool]:
-        state, rounds = sweeps.init(problem, self.linearisation.point), 0
-        # With the field known, there is little to protect the paths from.
-        state = state._replace(
-            annealing=state.annealing / 5, approach=sweeps.Approach(cooling=0.25)
-        )
-        for _ in range(_ADAPT_SWEEPS):
-            cooled = not state.annealing.any()
-            state = sweeps.sweep_subjects(problem, state, self.shared)
-            if cooled and state.stride.max() < 2e-3:
-                if rounds == 3 or (finer := refinement.refine(problem, state)) is None:
-                    break
-                (problem, state), rounds = finer, rounds + 1
-        adapted = JointPosterior(problem, state.accepted, self.shared, lambda: self.hyper_root)
-        return adapted, bool(state.stride.max() < 0.05)
+        point, aim = self.linearisation.point, (self.shared.mean, SETTINGS.adapted)
+        problem = replace(problem, interaction=self.problem.interaction)
+        subjects, distance = settling.from_their_data(problem, point, *aim)
+        for _ in range(Approach().refinements):
+            if (finer := refinement.refine(problem, point, subjects)) is None:
+                break
+            problem = finer[0]
+            subjects, distance = settling.settle(problem, finer[1].about(point), *aim)
+        adapted = replace(self, problem=problem, linearisation=subjects.about(point))
+        return adapted, bool(distance.max() < SETTINGS.loosest)
 
     def without(self, hidden: NDArray) -> "JointPosterior":
-        problem = self.problem.without(hidden)
-        state = sweeps.init(problem, self.linearisation.point)
-        state = state._replace(linearisation=self.linearisation, annealing=0 * state.annealing)
-        for _ in range(_ADAPT_SWEEPS // 3):
-            state = sweeps.sweep_subjects(problem, state, self.shared)
-            if state.stride.max() < 0.05:
-                break
-        return replace(self, problem=problem, linearisation=state.linearisation)
+        problem, at = self.problem.without(hidden), self.linearisation
+        subjects = settling.settle(problem, at, self.shared.mean, SETTINGS.loosest)[0]
+        return replace(self, problem=problem, linearisation=subjects.about(at.point))
 
     def reaching(self, nodes: Callable[[], tuple[NDArray, NDArray]]) -> "JointPosterior":
         return self

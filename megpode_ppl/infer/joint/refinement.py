@@ -1,4 +1,4 @@
-"""Checks between updates: is the grid fine enough, and is any subject fitted far too badly?"""
+"""Checks after an ascent: is the grid fine enough, and is any subject fitted far too badly?"""
 
 from typing import NamedTuple
 
@@ -14,15 +14,13 @@ from ...numerics import flow
 from ...numerics.schedule import step_lengths
 from ...numerics.small import previous
 from ...numerics.system import Record, permute, restore
+from ..engine import linear
 from ..engine.chunks import Batch, Chunk, by_node
 from ..engine.problem import Linearisation, Problem, over_subjects
-from ..engine.program import Program
+from ..engine.program import Point, Program
 from ..engine.runtime import compiled, each
-from . import laplace, sweeps
-
-_GRID_TOLERANCE = 5
-_MOST_PIECES = 6
-_MISFIT_ODDS = 1e-5
+from .modes import Subjects
+from .settings import SETTINGS
 
 
 class Steps(NamedTuple):
@@ -61,7 +59,7 @@ def grid_error(problem: Problem, at: Linearisation, steps: Steps) -> NDArray:
     """Each step's gap between collocation and the accurate solve, over what can be tolerated."""
 
     def collocated(chunk: Chunk) -> tuple[NDArray, NDArray]:
-        model = laplace.condense(problem, chunk, at).linearised
+        model = linear.condense(problem, chunk, at.of(chunk)).linearised
         move = np.asarray(model.chain.offset)[..., -1]
         sd = np.linalg.norm(np.asarray(model.chain.noise_root), axis=-1)
         if model.order is None:
@@ -72,7 +70,10 @@ def grid_error(problem: Problem, at: Linearisation, steps: Steps) -> NDArray:
     columns = zip(*each(collocated, problem.chunks), strict=True)
     move, sd = (by_node(problem.chunks, column, len(problem.grid)) for column in columns)
     size = np.abs(at.path) + 0.1 * problem.communicator.mean(np.abs(at.path)) + 1e-9
-    allowed = _GRID_TOLERANCE * problem.program.layout.tolerance * size + 0.3 * sd
+    allowed = (
+        SETTINGS.grid_tolerance * problem.program.layout.tolerance * size
+        + SETTINGS.grid_noise_share * sd
+    )
     error = (np.abs(at.path + move - steps.accurate) / allowed).max(1)
     # Only delayed doses lie past a segment's last node. A node added there would pass for its end.
     last = group_max(problem.grid["time"], group_ids(problem.grid, "subject", "segment"))
@@ -81,30 +82,27 @@ def grid_error(problem: Problem, at: Linearisation, steps: Steps) -> NDArray:
     )
 
 
-def refine(problem: Problem, state: sweeps.JointState) -> tuple[Problem, sweeps.JointState] | None:
+def refine(problem: Problem, point: Point, subjects: Subjects) -> tuple[Problem, Subjects] | None:
     """Split the steps that are too coarse, or give None if the grid will do."""
     if not problem.program.layout.normalised:
         return None
-    at = state.accepted
+    at = subjects.about(point)
     steps = solve_steps(problem, at)
     error = grid_error(problem, at, steps)
     if not problem.communicator.any(error >= 2):
         return None
-    extra = np.minimum(np.ceil((2 * error) ** 0.2), _MOST_PIECES).astype(int).clip(1) - 1
+    extra = np.minimum(np.ceil((2 * error) ** 0.2), SETTINGS.most_pieces).astype(int).clip(1) - 1
     if problem.communicator.any(np.bincount(problem.grid["subject"], extra + 1) > MOST_NODES):
         return None
     rows = np.repeat(np.arange(len(extra)), extra)
     back = (1 + counting(extra)) / (1 + extra[rows])
     nodes, order = insert(problem.grid, rows, steps.time[rows] - back * steps.length[rows])
     between = at.path[rows] + back[:, None] * (steps.begin[rows] - at.path[rows])
-    finer = at._replace(path=np.concatenate([at.path, between])[order])
-    return problem.on(nodes), state._replace(
-        linearisation=finer, accepted=finer, heading=np.zeros_like(finer.path), objective=-np.inf
-    )
+    return problem.on(nodes), subjects._replace(path=np.concatenate([at.path, between])[order])
 
 
-def misfitting(problem: Problem, state: sweeps.JointState) -> NDArray:
+def misfitting(problem: Problem, misfit: NDArray) -> NDArray:
     """Subjects whose misfit, a chi-square on their number of values, is out of all proportion."""
-    count = np.bincount(problem.data.observations.subject, minlength=len(state.misfit))
-    odds = special.chdtrc(np.maximum(count, 1), state.misfit)
-    return (odds < _MISFIT_ODDS / problem.whole.num_subjects**0.5) & (state.misfit > 3 * count)
+    count = np.bincount(problem.data.observations.subject, minlength=len(misfit))
+    odds = special.chdtrc(np.maximum(count, 1), misfit)
+    return (odds < SETTINGS.misfit_odds / problem.whole.num_subjects**0.5) & (misfit > 3 * count)

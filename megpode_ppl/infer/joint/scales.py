@@ -1,7 +1,7 @@
 """The scales of the shared field's features, searched and averaged over by Gibbs sampling.
 
 Features overlap, so the evidence has a peak for each small set of them that explains the data, and
-gradient steps stay on the first that they meet. But once a sweep has summed the subjects, the
+gradient steps stay on the first that they meet. But once the subjects of a linear model are summed, the
 evidence is a closed form in these scales, and each can be redrawn given the others at little cost.
 """
 
@@ -14,12 +14,7 @@ from scipy.linalg import lapack
 
 from ..engine.problem import Gaussian, Problem
 from ..engine.program import Layout, size, split
-
-# The values that a scale may take, in prior sds from its median, and its most above its start.
-_GRID, _MOST_GROWTH = np.linspace(-1.5, 3.0, 37), 3.5
-_CHAINS = 8
-_COOLING = (*np.geomspace(2.0, 1.0, 8), 0.0, 0.0)
-_AVERAGED_ROUNDS = 8
+from .settings import SETTINGS
 
 
 class Group(NamedTuple):
@@ -71,9 +66,9 @@ def _inverse_root(precision: NDArray) -> NDArray:
 class Scales:
     """The shared block under other scales, in the units of `shared`, solved at `origin`."""
 
-    def __init__(self, problem: Problem, origin: NDArray, shared: Gaussian) -> None:
+    def __init__(self, problem: Problem, origin: NDArray, shared: Gaussian, seed: int = 0) -> None:
         self.prior, self.origin = problem.hypers, origin
-        self.groups, self.rng = groups(problem.program.layout), np.random.default_rng(0)
+        self.groups, self.rng = groups(problem.program.layout), np.random.default_rng(seed)
         self.indices = np.array([group.hyper for group in self.groups], dtype=int)
         self.members = np.zeros((len(self.groups), len(shared.mean)))
         for members, group in zip(self.members, self.groups, strict=True):
@@ -100,12 +95,12 @@ class Scales:
         start, centre, spread, origin = (
             values[self.indices, None, None] for values in (*self.prior[:3], self.origin)
         )
-        grid = np.repeat(centre + spread * _GRID, len(hypers), 1)
+        grid = np.repeat(centre + spread * SETTINGS.scale_grid, len(hypers), 1)
         value = np.concatenate([hypers.T[self.indices, :, None], grid], -1)
         precision = np.exp(2 * (origin - value))
         merit = -(((value - centre) / spread) ** 2) - 2 * self.members.sum(1)[:, None, None] * value
         merit -= 2 * heat[:, None] * np.log(self.rng.standard_exponential(value.shape))
-        merit[..., 1:][grid >= start + _MOST_GROWTH] = -np.inf
+        merit[..., 1:][grid >= start + SETTINGS.most_scale_growth] = -np.inf
         merit[:, heat > 0, 0] = -np.inf
         return Options(value, precision - precision[..., :1], merit)
 
@@ -142,31 +137,31 @@ def better_scales(problem: Problem, origin: NDArray, shared: Gaussian) -> tuple[
     Two chains start where the fit is, one of them only ever climbing. The others start with every
     feature off, and first meet the features in their order: simplest first.
     """
-    scales, hypers = Scales(problem, origin, shared), np.tile(origin, (_CHAINS, 1))
+    scales, hypers = Scales(problem, origin, shared), np.tile(origin, (SETTINGS.chains, 1))
     if not scales.groups:
         return origin, 0.0
-    indices, hot = scales.indices, 1.0 * (np.arange(_CHAINS) > 0)
+    indices, hot = scales.indices, 1.0 * (np.arange(SETTINGS.chains) > 0)
     hypers[2:, indices] = (problem.hypers.centre - problem.hypers.spread / 2)[indices]
     solved = scales.solve(hypers)
     before = scales.score(hypers, solved)[0]
-    for number, heat in enumerate((1.0, *_COOLING)):
+    for number, heat in enumerate(SETTINGS.temperatures):
         hypers = scales.round(hypers, solved, heat * hot, shuffle=number > 0)
         solved = scales.solve(hypers)
     gain = np.nan_to_num(scales.score(hypers, solved) - before, nan=-np.inf)
     return hypers[gain.argmax()], float(gain.max())
 
 
-def averaged(problem: Problem, origin: NDArray, shared: Gaussian) -> Gaussian:
+def averaged(problem: Problem, origin: NDArray, shared: Gaussian, seed: int = 0) -> Gaussian:
     """The mean and covariance of the shared block, with the scales integrated out."""
     if not groups(problem.program.layout):
         return shared
-    scales, hypers = Scales(problem, origin, shared), np.tile(origin, (_CHAINS, 1))
+    scales, hypers = Scales(problem, origin, shared, seed), np.tile(origin, (SETTINGS.chains, 1))
     solved, means, within = scales.solve(hypers), [], np.zeros_like(shared.root)
-    for _ in range(_AVERAGED_ROUNDS):
-        hypers = scales.round(hypers, solved, np.ones(_CHAINS), shuffle=True)
+    for _ in range(SETTINGS.averaged_rounds):
+        hypers = scales.round(hypers, solved, np.ones(SETTINGS.chains), shuffle=True)
         solved = scales.solve(hypers)
         means.append(solved.mean)
-        within += solved.covariance.mean(0) / _AVERAGED_ROUNDS
+        within += solved.covariance.mean(0) / SETTINGS.averaged_rounds
     mean = np.vstack(means)
     values, vectors = np.linalg.eigh(within + np.cov(mean.T, bias=True))
     return Gaussian(mean.mean(0), (vectors * np.sqrt(values.clip(0))) @ vectors.T)

@@ -26,14 +26,22 @@ Objective = Callable[[NDArray], tuple[float, NDArray]]
 @compiled()
 def _condense(
     program: Program, batch: Batch, at: Linearisation, smoothed: smoothing.Smoothed, local_sd: Array
-) -> linear.Condensed:
+) -> tuple[linear.Condensed, Callable]:
     def all_rows(hypers: Array) -> tuple[blocks.Rows, Array]:
         moved = at.with_hypers(hypers)
         rows = smoothing.pseudo_data(program, batch, moved, smoothed)
         return rows._replace(local=rows.local * local_sd), jnp.zeros_like(batch.weight)
 
     (rows, constant), pullback = jax.vjp(all_rows, at.point.hypers)
-    return linear.condensed(rows, constant, batch.weight, pullback)
+    return linear.condensed(rows, constant, batch.weight), pullback
+
+
+@compiled(0)
+def _gradient(
+    condensed: linear.Condensed, pullback: Callable, weight: Array, mean: Array, covariance: Array
+) -> Array:
+    slope = blocks.row_gradient(condensed.rows, condensed.eliminated, mean, covariance)
+    return pullback((jax.tree.map(lambda part: (part.T * weight).T, slope), weight))[0]
 
 
 def field_evidence(
@@ -48,13 +56,13 @@ def field_evidence(
             lambda p: _condense(problem.program, p[0].batch, moved.of(p[0]), p[1], local_sd),
             zip(problem.chunks, smoothed, strict=True),
         )
-        schur = np.sum([np.asarray(part.schur) for part in parts], axis=0)
+        schur = np.sum([np.asarray(part.schur) for part, _ in parts], axis=0)
         (mean, root), gained = linear.solve_shared(problem, prior, schur)
         slopes = each(
-            lambda p: np.asarray(linear.gradient(p[1], p[0].batch.weight, mean, root @ root.T)[0]),
+            lambda p: np.asarray(_gradient(*p[1], p[0].batch.weight, mean, root @ root.T)),
             zip(problem.chunks, parts, strict=True),
         )
-        return gained + sum(float(part.constant) for part in parts), np.sum(slopes, axis=0)
+        return gained + sum(float(part.constant) for part, _ in parts), np.sum(slopes, axis=0)
 
     return objective
 
@@ -70,7 +78,9 @@ def path_evidence(
             ),
             zip(problem.chunks, smoothed, strict=True),
         )
-        return sum(float(part[0]) for part in parts), np.sum([part[1] for part in parts], axis=0)
+        return sum(float(part[0]) for part, _ in parts), np.sum(
+            [part[1] for part, _ in parts], axis=0
+        )
 
     return objective
 

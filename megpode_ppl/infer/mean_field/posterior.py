@@ -60,6 +60,10 @@ class MeanFieldPosterior:
     damping: float = 0.5
 
     @property
+    def at_best(self) -> "MeanFieldPosterior":
+        return self
+
+    @property
     def gaussian(self) -> "MeanFieldPosterior":
         return self
 

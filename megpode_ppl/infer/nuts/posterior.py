@@ -42,6 +42,10 @@ class SampledPosterior:
         return self.gaussian.local_sd
 
     @property
+    def at_best(self) -> JointPosterior:
+        return self.gaussian.at_best
+
+    @property
     def total(self) -> int:
         return len(self.draws.local)
 

@@ -27,8 +27,8 @@ from ..engine.posterior import Population
 from ..engine.problem import Linearisation
 from ..engine.program import Program, Run, execute, per_entry, size, split
 from ..engine.runtime import compiled, each, working
-from ..joint import sweeps
 from ..joint.posterior import JointPosterior
+from ..joint.uncertainty import search_spread
 from .posterior import Draw, SampledPosterior
 
 _DEPTH = 7
@@ -47,7 +47,9 @@ class Position(NamedTuple):
 
 @compiled()
 def _innovations(program: Program, batch: Batch, at: Linearisation) -> Array:
-    return linear.innovations(program, batch, at, 0 * batch.weight)[0]
+    return linear.innovations(
+        program, batch, at, linear.Conditions(0 * batch.weight, batch.weight)
+    )[0]
 
 
 class _Target:
@@ -65,7 +67,7 @@ class _Target:
         self.columns = np.asarray(_innovations(self.program, self.batch, self.at))
         self.prior = linear.natural_prior(problem, linear.prior_at(problem, at.point))
         known = (start.hyper_root**2).sum(1) ** 0.5
-        sd = np.where(known > 0, known, 0.5 * sweeps.search_spread(problem))
+        sd = np.where(known > 0, known, 0.5 * search_spread(problem))
         self.axes = np.diag(sd)[:, sampled]
         self.chain_size = len(self.layout.states) * (1 if self.layout.normalised else 2)
         shocks = (*self.place.rows.shape, self.chain_size) if explicit and self._random() else (0,)

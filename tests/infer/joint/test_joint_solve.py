@@ -5,8 +5,6 @@ weights, so each path is its start, plus an integral, plus a Brownian motion. Th
 monomials, which the test writes out for itself.
 """
 
-from types import SimpleNamespace
-
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -17,9 +15,13 @@ from scipy import stats
 
 import megpode_ppl as mp
 from megpode_ppl.design.study import view
-from megpode_ppl.infer.engine.problem import Problem, set_up
+from megpode_ppl.infer.engine.linear import prior_at
+from megpode_ppl.infer.engine.problem import first_linearisation, set_up
 from megpode_ppl.infer.engine.program import split
-from megpode_ppl.infer.joint import laplace, sweeps
+from megpode_ppl.infer.engine.runtime import working
+from megpode_ppl.infer.joint.gradient import linear_slope
+from megpode_ppl.infer.joint.linear_model import Beyond, follow, nothing_beyond, relinearise
+from megpode_ppl.infer.joint.warm_start import as_subjects
 
 TIMES = [[0, 0.4, 1.5, 1.5, 3], [1, 2.2], [0.3, 0.9, 2, 2.5], [2.8], [0, 1, 2]]
 SUBJECTS, STATES = len(TIMES), ("u", "v")
@@ -43,17 +45,17 @@ def model(data):
     mp.observe("y", mp.collocation("ode", mp.iwp_trajectory("x", data, steps=6), field), data)
 
 
-def solve(problem, at):
-    solution = laplace.solve(problem, at)
-    response, gradient = laplace.substitute(problem, at, solution, learn=True)
-    return solution, response, gradient.hypers
+def solve(problem, at, beyond=None):
+    with working():
+        subjects = as_subjects(problem, at)
+        return relinearise(problem, at.point, subjects, beyond or nothing_beyond(at.point))
 
 
 @pytest.fixture(scope="module")
 def start():
     data = study()
     problem = set_up(model, data, view(data))
-    at = sweeps.init(problem).linearisation
+    at = first_linearisation(problem)
     hypers = at.point.hypers + 0.3 * np.cos(np.arange(len(at.point.hypers)))
     return problem, at._replace(point=at.point._replace(hypers=hypers))
 
@@ -101,114 +103,40 @@ def dense(problem, at):
 
 def test_posterior_and_evidence_equal_the_dense_gaussian(start):
     problem, at = start
-    (solution, response, _), truth = solve(problem, at), dense(problem, at)
+    solution, truth = solve(problem, at), dense(problem, at)
+    subjects = follow(problem, solution, solution.shared.mean, np.inf)[1]
     mean, root = solution.shared
     assert_allclose(mean, truth["mean"], atol=1e-8)
     assert_allclose(root @ root.T, truth["covariance"], atol=1e-8)
-    assert_allclose(at.path + response.path, truth["path"], atol=1e-8)
-    assert_allclose(response.local[:, :6], truth["local"], atol=1e-8)
+    assert_allclose(subjects.path, truth["path"], atol=1e-8)
+    assert_allclose(subjects.local[:, :6], truth["local"], atol=1e-8)
     parameter_prior = stats.norm(INFLOW_MEAN, INFLOW_SD).logpdf(at.point.parameters[0])
-    assert_allclose(solution.log_marginal + parameter_prior, truth["evidence"], atol=1e-8, rtol=0)
+    log_marginal = solution.value - prior_at(problem, at.point).value
+    assert_allclose(log_marginal + parameter_prior, truth["evidence"], atol=1e-8, rtol=0)
 
 
 def test_the_solution_does_not_depend_on_the_reference_of_a_linear_parameter(start):
     problem, at = start
     moved = at._replace(point=at.point._replace(parameters=at.point.parameters + 0.7))
-    here, there = solve(problem, at)[0], solve(problem, moved)[0]
-    assert_allclose(there.objective, here.objective, atol=1e-8, rtol=0)
+    here, there = solve(problem, at), solve(problem, moved)
+    assert_allclose(there.value, here.value, atol=1e-8, rtol=0)
     assert_allclose(there.shared.mean + 0.7 * np.eye(9)[0], here.shared.mean, atol=1e-8)
 
 
-def test_tempering_scales_the_information_of_the_data_and_leaves_the_prior(start, monkeypatch):
+@pytest.mark.parametrize("size", [0.0, 0.3])
+def test_hyperparameter_gradient_equals_finite_differences(start, size):
+    """At weights of this size, and with as large a slope added to the model."""
     problem, at = start
-    truth, prior = dense(problem, at), np.diag(np.r_[INFLOW_SD, np.ones(8)] ** -2.0)
-    plain = np.linalg.inv(truth["covariance"])
-    tempered = prior + 0.25 * (plain - prior)
-    monkeypatch.setattr(Problem, "power", 0.25)
-    mean, root = laplace.solve(problem, at).shared
-    assert_allclose(root @ root.T, np.linalg.inv(tempered), atol=1e-8)
-    assert_allclose(mean, np.linalg.solve(tempered, 0.25 * plain @ truth["mean"]), atol=1e-8)
-
-
-@pytest.mark.parametrize(
-    ("subjects", "samples", "unknown", "power"),
-    [
-        (64, 100, True, 1),
-        (500, 5, True, 1),
-        (256, 40, True, 0.25),
-        (1000, 5, True, 0.5),
-        (1000, 5, False, 1),
-    ],
-)
-def test_only_a_large_study_of_an_unknown_field_is_tempered(subjects, samples, unknown, power):
-    whole = SimpleNamespace(
-        num_subjects=subjects, observations=SimpleNamespace(time=np.zeros(subjects * samples))
+    weights, local = (
+        size * np.cos(np.arange(a.size)).reshape(a.shape) for a in (at.point.shared, at.local)
     )
-    program = SimpleNamespace(layout=SimpleNamespace(logdet_size=1, corrective=not unknown))
-    assert Problem.power.fget(SimpleNamespace(whole=whole, program=program)) == power
+    at = at._replace(point=at.point._replace(shared=weights), local=local)
+    beyond = Beyond(np.full(1, size), weights[::-1])
 
-
-@pytest.mark.parametrize(("count", "power"), [(0, 1.0), (3, 1.0), (3, 0.25)])
-def test_hyperparameter_gradient_equals_finite_differences(start, count, power, monkeypatch):
-    problem, at = start
-    monkeypatch.setattr(Problem, "power", power)
-    state = sweeps.init(problem)._replace(linearisation=at)
-    for _ in range(count):
-        state = sweeps.sweep(problem, state)
-    at = state.linearisation
-    assert at.point.shared.any() == bool(count)
-
-    def objective(step):
-        point = at.point._replace(hypers=at.point.hypers + step)
-        return laplace.solve(problem, at._replace(point=point)).objective
+    def value(step):
+        return solve(problem, at.with_hypers(at.point.hypers + step), beyond).value
 
     steps = 1e-5 * np.eye(len(at.point.hypers))
-    differences = [(objective(step) - objective(-step)) / 2e-5 for step in steps]
-    assert_allclose(solve(problem, at)[2], differences, atol=1e-7, rtol=1e-7)
-
-
-def growth(data):
-    field = mp.hierarchical_field("f", data, shared=mp.Linear(amplitude=1.0), local=None)
-    path = mp.collocation("ode", mp.iwp_trajectory("x", data), field, noise=0.3)
-    mp.observe("y", path, data, error=mp.Additive(0.1))
-
-
-@pytest.mark.slow
-def test_the_log_determinants_slope_is_that_of_the_evidence_in_the_jacobian():
-    """On a path that is zero throughout, a linear weight changes the Jacobian and nothing else."""
-    times = np.linspace(0, 2, 5)
-    table = pd.DataFrame({"id": np.repeat([1, 2], 5), "time": np.tile(times, 2)})
-    data = mp.read_data(table.assign(y=np.cos(np.arange(10.0))))
-    problem = set_up(growth, data, view(data))
-    at = sweeps.init(problem).linearisation
-    at = at._replace(path=0 * at.path)
-
-    def with_weight(weight):
-        return at._replace(point=at.point._replace(shared=np.array([0.0, weight, 0.0])))
-
-    def evidence(weight):
-        return laplace.solve(problem, with_weight(weight)).log_marginal
-
-    here = with_weight(-0.4)
-    logdet_slope = laplace.substitute(problem, here, laplace.solve(problem, here), learn=True)[
-        1
-    ].logdet_slope
-    slope = (evidence(-0.4 + 1e-5) - evidence(-0.4 - 1e-5)) / 2e-5
-    assert abs(slope) > 0.1
-    assert_allclose(logdet_slope.sum(0), [0.0, slope], atol=1e-6)
-
-
-@pytest.mark.slow
-def test_gradient_of_the_default_kernels_at_zero_weights():
-    def flexible(data):
-        field = mp.hierarchical_field("f", data)
-        mp.observe("y", mp.collocation("ode", mp.iwp_trajectory("x", data), field), data)
-
-    data = study()
-    problem = set_up(flexible, data, view(data))
-    at = sweeps.init(problem).linearisation
-    slopes = solve(problem, at)[2]
-    for index, step in enumerate(1e-4 * np.eye(len(slopes))):
-        points = (at.point._replace(hypers=at.point.hypers + s) for s in (step, -step))
-        up, down = (solve(problem, at._replace(point=point))[0].objective for point in points)
-        assert slopes[index] == pytest.approx((up - down) / 2e-4, abs=1e-6, rel=1e-6)
+    differences = [(value(step) - value(-step)) / 2e-5 for step in steps]
+    slope = linear_slope(problem, solve(problem, at, beyond), beyond)
+    assert_allclose(slope, differences, atol=1e-7, rtol=1e-7)

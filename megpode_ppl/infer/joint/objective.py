@@ -1,0 +1,201 @@
+"""The objective of `joint`: the nested Laplace approximation of the log marginal likelihood.
+
+    J = sum_i L_i + log p(hypers, parameters) - |u|^2 / 2 - log det S / 2 + constant
+
+L_i is subject i's log likelihood, with its path and effects integrated out by Laplace's method
+about their mode. u holds the shared unit effects, and S is the precision of them and the
+parameters: the prior's, plus each subject's Schur complement.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+
+from ...design.study import Study
+from ..engine import linear
+from ..engine.chunks import Chunk, by_node, by_subject
+from ..engine.problem import Gaussian, Linearisation, Problem
+from ..engine.program import Point, Program, size
+from ..engine.runtime import compiled, each
+from .modes import Subjects, find_modes, joined
+from .settings import SETTINGS
+
+
+class Position(NamedTuple):
+    """The arguments of the objective. `shared` holds the shared unit effects."""
+
+    hypers: Float[NDArray, "hyper"]
+    parameters: Float[NDArray, "parameter"]
+    shared: Float[NDArray, "shared"]
+
+    @property
+    def mean(self) -> NDArray:
+        """Itself, as a value of the shared block of a model that is linearised here."""
+        return np.concatenate([0 * self.parameters, self.shared])
+
+
+class Population(NamedTuple):
+    """What the priors say at a position. `centred` holds the centred shared effects.
+
+    `slope` is the gradient of <`on_centred`, centred> + <`on_precision`, prior.precision>.
+    """
+
+    prior: linear.Prior
+    centred: Float[Array, "shared_centred"]
+    slope: Position
+
+
+@compiled()
+def _population(
+    program: Program, study: Study, position: Position, on_centred: Array, on_precision: Array
+) -> Population:
+    def contracted(at: Position) -> tuple[Array, tuple]:
+        point = Point(at.hypers, at.parameters, jnp.zeros_like(on_centred))
+        none = jnp.zeros(size(program.layout.local, centred=True))
+        move = program.still()._replace(shared=at.shared)
+        centred = program.centred(study, point, none, move).shared
+        prior = linear.prior_terms(program, study, at.hypers, at.parameters)
+        return on_centred @ centred + (on_precision * prior.precision).sum(), (prior, centred)
+
+    slope, values = jax.grad(contracted, has_aux=True)(position)
+    return Population(*values, slope)
+
+
+def population(
+    problem: Problem,
+    position: Position,
+    on_centred: NDArray | None = None,
+    on_precision: NDArray | None = None,
+) -> Population:
+    if on_centred is None:
+        on_centred = np.zeros(size(problem.program.layout.shared, centred=True))
+    if on_precision is None:
+        on_precision = np.zeros((len(position.parameters),) * 2)
+    one = problem.study.take(np.zeros(1, int))
+    return jax.device_get(_population(problem.program, one, position, on_centred, on_precision))
+
+
+class Evaluation(NamedTuple):
+    """The objective at a position, and the subjects' modes there.
+
+    `log_likelihood` is the sum of the L_i, and `log_marginal` the objective less the log prior.
+    `root` is a triangular root of S^-1. `distance`, `misfit` and `residual` are as the subjects'
+    searches left them, and `unsettled` is the sum of their Newton decrements.
+    """
+
+    position: Position
+    centred: Float[NDArray, "shared_centred"]
+    subjects: Subjects
+    value: float
+    log_likelihood: float
+    log_marginal: float
+    root: Float[NDArray, "shared shared"]
+    annealing: float
+    unsettled: float
+    distance: Float[NDArray, "subject"]
+    misfit: Float[NDArray, "subject"]
+    residual: Float[NDArray, "observation"]
+
+    @property
+    def point(self) -> Point:
+        return Point(*self.position[:2], self.centred)
+
+    @property
+    def linearisation(self) -> Linearisation:
+        return self.subjects.about(self.point)
+
+
+# Chunks' linear models, by the `id` of the chunk. One that is missing is computed again.
+Kept = dict[int, linear.Condensed]
+
+
+def keep(problem: Problem, kept: Kept, chunk: Chunk, condensed: linear.Condensed) -> None:
+    if any(chunk is other for other in problem.chunks[: SETTINGS.kept_chunks]):
+        kept[id(chunk)] = condensed
+
+
+def solve_shared(
+    problem: Problem, prior: linear.Prior, schur: NDArray
+) -> tuple[Gaussian, float] | None:
+    if not all(np.isfinite(part).all() for part in (schur, *prior)):
+        return None
+    try:
+        return linear.solve_shared(problem, prior, schur)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _by_observation(problem: Problem, parts: tuple[NDArray, ...]) -> NDArray:
+    cells, values = problem.grid["cell"], by_node(problem.chunks, parts, len(problem.grid))
+    listed = np.zeros(len(problem.data.observations.time))
+    listed[cells[cells >= 0]] = values[:, : cells.shape[1]][cells >= 0]
+    return listed
+
+
+def objective(
+    problem: Problem,
+    position: Position,
+    start: Subjects,
+    tolerance: float,
+    *,
+    adjoint: Subjects | None = None,
+    annealing: float = 0.0,
+) -> tuple[Evaluation, Kept] | None:
+    """J, with each subject's mode found from `start` to this tolerance; or None if not finite.
+
+    An `adjoint` from a position nearby corrects it, to first order, for the steps not taken. What
+    the linear model promises for those steps is not counted.
+    """
+    (prior, centred, _), mean = population(problem, position), position.mean
+    point = Point(*position[:2], centred)
+    kept: Kept = {}
+
+    def one(chunk: Chunk) -> tuple:
+        search = (start.of(chunk), mean, tolerance, annealing)
+        own, condensed, response, distance = find_modes(problem, chunk, point, *search)
+        correction = -(distance**2) / 2
+        if adjoint is not None:
+            pull, step = adjoint.of(chunk), response.step
+            correction += (pull.local * step.local).sum(1)
+            correction += ((pull.path * step.path).sum(2) * chunk.place.real).sum(1)
+        constant = float(condensed.constant) + correction[: chunk.count].sum()
+        keep(problem, kept, chunk, condensed.light)
+        details = (own, distance, response.misfit, response.residual)
+        return np.asarray(condensed.schur), constant, *details
+
+    schur, constant, own, *details, residual = zip(*each(one, problem.chunks), strict=True)
+    schur, constant = map(problem.communicator.sum_chunks, (schur, constant))
+    solved = solve_shared(problem, prior, schur)
+    if solved is None or not np.isfinite(constant):
+        return None
+    likelihood = float(constant - np.append(mean, 1) @ schur @ np.append(mean, 1) / 2)
+    volume = (
+        np.log(np.diag(solved[0].root)).sum() + len(position.parameters) * np.log(2 * np.pi) / 2
+    )
+    marginal = float(likelihood - mean @ mean / 2 + volume)
+    distance, misfit = (by_subject(problem.chunks, d, problem.data.num_subjects) for d in details)
+    values = (marginal + float(prior.value), likelihood, marginal)
+    unsettled = float(problem.communicator.sum(distance @ distance / 2))
+    rest = (
+        solved[0].root,
+        annealing,
+        unsettled,
+        distance,
+        misfit,
+        _by_observation(problem, residual),
+    )
+    return Evaluation(position, centred, joined(problem, own), *values, *rest), kept
+
+
+def evidence(problem: Problem, point: Point, log_marginal: float) -> float:
+    """The log marginal likelihood, less what it cost the prior to move the hyperparameters."""
+    none = np.zeros(size(problem.program.layout.shared))
+    centre, here = (
+        population(problem, Position(hypers, point.parameters, none)).prior.value
+        for hypers in (problem.hypers.centre, point.hypers)
+    )
+    return log_marginal - float(centre - here)

@@ -1,0 +1,103 @@
+"""The constants of the `joint` method, each with its reason."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Settings(NamedTuple):
+    # The Newton decrement, in nats for each hyperparameter, at which a fit has converged. A typical
+    # coordinate is then 0.045 of its posterior sd from the optimum.
+    tolerance: float = 1e-3
+    # Steps between two reports of progress.
+    steps_per_update: int = 5
+    # The linear models of this many chunks are kept between passes; more would fill the memory.
+    kept_chunks: int = 64
+
+    # Level 1. No state moves by more than its sd in one step: a field is not linear over more.
+    largest_move: float = 1.0
+    # The share of a step's promised gain that the subjects' unfinished searches may amount to.
+    inner_share: float = 0.01
+    # In posterior sds. From further off, the first-order correction of the objective is poor.
+    loosest: float = 0.1
+    # Gauss-Newton takes two or three; a subject that takes this many is at a kink or a fold.
+    inner_iterations: int = 20
+    # Shares of a step to try once it is refused. The last stands in any case, if it is finite.
+    retreats: tuple[float, ...] = (0.4, 0.1)
+    # Iterates in Anderson's mixture. A subject has few directions in which Gauss-Newton is slow.
+    mixed: int = 4
+    # The adjoint is iterated until the gradient changes by less than this share of its length.
+    adjoint_share: float = 0.3
+    adjoint_iterations: int = 8
+
+    # Levels 2 and 3. Pairs that L-BFGS keeps.
+    memory: int = 30
+    # A scale changes by at most e to this power in one step, as the curvature changes with it.
+    hyper_radius: float = 1.5
+    # A line search fails when this many ever shorter steps, down to about 1e-3, gain nothing. One
+    # failure may be the memory's fault, but an ascent with several has met a kink, and has stalled.
+    backtracks: int = 6
+    failures: int = 3
+    # Bounds on each shortening, and the growth allowed next, as usual for a line search.
+    shortening: tuple[float, float] = (0.2, 0.5)
+    lengthening: float = 4.0
+
+    # The warm start. Its extra diffusion, in standardised units, begins large enough for any path
+    # to follow its data, and is dropped once it is far below any noise.
+    first_annealing: float = 0.5
+    last_annealing: float = 2e-3
+    # Steps that are far from the optimum gain about this much, so need no more accuracy.
+    early_gain: float = 30.0
+    # The shared scales are searched at every other sweep up to this one, by which the noise and
+    # the local scales are near enough to their optimum for the search to be trusted.
+    last_search: int = 18
+    # A smaller gain in log evidence is left to the ascent.
+    worth_a_jump: float = 2.0
+
+    # The search of the shared scales. Chains, and their temperatures round by round.
+    chains: int = 8
+    temperatures: tuple[float, ...] = (1.0, *np.geomspace(2.0, 1.0, 8), 0.0, 0.0)
+    # The values on offer, in prior sds from the median; and the most above a scale's start, beyond
+    # which the linear model would not hold.
+    scale_grid: NDArray = np.linspace(-1.5, 3.0, 37)
+    most_scale_growth: float = 3.5
+    averaged_rounds: int = 8
+
+    # The grid. A step may be off by this many times the solver's tolerance, plus this share of its
+    # own noise, and is split into at most so many pieces at a time.
+    grid_tolerance: float = 5.0
+    grid_noise_share: float = 0.3
+    most_pieces: int = 6
+    # A grid that has grown this many times over is chasing a stiff field, and is left as it is.
+    most_grid_growth: float = 5.0
+    # A subject whose misfit has smaller odds than these, in a study of one, is started again.
+    misfit_odds: float = 1e-5
+
+    # Rival optima. Starts, and their scatter in trust radii: two rates that can trade places are
+    # often twenty times apart.
+    scouts: int = 8
+    scatter: float = 3.0
+    # Nats by which an optimum may trail the best and still be as good: odds of 150 to 1. A scout
+    # may trail by more for each subject, as it borrows the best one's variances.
+    as_good: float = 5.0
+    handicap: float = 2.0
+    # Optima are distinct if a parameter differs by this many posterior sds.
+    apart: float = 3.0
+    # A combination is unlearned if it keeps this share of its prior variance, and it involves two
+    # parameters if the product of their weights in it is this large.
+    unlearned: float = 0.8
+    coupled: float = 0.15
+
+    # The posterior. Draws of the hyperparameters, each of which costs a pass in every prediction.
+    components: int = 16
+    # With more subjects, an sd between them is known to 3%, and holding it changes no interval.
+    most_subjects_for_components: int = 500
+    # The most hyperparameters that get a curvature, by differences of this share of a prior sd.
+    most_drawn: int = 60
+    difference: float = 0.01
+    # How near, in posterior sds, `adapt` takes a new subject to its mode.
+    adapted: float = 0.01
+
+
+SETTINGS = Settings()

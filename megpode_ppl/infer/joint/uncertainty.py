@@ -1,0 +1,117 @@
+"""What is not known about the noise, the variation between subjects and the GPs' amplitudes.
+
+Their posterior is that of the model linearised about the fit. Laplace's approximation of it gives
+their intervals. It misses the wall that a scale meets above a value too small to matter, so the
+draws behind predictions are made by elliptical slice sampling, with it as the reference.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import NDArray
+
+from ..engine.problem import Gaussian, Problem
+from ..engine.program import Point, per_entry, size
+from ..engine.runtime import working
+from . import scales
+from .gradient import linear_slope
+from .linear_model import Beyond, LinearModel, relinearise
+from .modes import Subjects
+from .settings import SETTINGS
+
+
+class Uncertainty(NamedTuple):
+    """`root` is of the hyperparameters' Laplace covariance.
+
+    Each component is a draw of `hypers`, with the `shared` posterior given it. With none, the
+    hyperparameters are held at their best.
+    """
+
+    root: Float[NDArray, "hyper drawn"]
+    hypers: Float[NDArray, "component hyper"]
+    shared: Gaussian
+
+
+def held(root: NDArray, shared: int) -> Uncertainty:
+    none = Gaussian(np.zeros((0, shared)), np.zeros((0, shared, shared)))
+    return Uncertainty(root, np.zeros((0, len(root))), none)
+
+
+def search_spread(problem: Problem) -> NDArray:
+    return np.minimum(problem.hypers.spread, 3 * problem.hypers.trust_radius)
+
+
+def _drawn(problem: Problem) -> NDArray:
+    """The reported hyperparameters, and then the amplitudes that `scales` does not average over."""
+    layout = problem.program.layout
+    reported = per_entry(layout.hypers, lambda site: site.kind in ("reported", "user"))
+    amplitudes = per_entry(layout.hypers, lambda site: site.name.endswith(".amplitude"))
+    averaged = [group.hyper for group in scales.groups(layout)]
+    others = np.setdiff1d(np.flatnonzero(amplitudes > reported), averaged)
+    return np.concatenate([np.flatnonzero(reported), others])[: SETTINGS.most_drawn]
+
+
+def elliptical_slice(
+    excess: Callable[[NDArray], float], size: int, count: int, rng: np.random.Generator
+) -> Float[NDArray, "draw size"]:
+    """A chain from zero whose log density is a standard normal's plus `excess`.
+
+    This is the sampler of Murray, Adams and MacKay (2010). It begins a quarter turn away, so draws
+    are independent where the excess is flat.
+    """
+    chain, level = [np.zeros(size)], excess(np.zeros(size))
+    for _ in range(count):
+        other, floor = rng.standard_normal(size), level - rng.standard_exponential()
+        angle, low, high = np.pi / 2, -3 * np.pi / 2, np.pi / 2
+        while (
+            not (level := excess(new := chain[-1] * np.cos(angle) + other * np.sin(angle))) >= floor
+        ):
+            low, high = (angle, high) if angle < 0 else (low, angle)
+            angle = rng.uniform(low, high)
+        chain.append(new)
+    return np.array(chain[1:])
+
+
+def hyper_uncertainty(
+    problem: Problem, point: Point, subjects: Subjects, beyond: Beyond, *, mix: bool
+) -> Uncertainty:
+    """The components are left out unless asked to `mix`."""
+    axes = np.diag(search_spread(problem))[:, _drawn(problem)]
+
+    def model_at(change: NDArray) -> LinearModel | None:
+        return relinearise(problem, point._replace(hypers=point.hypers + change), subjects, beyond)
+
+    def slope(change: NDArray) -> NDArray:
+        model = model_at(change)
+        return 0 * change if model is None else np.nan_to_num(linear_slope(problem, model, beyond))
+
+    with working():
+        here, nudge, count = slope(0 * point.hypers), SETTINGS.difference, axes.shape[1]
+        bend = np.reshape([(here - slope(nudge * axis)) @ axes for axis in axes.T], (count, count))
+        values, vectors = np.linalg.eigh((bend + bend.T) / (2 * nudge))
+        # No direction is taken to be less certain than its prior. The symmetric root, unlike the
+        # eigenvectors, changes little when the data do.
+        root = axes @ (vectors / np.sqrt(np.maximum(values, 1.0))) @ vectors.T
+        centre = model_at(0 * point.hypers)
+        small = problem.whole.num_subjects <= SETTINGS.most_subjects_for_components
+        if not (mix and small and count and centre):
+            return held(root, len(point.parameters) + size(problem.program.layout.shared))
+        solved: dict[bytes, Gaussian] = {}
+
+        def excess(unit: NDArray) -> float:
+            """The objective is flat here, so the linear model's own slope is taken out."""
+            model = model_at(root @ unit)
+            if model is None:
+                return -np.inf
+            solved[unit.tobytes()] = model.shared
+            return model.value - here @ root @ unit + unit @ unit / 2
+
+        units = elliptical_slice(excess, count, SETTINGS.components, np.random.default_rng(0))
+        hypers = point.hypers + units @ root.T
+        parts = [
+            scales.averaged(problem, own, solved[unit.tobytes()], seed)
+            for seed, (own, unit) in enumerate(zip(hypers, units, strict=True))
+        ]
+    return Uncertainty(root, hypers, Gaussian(*map(np.array, zip(*parts, strict=True))))
