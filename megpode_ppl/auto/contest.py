@@ -65,9 +65,11 @@ class Candidate:
         progress, growth, tails = self.result.progress, [], []
         data = progress.problem.data
         seen = data.observations
+        # A search that was cut short in its warm start has none.
+        residuals = progress.residual if len(progress.residual) else 0 * seen.value
         for output in range(len(data.outputs)):
             rows = (seen.output == output) & (seen.lower == seen.upper)
-            residual, size = progress.residual[rows], rows.sum()
+            residual, size = residuals[rows], rows.sum()
             level = np.abs(seen.value[rows])
             usable = size > 8 and np.ptp(level) > 0 and np.ptp(np.abs(residual)) > 0
             sizes = pd.DataFrame({"level": level, "residual": np.abs(residual)})

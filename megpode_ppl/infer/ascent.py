@@ -14,6 +14,7 @@ from ..data.population import PopulationData
 from ..design.grid import common_start
 from ..design.study import view
 from ..primitives.sites import ModelError
+from .checkpoint import Checkpoint
 from .engine.communicator import whole_study
 from .engine.method import Method, Progress
 from .engine.posterior import Posterior
@@ -22,7 +23,6 @@ from .engine.runtime import working
 from .engine.sharding import reunited, share
 from .engine.values import best_values
 from .fitted import Fitted
-from .joint.checkpoint import Checkpoint
 from .joint.method import Joint
 from .mean_field.method import MeanField
 

@@ -33,11 +33,11 @@ RESIDUAL = {
 
 
 @pytest.mark.parametrize("name", PUBLISHED)
-def test_worked_models_agree_from_starts_three_times_off(studies, name):
+def test_worked_models_agree_from_starts_ten_times_off(studies, name):
     (file, tolerance, published), module = PUBLISHED[name], model_file(name)
     data, (values, sds) = mp.read_data(studies / file), np.transpose(list(published.values()))
     tables = []
-    for factor in (1 / 3, 3):
+    for factor in (1 / 10, 10):
         guesses = {key: factor * guess for key, guess in module["GUESSES"].items()}
         fitted = fit(data, partial(module["model"], guesses=guesses))
         tables.append(table := fitted.parameters())

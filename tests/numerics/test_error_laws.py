@@ -62,6 +62,18 @@ def test_the_expansion_has_the_likelihoods_slope(x64, name):
         assert_allclose(weight**2, (2 * here - up - down) / 1e-8, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["proportional", "combined"])
+def test_with_interaction_the_slope_counts_the_change_of_the_sd(x64, name):
+    weight, target, _ = expand(LAWS[name][0], MEAN, cells(name), censored=True, interaction=1.0)
+    up, down = (by_scipy(name, MEAN + step) for step in (1e-5, -1e-5))
+    assert_allclose(weight * target, (up - down) / 2e-5, rtol=1e-6, atol=1e-6)
+    law = LAWS[name][1]
+    information = law(MEAN).expect(
+        lambda y: ((law(MEAN + 1e-5).logpdf(y) - law(MEAN - 1e-5).logpdf(y)) / 2e-5) ** 2
+    )
+    assert_allclose(weight[0] ** 2, information, rtol=1e-6)
+
+
 def test_a_missing_cell_says_nothing_even_where_the_prediction_is_not_finite():
     missing = Measured(*np.ones((3, 1)), np.zeros(1, bool))
     made = jax.jit(lambda m: expand(LAWS["combined"][0], m, missing, censored=True))(np.r_[np.nan])

@@ -70,6 +70,12 @@ def test_shuffled_rows_change_no_forecast(predicted):
     xr.testing.assert_allclose(again.sel(subject=predicted.subject), predicted, rtol=1e-6)
 
 
+def test_a_change_in_the_tenth_digit_changes_no_forecast(predicted):
+    nudged = STUDY.table.y * np.random.default_rng(0).normal(1, 1e-10, len(STUDY.table))
+    again = fit(mp.read_data(STUDY.table.assign(y=nudged)), **PLAIN).predict(TIMES)
+    assert (abs(again["mean"] - predicted["mean"]) < 1e-3 * predicted["sd"]).all()
+
+
 def test_times_that_differ_by_rounding_are_one_time():
     def forecast(second):
         extra = pd.DataFrame({"id": "s0", "time": [1 / 24, second], "y": [2.9, 3.0]})

@@ -28,7 +28,7 @@ _LEAST_PRECISION = 0.5
 
 
 class Condensed(NamedTuple):
-    """A chunk at one linearisation. `constant` completes its log likelihood, as `schur` states it."""
+    """A chunk at one linearisation. `constant` and `schur` make up its log likelihood."""
 
     rows: blocks.Rows
     eliminated: blocks.Eliminated

@@ -46,6 +46,10 @@ class Problem:
         """The study of all processes together."""
         return self.communicator.whole or self.data
 
+    @cached_property
+    def measured_subjects(self) -> int:
+        return len(np.unique(self.whole.observations.subject))
+
     def on(self, grid: NDArray) -> "Problem":
         return replace(self, grid=grid)
 

@@ -20,7 +20,7 @@ def information(problem: Problem, slope: Gradient) -> Float[NDArray, "hyper hype
     That is the estimate of Berndt, Hall, Hall and Hausman, less what the shared block could take
     up. A few subjects cannot fill the matrix, so it is shrunk toward its diagonal.
     """
-    count, subjects = len(slope.hypers), problem.whole.num_subjects
+    count, subjects = len(slope.hypers), problem.measured_subjects
     own, cross, shared = (
         slope.scores[:count, :count],
         slope.scores[count:, :count],

@@ -18,11 +18,11 @@ from ...numerics import blocks, kalman
 from ...numerics.system import Record, restore
 from ..engine import linear
 from ..engine.chunks import Batch, Chunk
+from ..engine.mixing import Anderson
 from ..engine.problem import Gaussian, Linearisation, Problem, over_subjects
 from ..engine.program import CentredEffects, Point, Program
 from ..engine.runtime import compiled, each
 from .linear_model import Beyond, LinearModel
-from .mixing import Anderson
 from .modes import Subjects, flat, joined, unflat
 from .objective import Evaluation, Kept, Position, population
 from .settings import SETTINGS
@@ -148,7 +148,7 @@ def _reverse(problem: Problem, model: LinearModel, adjoints: list[Subjects]) -> 
 def _of_priors(
     problem: Problem, point: Point, shared: Gaussian, on_centred: NDArray
 ) -> tuple[linear.Prior, Position]:
-    """The priors, and the slopes that come through the centred effects and the prior's precision."""
+    """The priors, and the slopes through the centred effects and the prior's precision."""
     count = len(point.parameters)
     position, root = Position(*point[:2], shared.mean[count:]), shared.root[:count]
     prior = population(problem, position).prior

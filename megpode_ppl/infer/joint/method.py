@@ -129,7 +129,7 @@ class Joint:
         return climb and _progress(larger, Search(climb, *counts, search.restarted)), True
 
     def _reviewed(self, problem: Problem, search: Search, climb: Climb) -> Progress[Search]:
-        """At the end of an ascent: start another on a finer grid or from better modes, or finish."""
+        """After an ascent: start another on a finer grid or from better modes, or finish."""
         refined, coarse = self._refined(problem, search, climb.here)
         if refined is not None:
             return refined

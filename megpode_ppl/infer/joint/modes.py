@@ -19,10 +19,10 @@ from ...numerics.small import matmul
 from ...numerics.system import Record, restore
 from ..engine import linear
 from ..engine.chunks import Batch, Chunk, by_node, by_subject
+from ..engine.mixing import Anderson
 from ..engine.problem import Linearisation, Problem, over_subjects
 from ..engine.program import Point, Program, per_entry
 from ..engine.runtime import compiled
-from .mixing import Anderson
 from .settings import SETTINGS
 
 

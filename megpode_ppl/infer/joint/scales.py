@@ -1,8 +1,8 @@
 """The scales of the shared field's features, searched and averaged over by Gibbs sampling.
 
 Features overlap, so the evidence has a peak for each small set of them that explains the data, and
-gradient steps stay on the first that they meet. But once the subjects of a linear model are summed, the
-evidence is a closed form in these scales, and each can be redrawn given the others at little cost.
+gradient steps stay on the first that they meet. But once the subjects of a linear model are
+summed, the evidence is a closed form in these scales, and each is cheap to redraw given the others.
 """
 
 from typing import NamedTuple

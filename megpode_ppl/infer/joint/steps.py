@@ -58,7 +58,7 @@ def has_converged(problem: Problem, climb: Climb) -> bool:
 
 def inner_tolerance(problem: Problem, gain: float) -> float:
     """On each subject's distance from its mode, for a step that should gain this much."""
-    each = SETTINGS.inner_share * max(gain, tolerance(problem) / 10) / problem.whole.num_subjects
+    each = SETTINGS.inner_share * max(gain, tolerance(problem) / 10) / problem.measured_subjects
     return min(np.sqrt(each), SETTINGS.loosest)
 
 

@@ -78,9 +78,7 @@ def path_evidence(
             ),
             zip(problem.chunks, smoothed, strict=True),
         )
-        return sum(float(part[0]) for part, _ in parts), np.sum(
-            [part[1] for part, _ in parts], axis=0
-        )
+        return sum(float(part[0]) for part in parts), np.sum([part[1] for part in parts], axis=0)
 
     return objective
 

@@ -11,20 +11,20 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from ...data.population import DataError
-from ...files import check_writable, replacing
-from ..engine.method import Method, Progress
-from ..engine.problem import Linearisation, Problem
-from ..engine.program import Point
-from ..engine.values import fingerprint
-from .curvature import Memory
-from .gradient import Gradient
-from .linear_model import Beyond
-from .method import Search
-from .modes import Subjects
-from .objective import Evaluation, Position
-from .steps import Climb
-from .warm_start import Warming
+from ..data.population import DataError
+from ..files import check_writable, replacing
+from .engine.method import Method, Progress
+from .engine.problem import Linearisation, Problem
+from .engine.program import Point
+from .engine.values import fingerprint
+from .joint.curvature import Memory
+from .joint.gradient import Gradient
+from .joint.linear_model import Beyond
+from .joint.method import Search
+from .joint.modes import Subjects
+from .joint.objective import Evaluation, Position
+from .joint.steps import Climb
+from .joint.warm_start import Warming
 
 _MARK = "megpode_checkpoint"
 _SECONDS_BETWEEN = 10.0
