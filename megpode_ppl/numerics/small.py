@@ -43,7 +43,7 @@ def inverse(a: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
 def _inverse_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Far less code than the derivative of every step of the elimination."""
     result = inverse(*primals)
-    return result, -matmul(result, matmul(*tangents, result))
+    return result, -matmul(result, matmul(tangents[0], result))
 
 
 def previous(values: Float[Array, "node ..."]) -> Float[Array, "node ..."]:

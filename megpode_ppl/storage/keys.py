@@ -59,9 +59,8 @@ PROBES = _keys(Probes, "probe", "equations scales")
 SUBJECT_PROBES, HYPER_ROOT, SETTINGS = "probe.subjects", "hyper_root", "settings"
 LOSSES, LOG_MARGINAL, BACKTEST = "losses", "log_marginal", "backtest"
 LOG_LIKELIHOOD = "log_likelihood"
-UNCERTAINTY = Uncertainty(
-    HYPER_ROOT, "components.hypers", _keys(Gaussian, "components.shared", "mean root")
-)
+_COMPONENTS = _keys(Gaussian, "components.shared", "mean root")
+UNCERTAINTY: Any = Uncertainty._make((HYPER_ROOT, "components.hypers", _COMPONENTS))
 _STATISTICS = "diverging energy n_steps acceptance_rate step_size"
 _COLUMNS = (
     "subject occasion segment time order first closes action route amount duration interval at_end "

@@ -74,11 +74,8 @@ def test_doubt_about_the_variation_widens_a_new_subjects_forecast(few):
     chosen = rng.choice(weight.size, 100_000, p=weight)
     rates = rng.lognormal(typical.ravel()[chosen], np.exp(log_sd.ravel()[chosen]))
     exact = np.std(3 * np.exp(-2 * rates))
-    alone = rng.lognormal(
-        np.log(few.parameters()["estimate"]["k"]),
-        few.parameters()["estimate"]["k.sd"] * 1.25**0.5,
-        100_000,
-    )
+    best = few.parameters()["estimate"]
+    alone = rng.lognormal(np.log(best["k"]), best["k.sd"] * np.sqrt(1 + 1 / 4), len(rates))
     found = few.predict_population([2.0], between_subjects=True, draws=8000)["sd"].item()
     assert abs(found - exact) < abs(np.std(3 * np.exp(-2 * alone)) - exact)
     assert found == pytest.approx(exact, rel=0.1)

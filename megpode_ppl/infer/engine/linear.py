@@ -163,11 +163,11 @@ def prior_terms(program: Program, study: Study, hypers: Array, parameters: Array
     slope = partial(jax.value_and_grad(density, (0, 1)), hypers)
     if not len(parameters):
         value, slopes = slope(parameters)
-        return Prior(value, *slopes, jnp.zeros((0, 0)))
+        return Prior(value, slopes[0], slopes[1], jnp.zeros((0, 0)))
     (value, slopes), (_, (_, curvature)) = jax.vmap(
         lambda unit: jax.jvp(slope, (parameters,), (unit,)), out_axes=(None, 0)
     )(jnp.eye(len(parameters)))
-    return Prior(value, *slopes, -curvature)
+    return Prior(value, slopes[0], slopes[1], -curvature)
 
 
 _prior_terms = compiled()(prior_terms)

@@ -184,7 +184,7 @@ def gradient(
     position, root, count = here.position, here.root, len(here.position.parameters)
     shared = Gaussian(position.mean, root)
     model = LinearModel(here.point, here.subjects, here.annealing, shared, here.value, kept)
-    mixers, last = [Anderson(SETTINGS.mixed) for _ in problem.chunks], np.inf
+    mixers, last = [Anderson(SETTINGS.mixed) for _ in problem.chunks], np.array(np.inf)
     adjoints = [adjoint.of(chunk) for chunk in problem.chunks]
     adjoints = [
         a._replace(path=_real(c, a.path)) for c, a in zip(problem.chunks, adjoints, strict=True)

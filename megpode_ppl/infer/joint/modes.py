@@ -34,7 +34,8 @@ class Subjects(NamedTuple):
     path: Float[NDArray, "*subject node state"]
 
     def of(self, chunk: Chunk) -> "Subjects":
-        return Subjects(*(part[chunk.subjects] for part in self[:2]), self.path[chunk.place.rows])
+        rows = chunk.subjects
+        return Subjects(self.units[rows], self.local[rows], self.path[chunk.place.rows])
 
     def about(self, point: Point) -> Linearisation:
         return Linearisation(point, self.local, self.path)

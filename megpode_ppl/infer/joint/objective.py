@@ -61,8 +61,8 @@ def _population(
         prior = linear.prior_terms(program, study, at.hypers, at.parameters)
         return on_centred @ centred + (on_precision * prior.precision).sum(), (prior, centred)
 
-    slope, values = jax.grad(contracted, has_aux=True)(position)
-    return Population(*values, slope)
+    slope, (prior, centred) = jax.grad(contracted, has_aux=True)(position)
+    return Population(prior, centred, slope)
 
 
 def population(
@@ -167,28 +167,30 @@ def objective(
         details = (own, distance, response.misfit, response.residual)
         return np.asarray(condensed.schur), constant, *details
 
-    schur, constant, own, *details, residual = zip(*each(one, problem.chunks), strict=True)
-    schur, constant = map(problem.communicator.sum_chunks, (schur, constant))
+    schurs, constants, own, *details, residual = zip(*each(one, problem.chunks), strict=True)
+    schur, constant = map(problem.communicator.sum_chunks, (schurs, constants))
     solved = solve_shared(problem, prior, schur)
     if solved is None or not np.isfinite(constant):
         return None
-    likelihood = float(constant - np.append(mean, 1) @ schur @ np.append(mean, 1) / 2)
-    volume = (
-        np.log(np.diag(solved[0].root)).sum() + len(position.parameters) * np.log(2 * np.pi) / 2
-    )
+    root, column = solved[0].root, np.append(mean, 1)
+    likelihood = float(constant - column @ schur @ column / 2)
+    volume = np.log(np.diag(root)).sum() + len(position.parameters) * np.log(2 * np.pi) / 2
     marginal = float(likelihood - mean @ mean / 2 + volume)
     distance, misfit = (by_subject(problem.chunks, d, problem.data.num_subjects) for d in details)
-    values = (marginal + float(prior.value), likelihood, marginal)
-    unsettled = float(problem.communicator.sum(distance @ distance / 2))
-    rest = (
-        solved[0].root,
-        annealing,
-        unsettled,
-        distance,
-        misfit,
-        _by_observation(problem, residual),
-    )
-    return Evaluation(position, centred, joined(problem, own), *values, *rest), kept
+    return Evaluation(
+        position,
+        centred,
+        joined(problem, own),
+        value=marginal + float(prior.value),
+        log_likelihood=likelihood,
+        log_marginal=marginal,
+        root=root,
+        annealing=annealing,
+        unsettled=float(problem.communicator.sum(distance @ distance / 2)),
+        distance=distance,
+        misfit=misfit,
+        residual=_by_observation(problem, residual),
+    ), kept
 
 
 def evidence(problem: Problem, point: Point, log_marginal: float) -> float:

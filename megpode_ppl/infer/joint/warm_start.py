@@ -6,6 +6,7 @@ it fades, so the values of these sweeps are not comparable.
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -162,8 +163,5 @@ def sweep(problem: Problem, state: Warming, approach: Approach) -> Warming | Non
 
 def halfway(good: Warming, bad: Warming) -> Warming:
     """Back from a sweep's end where the model is not finite, toward its beginning."""
-    position, subjects = (
-        type(a)(*((x + np.nan_to_num(y)) / 2 for x, y in zip(a, b, strict=True)))
-        for a, b in zip(good[:2], bad[:2], strict=True)
-    )
+    position, subjects = jax.tree.map(lambda a, b: (a + np.nan_to_num(b)) / 2, good[:2], bad[:2])
     return bad._replace(position=position, subjects=subjects)
