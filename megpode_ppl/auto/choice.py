@@ -34,7 +34,7 @@ def _dosed(
     contest: Contest, model: DefaultModel, fixed: set[str], error: tuple[Error, ...] | None
 ) -> Candidate:
     try:
-        best = pools.search(contest, error)
+        best = contest.finish(pools.search(contest, error))
     except FitError:
         return fields.search(contest, model, fixed)
     if best.sound and not (best.gain > 1).any():
@@ -57,7 +57,7 @@ def _undosed(
     if best.sound and best.gain.mean() > _LITTLE_DYNAMICS:
         return best
     bent = replace(best.model, nonlinear=True)
-    best = contest.finish(contest.challenge(best, [(bent, CLEAR)], trial=True))
+    best = contest.finish(contest.challenge(best, [(bent, CLEAR)]))
     logged = [knee == 0 and not profile.turns(data) for knee in best.model.knees]
     errors = [
         LogNormal() if log else own for log, own in zip(logged, best.model.error, strict=True)

@@ -114,14 +114,12 @@ class Contest:
         enough = not best.trial or (progress.converged and not progress.warnings)
         return best if enough else self.enter(best.model)
 
-    def challenge(
-        self, best: Candidate, rivals: Iterable[tuple[Chosen, float]], *, trial: bool = False
-    ) -> Candidate:
-        """The winner, where each rival must beat the holder by its own margin."""
+    def challenge(self, best: Candidate, rivals: Iterable[tuple[Chosen, float]]) -> Candidate:
+        """The winner, where each rival's trial must beat the holder by its own margin."""
         holder = best
         for model, margin in rivals:
             try:
-                new = self.enter(model, trial=trial)
+                new = self.enter(model, trial=True)
             except (FitError, DataError):
                 continue
             best = new if new.beats(best, margin if best is holder else 0.0) else best

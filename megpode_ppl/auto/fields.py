@@ -96,7 +96,7 @@ def search(
         return floor or first
     for propose in (_scale_and_error, _outliers, _velocity, _time):
         rivals = [(replace(best.model, **c), margin) for c, margin in propose(best, data, fixed)]
-        best = contest.challenge(best, rivals, trial=True)
+        best = contest.challenge(best, rivals)
     if _outclassed(best, floor):
         return floor or best
     best = contest.finish(best)

@@ -36,7 +36,7 @@ def _simpler(best: Candidate) -> list[tuple[PoolModel, float]]:
 
 
 def search(contest: Contest, error: tuple[Error, ...] | None) -> Candidate:
-    """First the error, then the number of pools, then the absorption."""
+    """First the error, then the number of pools, then the absorption. All are only trials."""
     data, roles = contest.data, profile.roles(contest.data)
     measured = "concentration" in roles
     output = roles.index("concentration") if measured else 0
@@ -49,7 +49,7 @@ def search(contest: Contest, error: tuple[Error, ...] | None) -> Candidate:
         # Spare pools cost little, and missing ones would pass for noise.
         pools=min(most, 2),
     )
-    best = contest.enter(model)
+    best = contest.enter(model, trial=True)
     if error is None:
         best = contest.challenge(best, _relative(best, data))
         best = contest.challenge(best, with_outliers(best))

@@ -130,23 +130,19 @@ def unflat(values: Float[NDArray, "subject entry"], like: Subjects) -> Subjects:
     return Subjects(*(part.reshape(old.shape) for part, old in zip(parts, like, strict=True)))
 
 
-def _relative(chunk: Chunk, start: Subjects, step: Subjects) -> Float[NDArray, "subject entry"]:
-    """The path's change in state units, or relative to the path where that is far larger."""
-    size = np.maximum(np.abs(start.path).max(1, keepdims=True) / 3, 1.0)
-    return flat([step.path / size * chunk.place.real[..., None]])
-
-
-def _within_reach(
-    problem: Problem,
-    chunk: Chunk,
-    start: Subjects,
-    step: Subjects,
-    largest: float = SETTINGS.largest_move,
-) -> Float[NDArray, "subject 1"]:
-    """The share of a step that moves no state by more than `largest`, nor any effect too far."""
+def _per_reach(
+    problem: Problem, chunk: Chunk, start: Subjects, largest: float = SETTINGS.largest_move
+) -> Float[NDArray, "subject entry"]:
+    """One over how far each entry may move in a step. A path far above 1 may move in proportion."""
     radius = per_entry(problem.program.layout.local, lambda s: s.trust_radius, centred=True)
-    sizes = np.hstack([_relative(chunk, start, step) / largest, step.local / radius])
-    return 1 / np.maximum(np.abs(sizes).max(1, keepdims=True), 1.0)
+    # NumPy is quick only along a contiguous last axis.
+    size = np.maximum(np.abs(start.path.mT, order="C").max(2, keepdims=True) / 3, 1.0)
+    path = (chunk.place.real[:, None] / (largest * size)).mT
+    return flat([np.zeros_like(start.units), np.ones_like(start.local) / radius, path])
+
+
+def _within_reach(step: NDArray, per_reach: NDArray) -> Float[NDArray, "subject entry"]:
+    return step / np.maximum(np.abs(step * per_reach).max(1, keepdims=True), 1.0)
 
 
 def step_toward(
@@ -160,8 +156,8 @@ def step_toward(
 ) -> Subjects:
     """One Gauss-Newton step with no test, as far as it is within reach."""
     start, step = _respond(problem, chunk, point, subjects, condensed, mean)[:2]
-    share = _within_reach(problem, chunk, start, step, largest)
-    return unflat(flat(start) + share * flat(step), start)
+    move = _within_reach(flat(step), _per_reach(problem, chunk, start, largest))
+    return unflat(flat(start) + move, start)
 
 
 class Modes(NamedTuple):
@@ -189,7 +185,8 @@ def find_modes(
     and the path is repaired in full, so that the next cost can be trusted.
     """
     mixer, count = Anderson(SETTINGS.mixed), len(chunk.subjects)
-    here = base = plain = repair = flat(subjects)
+    here = flat(subjects)
+    stood = np.zeros((4, *here.shape))
     base_cost, least_distance = np.full((2, count), np.inf)
     refused = np.zeros(count, int)
     for left in reversed(range(SETTINGS.inner_iterations)):
@@ -197,7 +194,8 @@ def find_modes(
         condensed = linear.condense(problem, chunk, subjects.about(point), annealing)
         response = _respond(problem, chunk, point, subjects, condensed, mean)
         start, step, cost = response[:3]
-        error = np.hstack([flat([step.units, response.shift]), _relative(chunk, start, step)])
+        news = [*map(flat, (start, step, response.repair)), _per_reach(problem, chunk, start)]
+        error = flat([step.units, response.shift, unflat(news[1] * news[3], step).path])
         distance = np.linalg.norm(error, axis=1)
         done, finite = distance < tolerance, np.isfinite(cost + distance)
         if done.all() or not left or not (finite | np.isfinite(base_cost)).all():
@@ -207,14 +205,12 @@ def find_modes(
         refused = np.where(stands, 0, np.minimum(refused + 1, len(SETTINGS.retreats)))
         base_cost = np.where(stands, cost, base_cost)
         least_distance = np.where(stands, np.fmin(distance, least_distance), least_distance)
-        news = [flat(part) for part in (start, step, response.repair)]
-        base, plain, repair = np.where(stands[:, None], news, (base, plain, repair))
+        base, plain, repair, per_reach = stood = np.where(stands[:, None], news, stood)
         move = mixer.mix(base + plain, error, stands) - base
         # A mixture that turns against the plain step is heading for a saddle.
         move = np.where(((move * plain).sum(1) > 0)[:, None] & stands[:, None], move, plain)
-        share = _within_reach(problem, chunk, unflat(base, step), unflat(move, step))
+        move, mending = _within_reach(move, per_reach), _within_reach(repair, per_reach)
         # The search ends on a point that stood.
         retreat = np.append(1.0, np.array(SETTINGS.retreats) * (left > 1))[refused, None]
-        mending = repair * _within_reach(problem, chunk, unflat(base, step), unflat(repair, step))
-        here = np.where(done[:, None], here, base + mending + retreat * (share * move - mending))
+        here = np.where(done[:, None], here, base + mending + retreat * (move - mending))
     return Modes(subjects, condensed, response, distance)
