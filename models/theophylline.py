@@ -5,6 +5,9 @@ megpode fit theo_sd.csv --model models/theophylline.py --out fit.nc
 
 import math
 
+import jax
+import jax.numpy as jnp
+import numpyro
 import numpyro.distributions as dist
 
 import megpode_ppl as mp
@@ -22,10 +25,11 @@ def rates(x, p):
 
 
 def model(data, guesses=GUESSES):
-    params = {
-        name: mp.random_effect(name, data, dist.LogNormal(math.log(guess), 2))
-        for name, guess in guesses.items()
-    }
+    typical = {k: numpyro.sample(k, dist.LogNormal(math.log(v), 2)) for k, v in guesses.items()}
+    # The data fit as well with the two rates exchanged, so say that absorption is the faster.
+    ratio = typical["ka"] * typical["V"] / typical["CL"]
+    numpyro.factor("absorption_is_faster", jax.nn.log_sigmoid(5 * jnp.log(ratio)))
+    params = {name: mp.random_effect(name, data, value) for name, value in typical.items()}
     field = mp.hierarchical_field(
         "f", data, states=STATES, mean=rates, params=params, shared=None, local=None
     )

@@ -72,7 +72,8 @@ def against_rivals(
     problem, at = result.progress.problem, result.progress.linearisation
     if not isinstance(result.method, Joint) or not (result.converged or result.progress.stalled):
         return result
-    if (start := rivals.rival_start(problem, at.point)) is None:
+    ours = result.progress.inner.stage.here
+    if (start := rivals.rival_start(problem, at.point, ours.root)) is None:
         return result
     try:
         other = attempt(Joint(result.method.approach._replace(parameters=(*start,))), steps)
@@ -83,7 +84,7 @@ def against_rivals(
         return result
     if lead < -SETTINGS.as_good or (lead < 0 and not result.converged):
         return other
-    ours, theirs = (each.progress.inner.stage.here for each in (result, other))
+    theirs = other.progress.inner.stage.here
     differ = rivals.apart(ours.position.parameters, theirs.position.parameters, ours.root)
     if not differ.any():
         return result

@@ -54,11 +54,13 @@ def _is_finite(problem: Problem, state: Warming) -> bool:
     return bool(relinearise(problem, point, state.subjects, nothing_beyond(point), state.annealing))
 
 
-def _restarted(problem: Problem, climb: Climb, chosen: np.ndarray) -> Climb:
-    """With these subjects sent back to their data, if they find higher modes from there."""
+def _restarted(problem: Problem, climb: Climb) -> Climb:
+    """With suspect subjects started again, if that raises the objective."""
     here = climb.here
-    fresh = settling.from_their_data(problem, here.point, here.position.mean, SETTINGS.loosest)[0]
-    subjects = settling.mixed(problem, chosen, fresh, here.subjects)
+    held = settling.Held(problem, here.point, here.position.mean, SETTINGS.loosest)
+    subjects = held.highest(here.subjects)[0]
+    if not problem.communicator.any(subjects.path != here.subjects.path):
+        return climb
     other = steps.begin(problem, here.position, subjects, no_adjoint(subjects))
     return other if other and other.here.value > here.value + steps.tolerance(problem) else climb
 
@@ -133,13 +135,11 @@ class Joint:
         refined, coarse = self._refined(problem, search, climb.here)
         if refined is not None:
             return refined
-        misfitting = refinement.misfitting(problem, climb.here.misfit)
-        lost = misfitting | (climb.here.distance > SETTINGS.loosest)
-        if not search.restarted and problem.communicator.any(lost):
+        if not search.restarted:
             search = search._replace(restarted=True)
-            if (other := _restarted(problem, climb, lost)) is not climb:
+            if (other := _restarted(problem, climb)) is not climb:
                 return _progress(problem, search._replace(stage=other))
-        return _progress(problem, search, _doubts(problem, climb.here, misfitting, coarse=coarse))
+        return _progress(problem, search, _doubts(problem, climb.here, coarse=coarse))
 
     def posterior(self, progress: Progress[Search]) -> Posterior:
         problem, at, stage = progress.problem, progress.linearisation, progress.inner.stage
@@ -157,10 +157,8 @@ class Joint:
         return JointPosterior(problem, at, shared, cache(partial(find, mix=progress.converged)))
 
 
-def _doubts(
-    problem: Problem, here: Evaluation, misfitting: np.ndarray, *, coarse: bool
-) -> list[str]:
-    doubts = []
+def _doubts(problem: Problem, here: Evaluation, *, coarse: bool) -> list[str]:
+    doubts, misfitting = [], refinement.misfitting(problem, here.misfit)
     if names := rivals.confounded(problem, here.root):
         doubts.append(
             f"The data cannot tell {', '.join(names[:-1])} and {names[-1]} apart: a change in one "

@@ -177,6 +177,7 @@ def find_modes(
     mean: NDArray,
     tolerance: float,
     annealing: float = 0.0,
+    iterations: int = SETTINGS.inner_iterations,
 ) -> Modes:
     """Step each subject until its `distance`, in posterior sds, is within the tolerance.
 
@@ -189,7 +190,7 @@ def find_modes(
     stood = np.zeros((4, *here.shape))
     base_cost, least_distance = np.full((2, count), np.inf)
     refused = np.zeros(count, int)
-    for left in reversed(range(SETTINGS.inner_iterations)):
+    for left in reversed(range(iterations)):
         subjects = unflat(here, subjects)
         condensed = linear.condense(problem, chunk, subjects.about(point), annealing)
         response = _respond(problem, chunk, point, subjects, condensed, mean)

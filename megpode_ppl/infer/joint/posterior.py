@@ -20,10 +20,11 @@ from ..engine.posterior import Individuals, Population, Random, shared_draws
 from ..engine.problem import Gaussian, Linearisation, Problem, over_subjects
 from ..engine.program import Program, size
 from ..engine.runtime import compiled
-from . import refinement, settling
+from . import refinement
 from .settings import SETTINGS
+from .settling import Held
 from .uncertainty import Uncertainty, held
-from .warm_start import Approach
+from .warm_start import Approach, as_subjects
 
 
 @compiled()
@@ -154,20 +155,22 @@ class JointPosterior:
         return self.linearisation.point.hypers + random.normal("hypers", root.shape[1:]) @ root.T
 
     def adapt(self, problem: Problem) -> tuple["JointPosterior", bool]:
-        point, aim = self.linearisation.point, (self.shared.mean, SETTINGS.adapted)
+        point = self.linearisation.point
         problem = replace(problem, interaction=self.problem.interaction)
-        subjects, distance = settling.from_their_data(problem, point, *aim)
+        aim = (point, self.shared.mean, SETTINGS.adapted)
+        subjects, distance = Held(problem, *aim).highest()
         for _ in range(Approach().refinements):
             if (finer := refinement.refine(problem, point, subjects)) is None:
                 break
             problem = finer[0]
-            subjects, distance = settling.settle(problem, finer[1].about(point), *aim)
+            subjects, distance = Held(problem, *aim).settle(finer[1])
         adapted = replace(self, problem=problem, linearisation=subjects.about(point))
         return adapted, bool(distance.max() < SETTINGS.loosest)
 
     def without(self, hidden: NDArray) -> "JointPosterior":
         problem, at = self.problem.without(hidden), self.linearisation
-        subjects = settling.settle(problem, at, self.shared.mean, SETTINGS.loosest)[0]
+        population = Held(problem, at.point, self.shared.mean, SETTINGS.loosest)
+        subjects = population.settle(as_subjects(problem, at))[0]
         return replace(self, problem=problem, linearisation=subjects.about(at.point))
 
     def reaching(self, nodes: Callable[[], tuple[NDArray, NDArray]]) -> "JointPosterior":

@@ -43,14 +43,17 @@ def apart(one: NDArray, other: NDArray, root: NDArray) -> NDArray:
 def _scout(problem: Problem, hypers: NDArray, parameters: NDArray) -> Evaluation | None:
     """Where Gauss-Newton leads from these parameters, with the hyperparameters held."""
     state: warm_start.Warming | None = warm_start.start_at(problem, hypers, parameters)
-    while state and state.annealing:
+    for _ in range(SETTINGS.scout_sweeps):
+        assert state is not None
         annealing = warm_start.cooled(state.annealing, warm_start.Approach().cooling)
-        state = warm_start.gauss_newton(problem, state._replace(annealing=annealing))
+        last, state = state, warm_start.gauss_newton(problem, state._replace(annealing=annealing))
+        if state is None or (not annealing and abs(state.value - last.value) < SETTINGS.loosest):
+            break
     found = state and objective(problem, state.position, state.subjects, SETTINGS.loosest)
     return found[0] if found and found[0].unsettled < SETTINGS.as_good else None
 
 
-def rival_start(problem: Problem, point: Point) -> NDArray | None:
+def rival_start(problem: Problem, point: Point, root: NDArray) -> NDArray | None:
     """The best other optimum that scattered starts find on one chunk of subjects, if any is close.
 
     The hyperparameters suit the fitted optimum, so another is allowed to trail it for each subject.
@@ -59,7 +62,10 @@ def rival_start(problem: Problem, point: Point) -> NDArray | None:
     if not len(point.parameters):
         return None
     noise = np.random.default_rng(0).standard_normal((SETTINGS.scouts // 2, len(prior.start)))
-    starts = point.parameters + SETTINGS.scatter * prior.trust_radius * np.vstack([noise, -noise])
+    # A parameter that the data say little of may lie on a plateau, so it is also moved alone.
+    vague = np.linalg.norm(root[: len(prior.start)], axis=1) > SETTINGS.vague * prior.spread
+    moves = np.vstack([noise, np.eye(len(vague))[vague]])
+    starts = point.parameters + SETTINGS.scatter * prior.trust_radius * np.vstack([moves, -moves])
     reach = SETTINGS.scatter * prior.spread
     starts = starts.clip(prior.centre - reach, prior.centre + reach)
     with working():

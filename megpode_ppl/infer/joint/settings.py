@@ -23,6 +23,9 @@ class Settings(NamedTuple):
     loosest: float = 0.1
     # Gauss-Newton takes two or three; a subject that takes this many is at a kink or a fold.
     inner_iterations: int = 20
+    # From the population's values. Under proportional error, a prediction that is far too high
+    # falls by only a fifth in each.
+    far_iterations: int = 60
     # Shares of a step to try once it is refused. The last stands in any case, if it is finite.
     retreats: tuple[float, ...] = (0.4, 0.1)
     # Iterates in Anderson's mixture. A subject has few directions in which Gauss-Newton is slow.
@@ -71,13 +74,19 @@ class Settings(NamedTuple):
     most_pieces: int = 6
     # A grid that has grown this many times over is chasing a stiff field, and is left as it is.
     most_grid_growth: float = 5.0
-    # A subject whose misfit has smaller odds than these, in a study of one, is started again.
+    # A subject whose misfit or effects have smaller odds than the first is started again. A
+    # misfit under the second, in a study of one, is reported.
+    suspect_odds: float = 1e-3
     misfit_odds: float = 1e-5
 
     # Rival optima. Starts, and their scatter in trust radii: two rates that can trade places are
     # often twenty times apart.
     scouts: int = 8
     scatter: float = 3.0
+    # A parameter that keeps this share of its prior's sd gets two starts of its own.
+    vague: float = 0.25
+    # Eleven go to the fading diffusion. A scout that is left on a ridge would pass for an optimum.
+    scout_sweeps: int = 30
     # Nats by which an optimum may trail the best and still be as good: odds of 150 to 1. A scout
     # may trail by more for each subject, as it borrows the best one's variances.
     as_good: float = 5.0
