@@ -42,7 +42,7 @@ def test_the_default_is_accurate_and_calibrated(full):
 def test_each_ablation_is_worse(without):
     studies = [mp.simulate_study("lv", seed=seed) for seed in range(3)]
     ablated = sum(error(study, **{without: None}, **PLAIN) for study in studies)
-    assert ablated > 1.3 * sum(map(error, studies))
+    assert ablated > 1.5 * sum(map(error, studies))
 
 
 def test_a_decay_from_a_common_start_is_not_mistaken_for_an_unstable_field():
@@ -68,11 +68,14 @@ def test_new_subjects_from_a_prefix(full):
 
 
 def test_covariates_help_and_personalise_without_samples():
-    study, new = (
-        mp.simulate_study("lv_covariates", seed=s, subjects=60, samples=4) for s in (0, 1)
+    *studies, new = (
+        mp.simulate_study("lv_covariates", seed=s, subjects=60, samples=4) for s in range(4)
     )
-    fitted = fit(mp.read_data(study.table, covariates=study.covariates), **PLAIN)
-    assert rmse(fitted.predict(study.times), study.truth) < 0.95 * error(study, **PLAIN)
+    helped = 0.0
+    for study in studies:
+        fitted = fit(mp.read_data(study.table, covariates=study.covariates), **PLAIN)
+        helped += rmse(fitted.predict(study.times), study.truth)
+    assert helped < 0.85 * sum(error(study, **PLAIN) for study in studies)
     unseen = fitted.adapt(new.table.assign(prey=np.nan, predator=np.nan)).predict(new.times)
     assert rmse(unseen, new.truth) < 0.8 * rmse(fitted.predict_population(new.times), new.truth)
 

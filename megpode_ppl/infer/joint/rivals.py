@@ -73,11 +73,13 @@ def rival_start(problem: Problem, point: Point, root: NDArray) -> NDArray | None
     if home is None:
         return None
     least = home.value - SETTINGS.as_good - SETTINGS.handicap * few.chunks[0].count
+    # The scout from the fitted values may itself leave them, as it does a plateau.
     close = [
         other
-        for other in others
+        for other in (home, *others)
         if other and other.value > least
-        if apart(other.position.parameters, home.position.parameters, home.root).any()
+        if other is home
+        or apart(other.position.parameters, home.position.parameters, home.root).any()
         if apart(other.position.parameters, point.parameters, other.root).any()
     ]
     return max(close, key=lambda other: other.value).position.parameters if close else None
