@@ -236,9 +236,10 @@ def variance_decomposition(
 ) -> xr.Dataset:
     """Posterior variances of each subject's field and path, by (subject, time, state).
 
-    `*_population` and `*_local` add up to the whole variance, and `trajectory_initial` is part of
-    `trajectory_local`. The field is taken at the fixed states `path`. A variance is NaN where a
-    draw blew up. After MCMC, the split is that of the Gaussian fit from which the chains started.
+    `*_population` and `*_local` add up to the whole variance at the best hyperparameters, and
+    `trajectory_initial` is part of `trajectory_local`. The field is taken at the fixed states
+    `path`. A variance is NaN where a draw blew up.
+    After MCMC, the split is that of the Gaussian fit from which the chains started.
 
     Args:
         times: by default, evenly spaced across the data.

@@ -104,12 +104,12 @@ def test_censored_values_keep_npde_standard_normal(censored):
 
 
 @pytest.mark.slow
-def test_the_vpc_gives_the_share_below_the_limit(censored):
+def test_the_vpc_gives_the_share_below_the_limit(censored, many):
     table = diagnostics.vpc(censored)
     shares = table[table["statistic"] == "below limit"]
     sd = np.sqrt(np.diag(truth.marginal_covariance(truth.TIMES)))
-    expected = stats.norm.cdf(LIMIT, truth.design(truth.TIMES) @ truth.CENTRE, sd)
-    assert_allclose(shares["simulated"], expected, atol=0.06)
+    expected = stats.norm.cdf(LIMIT, truth.design(truth.TIMES) @ truth.exact(many.data).mean, sd)
+    assert_allclose(shares["simulated"], expected, atol=0.04)
     assert table["outside"].sum() <= 3
     assert len(diagnostics.plots.vpc(censored, table=table)) == 2
 

@@ -96,7 +96,7 @@ def nested(joint):
 @pytest.mark.slow
 def test_the_trajectory_parts_add_up_to_the_variance_of_independent_draws(joint, nested):
     bands = [
-        prediction.predict(joint.posterior, TIMES, independent(seed), None, None, True)
+        prediction.predict(joint.posterior.at_best, TIMES, independent(seed), None, None, True)
         for seed in range(8)
     ]
     total = np.mean([band["sd"] ** 2 for band in bands], axis=0)
@@ -111,7 +111,7 @@ def test_the_field_parts_add_up_to_the_variance_of_independent_draws(joint, nest
     own = nested.isel(subject=3)
     drawn = [
         fields.field(
-            joint.posterior, own["path"].values, own["subject"].item(), None, independent(n)
+            joint.posterior.at_best, own["path"].values, own["subject"].item(), None, independent(n)
         )
         for n in range(8)
     ]

@@ -18,7 +18,7 @@ def test_no_saved_file_has_changed():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["trend", "pools"])
+@pytest.mark.parametrize("kind", ["trend", "pools", "mixture"])
 def test_a_saved_backbone_answers_as_it_did(kind):
     fit, then = mp.load(FOLDER / f"{kind}.nc"), json.loads((FOLDER / f"{kind}.json").read_text())
     estimates = fit.parameters()["estimate"].to_dict()

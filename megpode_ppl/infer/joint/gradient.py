@@ -135,9 +135,13 @@ def _reverse(problem: Problem, model: LinearModel, adjoints: list[Subjects]) -> 
         where = (chunk.batch, at, how, condensed.light, model.shared, own.units, pair[1])
         slope, score = jax.tree.map(np.asarray, reverse_chunk(problem.program, *where))
         # A mean can have first derivatives where it has no second, as (x / k) ** 1.5 has at x = 0.
+        # The slope in k is then that of the linear model.
+        own_slope, linear_part = slope.point.parameters, score[:, : len(model.point.parameters)]
+        own_slope = np.where(np.isfinite(own_slope), own_slope, linear_part)
         error = np.nan_to_num(flat([slope.local, _real(chunk, slope.path)]), posinf=0, neginf=0)
         scores = np.hstack([slope.point.hypers, score])[: chunk.count]
-        totals = (part[: chunk.count].sum(0) for part in (*slope.point, score))
+        point = slope.point._replace(parameters=own_slope)
+        totals = (part[: chunk.count].sum(0) for part in (*point, score))
         return *totals, scores.T @ scores, error
 
     *parts, errors = zip(*each(one, zip(problem.chunks, adjoints, strict=True)), strict=True)

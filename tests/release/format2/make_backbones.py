@@ -52,8 +52,15 @@ def pools():
     return mp.read_data(pd.concat([table, doses]).sort_values(["id", "time"], kind="stable")), model
 
 
+def mixture():
+    """Three subjects, so that the draws of the hyperparameters decide the forecasts' widths."""
+    size = RNG.lognormal(3, 0.5, (8, 1)) * np.exp(RNG.normal(-0.03, 0.02, (8, 1)) * HOURS)
+    table = pd.DataFrame(ROWS).assign(size=noisy(size, 0.05)).query("id < 3 and time < 12")
+    return mp.read_data(table), TrendModel((0.25,), (mp.Combined(),))
+
+
 if __name__ == "__main__":
-    for make in (trend, pools):
+    for make in (trend, pools, mixture):
         data, model = make()
         if not (path := FOLDER / f"{make.__name__}.nc").exists():
             fitted = fit(data, model, max_steps=30)
