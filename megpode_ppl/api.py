@@ -24,6 +24,7 @@ from .fit import Fit, as_fit
 from .infer.ascent import MOST_UPDATES, AscentResult, AscentState, advance, as_method, ascend, begin
 from .infer.engine.communicator import whole_study
 from .infer.engine.method import Method
+from .infer.engine.signature import models_unchanged
 from .predict.prediction import FitWarning
 from .primitives.sites import ModelError
 from .storage import netcdf
@@ -158,15 +159,18 @@ def fit(
     def run(model: Callable, trial: bool = False) -> AscentResult:
         return best_of_starts(partial(attempt, model), method, max_steps, trial=trial)
 
-    if model is not None:
-        if options:
-            raise ModelError(f"{min(options)} is an option of the default model, not of your own.")
-        result = assess(against_rivals(partial(attempt, model), run(model), max_steps)).record()
-    elif not method.has_evidence:
-        default = _default_model(options)
-        result = replace(assess(run(default)).record(), notes=remarks(default, data))
-    else:
-        result = choose(Contest(data, run), _default_model(options), set(options))
+    with models_unchanged():
+        if model is not None:
+            if options:
+                raise ModelError(
+                    f"{min(options)} is an option of the default model, not of your own."
+                )
+            result = assess(against_rivals(partial(attempt, model), run(model), max_steps)).record()
+        elif not method.has_evidence:
+            default = _default_model(options)
+            result = replace(assess(run(default)).record(), notes=remarks(default, data))
+        else:
+            result = choose(Contest(data, run), _default_model(options), set(options))
     for warning in result.warnings:
         warnings.warn(warning, FitWarning, stacklevel=2)
     return as_fit(result)
@@ -174,4 +178,5 @@ def fit(
 
 def load(path: str | os.PathLike, model: Callable | None = None) -> Fit:
     """Open a saved fit. A fit of your own model needs that `model` again: no code is saved."""
-    return as_fit(netcdf.load(path, model))
+    with models_unchanged():
+        return as_fit(netcdf.load(path, model))

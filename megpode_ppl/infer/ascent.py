@@ -21,6 +21,7 @@ from .engine.posterior import Posterior
 from .engine.problem import Problem, set_up
 from .engine.runtime import working
 from .engine.sharding import reunited, share
+from .engine.signature import models_unchanged
 from .engine.values import best_values
 from .fitted import Fitted
 from .joint.method import Joint
@@ -127,6 +128,7 @@ def as_method(method: str | Method) -> Method:
     return METHODS[method]()
 
 
+@models_unchanged()
 def begin(
     model: Callable, data: PopulationData, method: Method, seed: int, *, sharded: bool = False
 ) -> AscentState:
@@ -141,6 +143,7 @@ def advance(state: AscentState, method: Method) -> AscentState:
     return state._replace(progress=progress, losses=(*state.losses, progress.loss))
 
 
+@models_unchanged()
 def ascend(
     state: AscentState,
     method: Method,

@@ -18,7 +18,7 @@ from ..design.study import Study
 from ..infer.engine.posterior import Population, Posterior, Random
 from ..infer.engine.problem import Problem
 from ..infer.engine.program import Program, Run
-from ..infer.engine.runtime import compiled
+from ..infer.engine.signature import signed
 from ..infer.engine.values import over_draws
 from ..numerics.system import Context
 from .prediction import typical_local, typical_subject
@@ -27,7 +27,7 @@ Label = str | int
 Points: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame
 
 
-@compiled()
+@signed()
 def rates(
     program: Program,
     study: Study,

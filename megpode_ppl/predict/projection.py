@@ -18,7 +18,8 @@ from ..infer.engine.chunks import Chunk
 from ..infer.engine.posterior import Individuals, Population, Posterior, Random
 from ..infer.engine.problem import Problem
 from ..infer.engine.program import Program, Run
-from ..infer.engine.runtime import compiled, each
+from ..infer.engine.runtime import each
+from ..infer.engine.signature import models_unchanged, signed
 from ..infer.engine.values import Noiseless, over_draws
 from ..numerics import flow
 from ..numerics.schedule import Schedule
@@ -55,7 +56,7 @@ class _Shocks(NamedTuple):
     steps: Array
 
 
-@compiled(2)
+@signed(2)
 def _project(
     program: Program,
     kinds: tuple[bool, bool],
@@ -154,6 +155,7 @@ def _determined(problem: Problem) -> bool:
     return not (layout.noisy or restarts or nodes > MOST_FORECAST_NODES // 8)
 
 
+@models_unchanged()
 def project(
     posterior: Posterior,
     targets: Targets,

@@ -15,7 +15,7 @@ from ..design.padding import bounds
 from ..design.study import Study, Subjects
 from ..infer.engine.problem import Linearisation, Problem
 from ..infer.engine.program import Layout, Move, Point, Program, alone, size
-from ..infer.engine.runtime import compiled
+from ..infer.engine.signature import signed
 from ..infer.engine.values import fingerprint
 from ..numerics.system import Context
 
@@ -39,7 +39,7 @@ def outline(layout: Layout) -> dict[str, list]:
     }
 
 
-@compiled()
+@signed()
 def _scales(program: Program, study: Study, point: Point, local: Array) -> Array:
     """What unit effects come to, the measurement errors, and the noise of the path."""
     units = (jnp.ones(size(sites)) for sites in (program.layout.shared, program.layout.local))
@@ -56,7 +56,7 @@ def probe(problem: Problem, at: Linearisation) -> Probes:
     return Probes(fingerprint(problem, at), np.asarray(scales))
 
 
-@compiled()
+@signed()
 def _equations(program: Program, study: Study, point: Point, local: Array, states: Array) -> Array:
     scaling, routes = study.scaling, jnp.arange(len(study.description.routes))
     inputs = jnp.stack([scaling.inputs.low, scaling.inputs.mean, scaling.inputs.high])

@@ -1,12 +1,13 @@
 """Compiled code, kept on disk between processes.
 
-An entry is named by a hash of all that the compiler is given, so programs are still traced and
-lowered, and no edit to a model can go unnoticed. The cache only saves time: whatever goes wrong
-with it, the program is compiled.
+An entry is named by a hash of all that the compiler is given, so no edit to a model can go
+unnoticed. A shortcut leads to it from a name that is known before tracing. The cache only saves
+time: whatever goes wrong with it, the program is compiled.
 """
 
 import hashlib
 import os
+import pickle
 import platform
 import stat
 import tempfile
@@ -15,7 +16,7 @@ import warnings
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -140,12 +141,12 @@ def _fingerprint(constant: Any) -> str:
     return hashlib.sha256(np.asarray(constant).tobytes()).hexdigest()
 
 
-def _name(lowered: Any, options: dict[str, Any], device: Any) -> str | None:
-    """A hash of all that decides the executable, or None if it is of no use to another process."""
+def contents(lowered: Any) -> tuple | None:
+    """All that a program computes, or None if it calls back into this process."""
     call = lowered._lowering.compile_args
-    if call["host_callbacks"] or jax.process_count() > 1:
+    if call["host_callbacks"]:
         return None
-    parts = (
+    return (
         # The text has its constants in full, and no source locations. Newer versions of JAX hold
         # arrays beside the module instead, and serialise them with the executable.
         lowered.as_text(),
@@ -156,6 +157,16 @@ def _name(lowered: Any, options: dict[str, Any], device: Any) -> str | None:
         jax.tree.leaves(lowered.args_info),
         call["global_in_avals"],
         call["global_out_avals"],
+    )
+
+
+def _name(program: tuple | None, options: dict[str, Any]) -> str | None:
+    """A hash of all that decides the executable, or None if it is of no use to another process."""
+    if program is None or jax.process_count() > 1:
+        return None
+    device = jax.local_devices()[0]
+    parts = (
+        program,
         sorted(options.items()),
         get_compile_options(1, 1).SerializeAsString(),
         os.environ.get("XLA_FLAGS", ""),
@@ -175,18 +186,45 @@ def _watch_for_jax_cache_hits() -> None:
     jax.monitoring.register_event_listener(note)
 
 
-def load_or_compile(lowered: Any, options: dict[str, Any]) -> Any:
-    """The executable of a program for the default device, which was jitted with `options`.
+@cache
+def _prepare_lapack() -> None:
+    """Only lowering a call initialises the kernels that a loaded executable needs."""
+    jax.jit(partial(jax.lax.linalg.cholesky, symmetrize_input=False)).lower(np.eye(2))
 
-    Lowering has initialised the LAPACK kernels that a loaded executable calls.
-    """
-    store, device, name = user_store(), jax.local_devices()[0], None
+
+def _load(kept: bytes, arguments: Any, results: Any) -> Any:
+    device = jax.local_devices()[0]
+    return serialize_executable.deserialize_and_load(
+        kept, arguments, results, device.client, [device]
+    )
+
+
+def follow(shortcut: tuple | None, options: dict[str, Any], args: tuple) -> tuple[Any, Any] | None:
+    """The executable that was kept under this shortcut, and the shapes of its results."""
     # Unpickling and JAX's serialisation may raise anything.
     with suppress(Exception):
-        if store and (name := _name(lowered, options, device)) and (kept := store.read(name)):
-            return serialize_executable.deserialize_and_load(
-                kept, lowered.in_tree, lowered.out_tree, device.client, [device]
-            )
+        store, start = user_store(), _name(shortcut, options)
+        if store and start and (way := store.read(start)):
+            name, results, types = pickle.loads(way)
+            if kept := store.read(name):
+                _prepare_lapack()
+                shapes = [jax.ShapeDtypeStruct(*t, weak_type=weak) for *t, weak in types]
+                loaded = _load(kept, jax.tree.structure((args, {})), results)
+                return loaded, results.unflatten(shapes)
+    return None
+
+
+def load_or_compile(lowered: Any, options: dict[str, Any], shortcut: tuple | None = None) -> Any:
+    """The executable of a program for the default device, which was jitted with `options`."""
+    store, name = user_store(), None
+    with suppress(Exception):
+        if store and (name := _name(contents(lowered), options)):
+            if start := _name(shortcut, options):
+                shapes = jax.tree.leaves(lowered.out_info)
+                types = [(each.shape, each.dtype, each.weak_type) for each in shapes]
+                store.write(start, pickle.dumps((name, lowered.out_tree, types)))
+            if kept := store.read(name):
+                return _load(kept, lowered.in_tree, lowered.out_tree)
     _watch_for_jax_cache_hits()
     _THREAD.served_by_jax = False
     executable = lowered.compile()

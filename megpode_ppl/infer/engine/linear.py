@@ -21,7 +21,7 @@ from ...numerics.system import Coefficients, Record, System, restore
 from .chunks import Batch, Chunk
 from .problem import Gaussian, Linearisation, Problem, over_subjects
 from .program import CentredEffects, Move, Point, Program, size
-from .runtime import compiled
+from .signature import signed
 
 # Of a prior, in its own sds: where it is locally flat, the Gaussian must still not be far wider.
 _LEAST_PRECISION = 0.5
@@ -128,7 +128,7 @@ def all_rows(program: Program, batch: Batch, at: Linearisation, columns: Array) 
     return over_subjects(one, batch, at.local, columns)
 
 
-@compiled()
+@signed()
 def condense_chunk(program: Program, batch: Batch, at: Linearisation, how: Conditions) -> Condensed:
     columns, constant, (model, known) = innovations(program, batch, at, how)
     result = condensed(all_rows(program, batch, at, columns), constant, batch.weight)
@@ -170,7 +170,7 @@ def prior_terms(program: Program, study: Study, hypers: Array, parameters: Array
     return Prior(value, slopes[0], slopes[1], -curvature)
 
 
-_prior_terms = compiled()(prior_terms)
+_prior_terms = signed()(prior_terms)
 
 
 def prior_at(problem: Problem, point: Point) -> Prior:

@@ -21,7 +21,8 @@ from .chunks import Batch, Chunk, by_node, make_chunks
 from .communicator import Communicator
 from .discovery import PriorSummary, discover, prior_summaries
 from .program import Point, Program, alone, size
-from .runtime import compiled, each
+from .runtime import each
+from .signature import signed
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ def over_subjects(function: Callable, batch: Batch, *arrays: Any) -> Any:
     return jax.vmap(jax.jit(one))(batch.study.subjects, batch.record, *arrays)
 
 
-@compiled()
+@signed()
 def _first_paths(program: Program, point: Point, batch: Batch, guess: Array) -> Array:
     def one(study: Study, record: Record, guess: Array) -> Array:
         run = program.at(study, point, np.zeros(size(program.layout.local, centred=True)))

@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property, partial, update_wrapper, wraps
 from typing import Any, TypeVar
 
@@ -16,11 +16,12 @@ from jax.extend.backend import register_backend_cache
 from jax.extend.core import find_top_trace
 from threadpoolctl import ThreadpoolController
 
-from .cache import load_or_compile
+from .cache import follow, load_or_compile, user_store
 from .mappings import Mappings
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+Signature = Callable[..., str | None]
 
 _LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
 # Our programs are hundreds of small kernels. These settings halve the time to compile them, and
@@ -60,28 +61,37 @@ def _options() -> dict[str, Any]:
 class _Build:
     """One program for one shape of arguments. Whoever needs a stage first makes it; others wait."""
 
-    def __init__(self, jitted: Any, options: dict[str, Any]) -> None:
-        self._jitted, self._options = jitted, options
-        self._lock = threading.Lock()
+    def __init__(self, owner: "Compiled") -> None:
+        self._owner, self._lock = owner, threading.Lock()
+        self._prepared = False
+        self._shortcut: tuple | None = None
         self._lowered: Any = None
         self._executable: Any = None
         self.shapes: Any = None
 
-    def lower(self, args: tuple) -> bool:
-        """Whether this was the call that did so."""
-        if self._lowered is not None:
+    def prepare(self, args: tuple) -> bool:
+        """Find the code by its shortcut, or else lower it. Whether this call lowered it."""
+        if self._prepared:
             return False
         with self._lock:
-            if first := self._lowered is None:
-                traced = self._jitted.trace(*args)
-                self.shapes = traced.out_info
-                self._lowered = traced.lower()
-            return first
+            if self._prepared:
+                return False
+            owner = self._owner
+            self._shortcut = owner.shortcut(args)
+            if found := follow(self._shortcut, owner.options, args[owner.static :]):
+                self._executable, self.shapes = found
+                _MAPPINGS.compiled = True
+            else:
+                traced = owner.jitted.trace(*args)
+                self.shapes, self._lowered = traced.out_info, traced.lower()
+            self._prepared = True
+            return not found
 
     def executable(self) -> Any:
         with self._lock:
             if self._executable is None:
-                self._executable = load_or_compile(self._lowered, self._options)
+                wanted = (self._lowered, self._owner.options, self._shortcut)
+                self._executable, self._lowered = load_or_compile(*wanted), None
                 _MAPPINGS.compiled = True
             return self._executable
 
@@ -100,12 +110,16 @@ class Compiled:
     """`jax.jit` for a function called from the host. Its first `static` arguments are hashed.
 
     Its code is kept between processes, except in calls that are left to `jax.jit` itself: under a
-    transformation, on a chosen device, or with JAX's debugging on.
+    transformation, on a chosen device, or with JAX's debugging on. A later process need not trace
+    it either, if there is a `signature` of the arguments that stands for the first of them.
     """
 
-    def __init__(self, function: Callable, static: int, *, quick_build: bool) -> None:
+    def __init__(
+        self, function: Callable, static: int, signature: Signature | None, *, quick_build: bool
+    ) -> None:
         update_wrapper(self, function)
-        self._function, self._static, self._quick_build = function, static, quick_build
+        self._function, self.static, self._quick_build = function, static, quick_build
+        self._signature = signature
         self._builds: dict[Hashable, _Build] = {}
         register_backend_cache(self, "megpode_ppl's executables")
 
@@ -114,30 +128,44 @@ class Compiled:
         self._builds.clear()
 
     @cached_property
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         return {k: v for k, v in _options().items() if self._quick_build or k == _LIBRARY}
 
     @cached_property
-    def _jitted(self) -> Any:
+    def jitted(self) -> Any:
         @wraps(self._function)
         def noted(*args: Any) -> Any:
             _MAPPINGS.compiled = True
             return self._function(*args)
 
-        return jax.jit(noted, static_argnums=range(self._static), compiler_options=self._options)
+        return jax.jit(noted, static_argnums=range(self.static), compiler_options=self.options)
 
     @cached_property
     def _nested(self) -> Any:
         """Only the outermost `jit` may have compiler options."""
-        return jax.jit(self._function, static_argnums=range(self._static))
+        return jax.jit(self._function, static_argnums=range(self.static))
+
+    def shortcut(self, args: tuple) -> tuple | None:
+        """What decides the program, as far as that can be known without tracing it."""
+        if self._signature is None or user_store() is None:
+            return None
+        # A model that fails here will fail again when traced, with its own message.
+        with suppress(Exception):
+            if signature := self._signature(*args):
+                leaves, structure = jax.tree.flatten(args[self.static :])
+                name = (self._function.__module__, self._function.__qualname__)
+                settings = sorted((k, str(v)) for k, v in jax.config.values.items())
+                types = [_array_type(leaf) for leaf in leaves]
+                return name, signature, args[1 : self.static], structure, types, settings
+        return None
 
     def _build_for(self, args: tuple) -> _Build | None:
         config = jax.config
         debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
         if debugging or config.jax_default_device:
             return None
-        static = args[: self._static]
-        leaves, structure = jax.tree.flatten(args[self._static :])
+        static = args[: self.static]
+        leaves, structure = jax.tree.flatten(args[self.static :])
         types = tuple(map(_array_type, leaves))
         if None in types:
             return None
@@ -151,7 +179,7 @@ class Compiled:
             return build
         # `setdefault` alone is not atomic, as comparing keys runs Python code.
         with _NEW_BUILD:
-            return self._builds.setdefault(key, _Build(self._jitted, self._options))
+            return self._builds.setdefault(key, _Build(self))
 
     def __call__(self, *args: Any) -> Any:
         with jax.enable_x64(True):
@@ -159,9 +187,9 @@ class Compiled:
                 return self._nested(*args)
             build = self._build_for(args)
             if build is None:
-                return self._jitted(*args)
-            build.lower(args)
-            return build.executable()(*args[self._static :])
+                return self.jitted(*args)
+            build.prepare(args)
+            return build.executable()(*args[self.static :])
 
     def ahead(self, *args: Any) -> Any:
         """Trace now, and compile in the background for a later call. Gives the results' shapes.
@@ -171,15 +199,17 @@ class Compiled:
         with jax.enable_x64(True):
             build = self._build_for(args)
             if build is None:
-                return self._jitted.trace(*args).out_info
-            if build.lower(args):
+                return self.jitted.trace(*args).out_info
+            if build.prepare(args):
                 _COMPILER.submit(_in_float64, build.executable)
             return build.shapes
 
 
-def compiled(static: int = 1, *, quick_build: bool = True) -> Callable[[Callable], Compiled]:
+def compiled(
+    static: int = 1, *, signature: Signature | None = None, quick_build: bool = True
+) -> Callable[[Callable], Compiled]:
     """Code that will run for minutes should have no `quick_build`: full optimisation then pays."""
-    return partial(Compiled, static=static, quick_build=quick_build)
+    return partial(Compiled, static=static, signature=signature, quick_build=quick_build)
 
 
 def _in_float64(function: Callable[..., Outcome], *args: Any) -> Outcome:

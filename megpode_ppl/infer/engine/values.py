@@ -16,7 +16,8 @@ from .chunks import Chunk, by_subject
 from .posterior import Population, Posterior, Random
 from .problem import Linearisation, Problem
 from .program import Program, Run, alone, size
-from .runtime import compiled, each
+from .runtime import each
+from .signature import signed
 
 
 class Noiseless(Random):
@@ -80,7 +81,7 @@ def _named(program: Program, run: Run) -> dict[str, Array]:
     }
 
 
-@compiled()
+@signed()
 def _site_values(program: Program, study: Study, population: Population, local: Array) -> dict:
     return over_draws(program, partial(_named, program), study, population, local)
 
@@ -146,7 +147,7 @@ def best_values(posterior: Posterior) -> dict[str, NDArray]:
     return {name: value[0] for name, value in values.items()}
 
 
-@compiled()
+@signed()
 def _fingerprint(program: Program, study: Study, at: Linearisation) -> Array:
     run = program.at(study, at.point, at.local)
     system, own = run.system, run.coefficients

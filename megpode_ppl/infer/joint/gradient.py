@@ -21,7 +21,8 @@ from ..engine.chunks import Batch, Chunk
 from ..engine.mixing import Anderson
 from ..engine.problem import Gaussian, Linearisation, Problem, over_subjects
 from ..engine.program import CentredEffects, Point, Program
-from ..engine.runtime import compiled, each
+from ..engine.runtime import each
+from ..engine.signature import signed
 from .linear_model import Beyond, LinearModel
 from .modes import Subjects, flat, joined, unflat
 from .objective import Evaluation, Kept, Position, population
@@ -37,7 +38,7 @@ def _own_change(program: Program, study: Study, at: Linearisation, units: Array)
     return jax.jvp(centred, (jnp.zeros_like(units), at.local), (units, -at.local))[1]
 
 
-@compiled()
+@signed()
 def reverse_chunk(
     program: Program,
     batch: Batch,
@@ -171,6 +172,16 @@ def linear_slope(problem: Problem, model: LinearModel, beyond: Beyond) -> NDArra
     return _in_hypers(problem, model, _reverse(problem, model, adjoints), beyond)
 
 
+def _keeps_up(problem: Problem, adjoints: list[Subjects], errors: tuple[NDArray, ...]) -> bool:
+    """Where Gauss-Newton overshoots a subject's mode, a lagging adjoint grows at every step."""
+    squares = [
+        np.array([(part[: chunk.count] ** 2).sum() for part in (flat(adjoint), error)])
+        for chunk, adjoint, error in zip(problem.chunks, adjoints, errors, strict=True)
+    ]
+    length, error = np.sqrt(problem.communicator.sum_chunks(squares))
+    return bool(error <= SETTINGS.adjoint_share * length)
+
+
 def gradient(
     problem: Problem,
     here: Evaluation,
@@ -183,7 +194,7 @@ def gradient(
     """Or None if it is not finite. Without `following`, `hypers` is the plain partial derivative.
 
     The adjoint is iterated until the gradient is known to `tolerance`, in posterior sds, or to a
-    share of its length; with no finite tolerance, once.
+    share of its length. With no finite tolerance, it may lag a step behind.
     """
     position, root, count = here.position, here.root, len(here.position.parameters)
     shared = Gaussian(position.mean, root)
@@ -207,8 +218,13 @@ def gradient(
         now = np.concatenate([total @ root, found.point.hypers / np.sqrt(precision)])
         if not np.isfinite(now).all():
             return None
-        allowed = SETTINGS.adjoint_share * max(tolerance, float(np.linalg.norm(total @ root)))
-        if np.linalg.norm(now - last) <= allowed:
+        lagging = np.isinf(tolerance)
+        length = (
+            np.linalg.norm(now) if lagging else np.fmax(tolerance, np.linalg.norm(total @ root))
+        )
+        if np.linalg.norm(now - last) <= SETTINGS.adjoint_share * length:
+            break
+        if lagging and _keeps_up(problem, used, found.errors):
             break
         last = now
     beyond = Beyond(by_parameters - found.linear[:count], found.point.shared)

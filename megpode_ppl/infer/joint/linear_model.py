@@ -57,6 +57,7 @@ def relinearise(
     schur, constant = map(problem.communicator.sum_chunks, parts)
     units = np.zeros(size(problem.program.layout.shared))
     prior, _, slope = population(problem, Position(*point[:2], units), beyond.centred)
+    schur = schur.copy()
     schur[:-1, -1] -= np.concatenate([beyond.parameters, slope.shared])
     solved = solve_shared(problem, prior, schur)
     if solved is None or not np.isfinite(constant):

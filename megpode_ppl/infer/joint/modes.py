@@ -22,7 +22,7 @@ from ..engine.chunks import Batch, Chunk, by_node, by_subject
 from ..engine.mixing import Anderson
 from ..engine.problem import Linearisation, Problem, over_subjects
 from ..engine.program import Point, Program, per_entry
-from ..engine.runtime import compiled
+from ..engine.signature import signed
 from .settings import SETTINGS
 
 
@@ -65,7 +65,7 @@ class Response(NamedTuple):
     residual: Float[Array, "subject node row"]
 
 
-@compiled()
+@signed()
 def respond_chunk(
     program: Program,
     batch: Batch,

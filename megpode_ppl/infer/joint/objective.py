@@ -20,7 +20,8 @@ from ..engine import linear
 from ..engine.chunks import Chunk, by_node, by_subject
 from ..engine.problem import Gaussian, Linearisation, Problem
 from ..engine.program import Point, Program, size
-from ..engine.runtime import compiled, each
+from ..engine.runtime import each
+from ..engine.signature import signed
 from .modes import Subjects, find_modes, joined
 from .settings import SETTINGS
 
@@ -49,7 +50,7 @@ class Population(NamedTuple):
     slope: Position
 
 
-@compiled()
+@signed()
 def _population(
     program: Program, study: Study, position: Position, on_centred: Array, on_precision: Array
 ) -> Population:

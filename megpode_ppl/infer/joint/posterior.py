@@ -19,7 +19,7 @@ from ..engine.chunks import Batch, Chunk
 from ..engine.posterior import Individuals, Population, Random, shared_draws
 from ..engine.problem import Gaussian, Linearisation, Problem, over_subjects
 from ..engine.program import Program, size
-from ..engine.runtime import compiled
+from ..engine.signature import signed
 from . import refinement
 from .settings import SETTINGS
 from .settling import Held
@@ -27,7 +27,7 @@ from .uncertainty import Uncertainty, held
 from .warm_start import Approach, as_subjects
 
 
-@compiled()
+@signed()
 def _draw(
     program: Program,
     batch: Batch,

@@ -18,7 +18,8 @@ from ..engine import linear
 from ..engine.chunks import Batch, Chunk, by_node
 from ..engine.problem import Linearisation, Problem, over_subjects
 from ..engine.program import Point, Program
-from ..engine.runtime import compiled, each
+from ..engine.runtime import each
+from ..engine.signature import signed
 from .modes import Subjects
 from .settings import SETTINGS
 
@@ -32,7 +33,7 @@ class Steps(NamedTuple):
     accurate: Float[Array, "node state"]
 
 
-@compiled()
+@signed()
 def chunk_steps(program: Program, batch: Batch, at: Linearisation) -> Steps:
     def one(study: Study, record: Record, local: Array, path: Array) -> Steps:
         run = program.at(study, at.point, local)

@@ -30,7 +30,8 @@ class Settings(NamedTuple):
     retreats: tuple[float, ...] = (0.4, 0.1)
     # Iterates in Anderson's mixture. A subject has few directions in which Gauss-Newton is slow.
     mixed: int = 4
-    # The adjoint is iterated until the gradient changes by less than this share of its length.
+    # The adjoint is iterated until the gradient changes by less than this share of its length. It
+    # may lag while its own error is a smaller share of it.
     adjoint_share: float = 0.3
     adjoint_iterations: int = 8
 
@@ -102,9 +103,12 @@ class Settings(NamedTuple):
     components: int = 16
     # With more subjects, an sd between them is known to 3%, and holding it changes no interval.
     most_subjects_for_components: int = 500
-    # The most hyperparameters that get a curvature, by differences of this share of a prior sd.
+    # The most hyperparameters that get a curvature, by differences of these shares of a prior sd:
+    # for the linear model, and for the objective, whose gradient is known less exactly.
     most_drawn: int = 60
-    difference: float = 0.01
+    differences: tuple[float, float] = (0.01, 0.07)
+    # The curvature in a scale holds, roughly, while the scale changes by less than e to this power.
+    linear: float = 0.25
     # How near, in posterior sds, `adapt` takes a new subject to its mode.
     adapted: float = 0.01
 

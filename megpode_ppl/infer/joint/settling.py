@@ -70,7 +70,8 @@ class Held(NamedTuple):
         """
         fresh = as_subjects(self.problem, first_linearisation(self.problem, self.point))
         starts: list[tuple[Subjects, float | None]] = [] if start is None else [(start, None)]
-        first, *others = (*starts, (fresh, SETTINGS.first_annealing), (fresh, 0.0))
+        starts += [(fresh, SETTINGS.first_annealing), (fresh, 0.0)]
+        first, others = starts[0], starts[1:]
 
         def one(chunk: Chunk) -> Settled:
             found = self._modes(chunk, first[0].of(chunk), first[1])

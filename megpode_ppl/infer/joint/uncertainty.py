@@ -1,8 +1,9 @@
 """What is not known about the noise, the variation between subjects and the GPs' amplitudes.
 
-Their posterior is that of the model linearised about the fit. Laplace's approximation of it gives
-their intervals. It misses the wall that a scale meets above a value too small to matter, so the
-draws behind predictions are made by elliptical slice sampling, with it as the reference.
+Laplace's approximation of their posterior gives their intervals. It misses the wall that a scale
+meets above a value too small to matter, so the draws behind predictions are made by elliptical
+slice sampling, with it as the reference. The model linearised about the fit stands in for the
+objective, as it costs a fifth as much, unless its own optimum lies far from the objective's.
 """
 
 from collections.abc import Callable
@@ -16,10 +17,11 @@ from scipy import special
 from ..engine.problem import Gaussian, Problem
 from ..engine.program import Point, per_entry, size
 from ..engine.runtime import working
-from . import scales
-from .gradient import linear_slope
-from .linear_model import Beyond, LinearModel, relinearise
+from . import scales, steps
+from .gradient import linear_slope, no_adjoint
+from .linear_model import Beyond, LinearModel, follow, relinearise
 from .modes import Subjects
+from .objective import objective
 from .settings import SETTINGS
 
 
@@ -78,39 +80,78 @@ def elliptical_slice(
     return np.array(chain[1:])
 
 
-def hyper_uncertainty(
-    problem: Problem, point: Point, subjects: Subjects, beyond: Beyond, *, mix: bool
-) -> Uncertainty:
-    """The components are left out unless asked to `mix`."""
-    axes = np.diag(search_spread(problem))[:, _drawn(problem)]
+class _Surface(NamedTuple):
+    """The log posterior of the hyperparameters: the objective if `exact`, else its linear model."""
 
-    def model_at(change: NDArray) -> LinearModel | None:
-        return relinearise(problem, point._replace(hypers=point.hypers + change), subjects, beyond)
+    problem: Problem
+    point: Point
+    subjects: Subjects
+    beyond: Beyond
+    exact: bool = False
 
-    def slope(change: NDArray) -> NDArray:
-        model = model_at(change)
-        return 0 * change if model is None else np.nan_to_num(linear_slope(problem, model, beyond))
+    def model(self, change: NDArray) -> LinearModel | None:
+        point = self.point._replace(hypers=self.point.hypers + change)
+        return relinearise(self.problem, point, self.subjects, self.beyond)
 
-    with working():
-        here, nudge, count = slope(0 * point.hypers), SETTINGS.difference, axes.shape[1]
-        bend = np.reshape([(here - slope(nudge * axis)) @ axes for axis in axes.T], (count, count))
+    def value(self, model: LinearModel) -> float:
+        if not self.exact:
+            return model.value
+        moved = follow(self.problem, model, model.shared.mean)
+        found = objective(self.problem, *moved, SETTINGS.adapted)
+        return found[0].value if found else -np.inf
+
+    def slope(self, change: NDArray) -> NDArray:
+        if (model := self.model(change)) is None:
+            return 0 * change
+        if not self.exact:
+            return np.nan_to_num(linear_slope(self.problem, model, self.beyond))
+        moved = follow(self.problem, model, model.shared.mean)
+        climb = steps.begin(self.problem, *moved, no_adjoint(self.subjects))
+        return climb.slope.hypers if climb else 0 * change
+
+    def laplace(self) -> tuple[NDArray, NDArray]:
+        """The slope at the fit, and a root of the covariance."""
+        axes = np.diag(search_spread(self.problem))[:, _drawn(self.problem)]
+        here, count = self.slope(0 * self.point.hypers), axes.shape[1]
+        nudge = SETTINGS.differences[self.exact]
+        bend = np.reshape([(here - self.slope(nudge * a)) @ axes for a in axes.T], (count, count))
         values, vectors = np.linalg.eigh((bend + bend.T) / (2 * nudge))
         # No direction is taken to be less certain than its prior. The symmetric root, unlike the
         # eigenvectors, changes little when the data do.
-        root = axes @ (vectors / np.sqrt(np.maximum(values, 1.0))) @ vectors.T
-        centre = model_at(0 * point.hypers)
+        return here, axes @ (vectors / np.sqrt(np.maximum(values, 1.0))) @ vectors.T
+
+
+def _misleads(problem: Problem, slope: NDArray, root: NDArray) -> bool:
+    """Whether the linear model's optimum is off by more than the data and its own form allow."""
+    allowed = np.maximum(
+        np.linalg.norm(root, axis=1), SETTINGS.linear * problem.hypers.trust_radius
+    )
+    return bool((np.abs(root @ (slope @ root)) > allowed).any())
+
+
+def hyper_uncertainty(
+    problem: Problem, point: Point, subjects: Subjects, beyond: Beyond, *, mix: bool
+) -> Uncertainty:
+    """The components are left out unless asked to `mix`, which needs a fit that converged."""
+    surface = _Surface(problem, point, subjects, beyond)
+    with working():
+        here, root = surface.laplace()
+        if mix and _misleads(problem, here, root):
+            surface = surface._replace(exact=True)
+            here, root = surface.laplace()
+        centre, count = surface.model(0 * point.hypers), root.shape[1]
         small = problem.whole.num_subjects <= SETTINGS.most_subjects_for_components
         if not (mix and small and count and centre):
             return held(root, len(point.parameters) + size(problem.program.layout.shared))
         solved: dict[bytes, Gaussian] = {}
 
         def excess(unit: NDArray) -> float:
-            """The objective is flat here, so the linear model's own slope is taken out."""
-            model = model_at(root @ unit)
+            """The objective is flat here, so the surface's own slope is taken out."""
+            model = surface.model(root @ unit)
             if model is None:
                 return -np.inf
             solved[unit.tobytes()] = model.shared
-            return model.value - here @ root @ unit + unit @ unit / 2
+            return surface.value(model) - here @ root @ unit + unit @ unit / 2
 
         units = elliptical_slice(excess, count, SETTINGS.components, np.random.default_rng(0))
         hypers = point.hypers + units @ root.T

@@ -26,7 +26,7 @@ def test_the_theophylline_fit_agrees_with_nuts(pair):
 def test_a_narrowed_posterior_is_caught(pair):
     fitted, sampled = pair
     shared = fitted.posterior.shared
-    narrow = replace(fitted.posterior, shared=shared._replace(root=shared.root / 4))
+    narrow = replace(fitted.posterior, shared=shared._replace(root=shared.root / 4), mixed=False)
     assert validate(replace(fitted, posterior=narrow), sampled).verdict == "disagree"
 
 

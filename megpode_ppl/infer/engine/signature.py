@@ -1,0 +1,149 @@
+"""A model's signature: a hash of all that a program can learn from running it on one subject.
+
+Taking it costs one short trace. Code that was compiled for the same signature, by the same package,
+is then found on disk without tracing the program that holds the model, which takes far longer.
+"""
+
+import hashlib
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax.extend.core import Jaxpr, jaxprs_in_params
+from jaxtyping import Array
+
+from ...design.study import Study
+from ...numerics.system import Context
+from ...primitives.sites import NOTE, Effect
+from .cache import contents
+from .program import Program, Run, size
+from .runtime import compiled
+
+_PACKAGE, _JAX = Path(__file__).parents[2], Path(jax.__file__).parent / "_src"
+_SOURCE = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(_PACKAGE.rglob("*.py"))))).hexdigest()
+# Rules for derivatives leave no trace in a signature, but those from here go with a version.
+_VERSIONED = (
+    _PACKAGE,
+    Path(numpyro.__file__).parent,
+    *(_JAX / n for n in ("nn", "numpy", "scipy")),
+)
+_VERSIONED += (_JAX / "lax" / "other.py",)
+
+
+def _seen(run: Run, x: Array, params: Array, context: Context, route: Array) -> tuple:
+    """Each function of the model is called on free arguments, so that all of it is traced."""
+    system, space = run.system, run.law.path.space
+    given = jax.tree.map(lambda part: jnp.stack([part, 2 * part]), context)
+    called = {
+        "mean": system.mean(x, params, context),
+        "terms": [(term.features(x, context), term[1:]) for term in system.terms],
+        "start": system.start(params),
+        "dosing": system.dosing and system.dosing(route, params, given),
+        "output": system.output(x, params, context),
+        "prior": system.prior and system.prior.step(context.time[None, None]),
+    }
+    sites = [
+        (name, site["type"], site["value"], note.value if isinstance(note, Effect) else None)
+        for name, site in run.trace.items()
+        if site["type"] in ("sample", "deterministic")
+        for note in [site.get("infer", {}).get(NOTE)]
+    ]
+    return (
+        [called.get(each.name, getattr(system, each.name)) for each in fields(system)],
+        [space.natural(x), space.standard(x), space.stretch(x), space.warp],
+        [space.logged.tolist(), space.kneed.tolist()],
+        (run.coefficients, run.log_prior(), sites),
+    )
+
+
+def _has_own_derivatives(jaxpr: Jaxpr) -> bool:
+    for equation in jaxpr.eqns:
+        if equation.primitive.name.startswith("custom_"):
+            rule = equation.params.get("jvp_jaxpr_fun")
+            source = rule and rule.debug_info.func_filename
+            if not (source and any(map(Path(source).is_relative_to, _VERSIONED))):
+                return True
+        if any(map(_has_own_derivatives, jaxprs_in_params(equation.params))):
+            return True
+    return False
+
+
+def _signature(program: Program, study: Study) -> str | None:
+    layout, fixed = program.layout, []
+
+    def arrays(study: Study, units: list, centred: dict, x: Array, free: Array, *rest: Any) -> list:
+        run = program.run(study, *units, **centred)
+        params = free + run.coefficients.params
+        leaves, structure = jax.tree.flatten(_seen(run, x, params, *rest))
+        plain = [isinstance(leaf, str | int | float) for leaf in leaves]
+        fixed.extend(
+            [structure, [leaf if p else None for leaf, p in zip(leaves, plain, strict=True)]]
+        )
+        return [leaf for leaf, p in zip(leaves, plain, strict=True) if not p]
+
+    traced = jax.jit(arrays).trace(
+        study,
+        [np.zeros(size(sites)) for sites in layout.sites],
+        {
+            "common": np.zeros(size(layout.shared, centred=True)),
+            "own": np.zeros(size(layout.local, centred=True)),
+        },
+        np.zeros(len(layout.states)),
+        np.zeros(()),
+        Context(np.zeros(()), np.zeros(len(study.description.inputs))),
+        np.zeros(2, int),
+    )
+    code = None if _has_own_derivatives(traced.jaxpr.jaxpr) else contents(traced.lower())
+    # The jaxpr shows what the lowered code does not, such as a `stop_gradient`.
+    parts = (_SOURCE, numpyro.__version__, np.__version__, layout, fixed, str(traced.jaxpr), code)
+    return hashlib.sha256(repr(parts).encode()).hexdigest() if code else None
+
+
+class _Memory:
+    """Signatures last only while no code of the user's can run between two traces of a model."""
+
+    def __init__(self) -> None:
+        self.lock, self.depth = threading.RLock(), 0
+        self.known: dict[Hashable, str | None] = {}
+
+
+_MEMORY = _Memory()
+
+
+@contextmanager
+def models_unchanged() -> Iterator[None]:
+    """Within this, each model's signature is taken once. Also a decorator."""
+    with _MEMORY.lock:
+        _MEMORY.depth += 1
+    try:
+        yield
+    finally:
+        with _MEMORY.lock:
+            _MEMORY.depth -= 1
+            if not _MEMORY.depth:
+                _MEMORY.known.clear()
+
+
+def _of_call(program: Program, *args: Any) -> str | None:
+    """For the first study among the arguments."""
+    is_study = lambda node: isinstance(node, Study)  # noqa: E731
+    study = next(filter(is_study, jax.tree.leaves(args, is_leaf=is_study)))
+    one = jax.tree.map(np.asarray, study).take(np.zeros(1, int))
+    leaves, structure = jax.tree.flatten(one)
+    key = (program, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+    with models_unchanged(), _MEMORY.lock:
+        if key not in _MEMORY.known:
+            _MEMORY.known[key] = _signature(program, one)
+        return _MEMORY.known[key]
+
+
+# For a function of a `Program` that only runs it on one subject, and reads only what `_seen` does.
+signed: Callable = partial(compiled, signature=_of_call)
