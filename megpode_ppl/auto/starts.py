@@ -14,6 +14,7 @@ from ..infer.joint import rivals
 from ..infer.joint.method import Joint
 from ..infer.joint.settings import SETTINGS
 from ..infer.joint.warm_start import Approach
+from .contest import SLIGHT
 
 _OTHERS = (
     Approach(cooling=0.8, learn_from=10),
@@ -36,6 +37,12 @@ def is_sparse(problem: Problem) -> bool:
     return bool(several and (gaps > 0).any() and np.median(gaps[gaps > 0]) > 0.8)
 
 
+def _agree(results: list[AscentResult]) -> bool:
+    """Three searches that all reach one optimum are taken to have found the only one."""
+    losses = [result.losses[-1] for result in results if result.converged]
+    return len(losses) == len(results) >= 3 and np.ptp(losses) < SLIGHT
+
+
 def best_of_starts(
     attempt: Callable[[Method, int], AscentResult], method: Method, steps: int, *, trial: bool
 ) -> AscentResult:
@@ -53,6 +60,8 @@ def best_of_starts(
     results = [search(Approach(), brief=trial)]
     if is_sparse(results[0].progress.problem):
         for approach in _OTHERS:
+            if _agree(results):
+                break
             try:
                 results.append(search(approach, brief=True))
             except FitError:

@@ -68,14 +68,20 @@ def test_new_subjects_from_a_prefix(full):
 
 
 def test_covariates_help_and_personalise_without_samples():
+    def once(study, **known):
+        ascent, data = (
+            mp.CoordinateAscent(mp.DefaultModel(**PLAIN)),
+            mp.read_data(study.table, **known),
+        )
+        fitted = ascent.run(0, 80, data, progress_bar=False).fit
+        return fitted, rmse(fitted.predict(study.times), study.truth)
+
     *studies, new = (
         mp.simulate_study("lv_covariates", seed=s, subjects=60, samples=4) for s in range(4)
     )
-    helped = 0.0
-    for study in studies:
-        fitted = fit(mp.read_data(study.table, covariates=study.covariates), **PLAIN)
-        helped += rmse(fitted.predict(study.times), study.truth)
-    assert helped < 0.85 * sum(error(study, **PLAIN) for study in studies)
+    fits, helped = zip(*(once(each, covariates=each.covariates) for each in studies), strict=True)
+    assert sum(helped) < 0.85 * sum(once(study)[1] for study in studies)
+    fitted = fits[0]
     unseen = fitted.adapt(new.table.assign(prey=np.nan, predator=np.nan)).predict(new.times)
     assert rmse(unseen, new.truth) < 0.8 * rmse(fitted.predict_population(new.times), new.truth)
 

@@ -8,6 +8,9 @@ import pytest
 from truths import fit, model_file
 
 import megpode_ppl as mp
+from megpode_ppl.infer.joint.method import Joint
+from megpode_ppl.infer.joint.rivals import parameter_names
+from megpode_ppl.infer.joint.warm_start import Approach
 
 pytestmark = pytest.mark.slow
 
@@ -36,16 +39,20 @@ RESIDUAL = {
 def test_worked_models_agree_from_starts_ten_times_off(studies, name):
     (file, tolerance, published), module = PUBLISHED[name], model_file(name)
     data, (values, sds) = mp.read_data(studies / file), np.transpose(list(published.values()))
-    tables = []
-    for factor in (1 / 10, 10):
-        guesses = {key: factor * guess for key, guess in module["GUESSES"].items()}
-        fitted = fit(data, partial(module["model"], guesses=guesses))
-        tables.append(table := fitted.parameters())
-        assert fitted.converged
-        np.testing.assert_allclose(table["estimate"][list(published)], values, rtol=tolerance)
-        np.testing.assert_allclose(table["between_sd"][list(published)], sds, rtol=0.3)
-        assert table["estimate"][RESIDUAL[name][0]] == pytest.approx(RESIDUAL[name][1], rel=0.05)
-    np.testing.assert_allclose(*(table["estimate"][list(published)] for table in tables), rtol=0.03)
+    guesses = {key: 10 * guess for key, guess in module["GUESSES"].items()}
+    high = fit(data, partial(module["model"], guesses=guesses))
+    # The guesses centre the priors too, so only the start is moved for the second search.
+    problem = high.posterior.problem
+    guessed = np.isin(parameter_names(problem.program.layout), list(guesses))
+    start = Approach(parameters=(*(problem.parameters.start - np.log(100) * guessed),))
+    low, table = fit(data, high.model, method=Joint(start)), high.parameters()
+    assert high.converged and low.converged and guessed.sum() == len(guesses)
+    assert low.losses[-1] == pytest.approx(high.losses[-1], abs=0.1)
+    np.testing.assert_allclose(table["estimate"][list(published)], values, rtol=tolerance)
+    np.testing.assert_allclose(table["between_sd"][list(published)], sds, rtol=0.3)
+    assert table["estimate"][RESIDUAL[name][0]] == pytest.approx(RESIDUAL[name][1], rel=0.05)
+    estimates = (each.parameters()["estimate"][list(published)] for each in (low, high))
+    np.testing.assert_allclose(*estimates, rtol=0.02)
 
 
 def test_censoring_steepens_the_viral_decline(studies):
@@ -56,6 +63,9 @@ def test_censoring_steepens_the_viral_decline(studies):
     rates = fitted.parameters()["estimate"]
     assert fitted.converged and (fitted.data.observations.lower == -np.inf).sum() == 40
     assert 0.25 < rates["fast_decay"] < 0.6 and 0.005 < rates["slow_decay"] < 0.05
+    # The model linearised about this fit knows nothing of the sd, but the objective does.
+    lower, upper = fitted.parameters().loc["slow_decay.sd", ["lower", "upper"]]
+    assert upper < 3 * lower
 
 
 def test_a_rise_and_fall_gets_a_hidden_state(studies):

@@ -40,7 +40,8 @@ class Problem:
 
     @cached_property
     def chunks(self) -> tuple[Chunk, ...]:
-        return make_chunks(self.data, self.study, self.grid, self.communicator.devices)
+        where = (self.data, self.study, self.grid, self.communicator.devices)
+        return make_chunks(*where, mechanistic=self.program.layout.mechanistic)
 
     @property
     def whole(self) -> PopulationData:

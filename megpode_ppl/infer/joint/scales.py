@@ -57,10 +57,20 @@ class Options(NamedTuple):
     merit: Float[NDArray, "group chain option"]
 
 
-def _inverse_root(precision: NDArray) -> NDArray:
-    """Lower triangular. If rounding has left the matrix indefinite, that of its diagonal."""
-    lower, failed = lapack.dpotrf(precision, lower=1)
-    return np.diag(np.diag(precision).clip(1) ** -0.5) if failed else lapack.dtrtri(lower, 1)[0]
+def _invert(information: NDArray, prior: NDArray, inverse: NDArray) -> float:
+    """Write the inverse of `information` plus a diagonal, and give that sum's log determinant.
+
+    If rounding has left the sum indefinite, its diagonal stands in for it.
+    """
+    precision = information.copy(order="F")
+    np.fill_diagonal(precision, np.diag(information) + prior)
+    lower, failed = lapack.dpotrf(precision, lower=1, overwrite_a=1)
+    lower = np.diag(np.sqrt(np.diag(information).clip(0) + prior)) if failed else lower
+    log_determinant = 2 * np.log(np.diag(lower)).sum()
+    half = lapack.dpotri(lower, lower=1, overwrite_c=1)[0]
+    np.add(half, half.T, out=inverse)
+    np.fill_diagonal(inverse, np.diag(half))
+    return log_determinant
 
 
 class Scales:
@@ -74,16 +84,14 @@ class Scales:
         for members, group in zip(self.members, self.groups, strict=True):
             members[group.units] = 1.0
         half = np.linalg.inv(shared.root)
-        self.information = half.T @ half - np.eye(len(half))
+        self.information = np.asfortranarray(half.T @ half - np.eye(len(half)))
         self.information_vector = half.T @ (half @ shared.mean)
 
     def solve(self, hypers: Float[NDArray, "chain hyper"]) -> Solved:
-        scale = np.exp((hypers - self.origin)[:, self.indices] @ self.members)[:, None]
-        precision = np.eye(len(self.information_vector)) + self.information * scale * scale.mT
-        root = np.array([_inverse_root(each) for each in precision])
-        log_determinant = -2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum(1)
-        root *= scale
-        covariance = root.mT @ root
+        log_prior = 2 * (self.origin - hypers)[:, self.indices] @ self.members
+        covariance = np.empty((len(hypers), *self.information.shape))
+        pairs = zip(np.exp(log_prior), covariance, strict=True)
+        log_determinant = [_invert(self.information, *pair) for pair in pairs] - log_prior.sum(1)
         return Solved(covariance @ self.information_vector, covariance, log_determinant)
 
     def score(self, hypers: NDArray, solved: Solved) -> Float[NDArray, "chain"]:
@@ -151,14 +159,20 @@ def better_scales(problem: Problem, origin: NDArray, shared: Gaussian) -> tuple[
     return hypers[gain.argmax()], float(gain.max())
 
 
-def averaged(problem: Problem, origin: NDArray, shared: Gaussian, seed: int = 0) -> Gaussian:
+def averaged(
+    problem: Problem,
+    origin: NDArray,
+    shared: Gaussian,
+    seed: int = 0,
+    chains: int = SETTINGS.chains,
+) -> Gaussian:
     """The mean and covariance of the shared block, with the scales integrated out."""
     if not groups(problem.program.layout):
         return shared
-    scales, hypers = Scales(problem, origin, shared, seed), np.tile(origin, (SETTINGS.chains, 1))
+    scales, hypers = Scales(problem, origin, shared, seed), np.tile(origin, (chains, 1))
     solved, means, within = scales.solve(hypers), [], np.zeros_like(shared.root)
     for _ in range(SETTINGS.averaged_rounds):
-        hypers = scales.round(hypers, solved, np.ones(SETTINGS.chains), shuffle=True)
+        hypers = scales.round(hypers, solved, np.ones(chains), shuffle=True)
         solved = scales.solve(hypers)
         means.append(solved.mean)
         within += solved.covariance.mean(0) / SETTINGS.averaged_rounds

@@ -101,6 +101,8 @@ class Settings(NamedTuple):
 
     # The posterior. Draws of the hyperparameters, each of which costs a pass in every prediction.
     components: int = 16
+    # Chains over the shared scales in each of them. The mixture pools their errors.
+    chains_each: int = 2
     # With more subjects, an sd between them is known to 3%, and holding it changes no interval.
     most_subjects_for_components: int = 500
     # The most hyperparameters that get a curvature, by differences of these shares of a prior sd:

@@ -156,7 +156,7 @@ def hyper_uncertainty(
         units = elliptical_slice(excess, count, SETTINGS.components, np.random.default_rng(0))
         hypers = point.hypers + units @ root.T
         parts = [
-            scales.averaged(problem, own, solved[unit.tobytes()], seed)
+            scales.averaged(problem, own, solved[unit.tobytes()], seed, SETTINGS.chains_each)
             for seed, (own, unit) in enumerate(zip(hypers, units, strict=True))
         ]
     return Uncertainty(root, hypers, Gaussian(*map(np.array, zip(*parts, strict=True))))
