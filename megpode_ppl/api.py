@@ -27,6 +27,7 @@ from .infer.engine.method import Method
 from .infer.engine.signature import models_unchanged
 from .predict.prediction import FitWarning
 from .primitives.sites import ModelError
+from .status import STATUS
 from .storage import netcdf
 
 
@@ -106,10 +107,9 @@ class CoordinateAscent:
             raise ModelError('Checkpoints need method="joint", and no init_state.')
         if checkpoint is not None and self.sharded and jax.process_count() > 1:
             raise ModelError("A fit that is sharded over several processes cannot be checkpointed.")
-        state = init_state or self.init(rng_key, data, *args, **kwargs)
-        end = ascend(
-            state, self.method, num_steps, progress_bar=progress_bar, checkpoint=checkpoint
-        )
+        with STATUS.shown(progress_bar), models_unchanged():
+            state = init_state or self.init(rng_key, data, *args, **kwargs)
+            end = ascend(state, self.method, num_steps, checkpoint=checkpoint)
         return Result(end.state, end.method, end.progress)
 
 
@@ -159,7 +159,7 @@ def fit(
     def run(model: Callable, trial: bool = False) -> AscentResult:
         return best_of_starts(partial(attempt, model), method, max_steps, trial=trial)
 
-    with models_unchanged():
+    with STATUS.shown(progress_bar), models_unchanged():
         if model is not None:
             if options:
                 raise ModelError(

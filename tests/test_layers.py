@@ -14,7 +14,7 @@ import megpode_ppl
 
 # Within each package, a part may import only from those before it.
 ORDERS = {
-    "": "version files numerics data design primitives infer predict auto diagnostics storage "
+    "": "version files status numerics data design primitives infer predict auto diagnostics storage "
     "fit api public cli __main__",
     "data": "formats columns examples",
     "infer": "engine joint mean_field nuts fitted subsets ascent sampling",

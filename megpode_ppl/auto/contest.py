@@ -15,8 +15,9 @@ from ..infer.engine.method import FitError
 from ..infer.engine.program import split
 from ..infer.fitted import Fitted
 from ..infer.joint.objective import evidence
+from ..status import STATUS
 from .backtest import Backtest, backtest
-from .description import Chosen
+from .description import Chosen, label
 
 # The gain in merit that a change of error needs, and that more structure needs.
 SLIGHT, CLEAR = 1.0, 3.0
@@ -93,6 +94,7 @@ class Candidate:
 
 
 def assess(result: AscentResult) -> Candidate:
+    STATUS.say("backtest")
     return Candidate(result, backtest(result.posterior, result.state.seed))
 
 
@@ -105,6 +107,8 @@ class Contest:
     tried: dict[Chosen, Candidate] = field(default_factory=dict)
 
     def enter(self, model: Chosen, *, trial: bool = False) -> Candidate:
+        which = "winner" if model in self.tried else f"candidate {len(self.tried) + 1}"
+        STATUS.say("reading the model", f"{which} ({label(model, self.data)})")
         self.tried[model] = replace(assess(self.run(model, trial)), trial=trial)
         return self.tried[model]
 

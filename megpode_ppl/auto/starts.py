@@ -14,6 +14,7 @@ from ..infer.joint import rivals
 from ..infer.joint.method import Joint
 from ..infer.joint.settings import SETTINGS
 from ..infer.joint.warm_start import Approach
+from ..status import STATUS
 from .contest import SLIGHT
 
 _OTHERS = (
@@ -81,6 +82,7 @@ def against_rivals(
     problem, at = result.progress.problem, result.progress.linearisation
     if not isinstance(result.method, Joint) or not (result.converged or result.progress.stalled):
         return result
+    STATUS.say("other starts")
     ours = result.progress.inner.stage.here
     if (start := rivals.rival_start(problem, at.point, ours.root)) is None:
         return result

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from tqdm import tqdm
 
 from ..data.population import PopulationData
 from ..design.grid import common_start
 from ..design.study import view
 from ..primitives.sites import ModelError
+from ..status import STATUS
 from .checkpoint import Checkpoint
 from .engine.communicator import whole_study
 from .engine.method import Method, Progress
@@ -149,7 +149,6 @@ def ascend(
     method: Method,
     steps: int = MOST_UPDATES,
     *,
-    progress_bar: bool = False,
     checkpoint: str | os.PathLike | None = None,
 ) -> AscentResult:
     store = None if checkpoint is None else Checkpoint(checkpoint, state.progress, method)
@@ -157,15 +156,13 @@ def ascend(
         progress, losses = store.resume()
         state = state._replace(progress=progress, losses=losses)
         steps -= len(losses)
-    with tqdm(total=steps, disable=not progress_bar, leave=False, desc="fitting") as bar:
-        for left in reversed(range(steps)):
-            if state.ended:
-                break
-            state = advance(state, method)
-            bar.set_postfix_str(f"loss {state.progress.loss:.4g}", refresh=False)
-            bar.update()
-            if store is not None:
-                store.write(state.progress, state.losses, now=state.ended or not left)
+    for left in reversed(range(steps)):
+        if state.ended:
+            break
+        state = advance(state, method)
+        STATUS.say(f"update {len(state.losses)}, loss {state.progress.loss:.5g}")
+        if store is not None:
+            store.write(state.progress, state.losses, now=state.ended or not left)
     return AscentResult(state, method, reunited(state.progress, state.whole))
 
 

@@ -21,6 +21,7 @@ from ..data.population import DataError
 from ..diagnostics.export import groups
 from ..files import check_writable, replacing
 from ..infer.engine.runtime import working
+from ..infer.engine.signature import models_unchanged
 from ..infer.fitted import Fitted
 from ..primitives.sites import ModelError
 from ..version import __version__
@@ -58,7 +59,7 @@ def _own_group(header: dict, arrays: Arrays) -> xr.Dataset:
 
 def save(fit: Fitted, path: str | os.PathLike) -> None:
     check_writable(path)
-    with working():
+    with working(), models_unchanged():
         tree = xr.DataTree.from_dict({**groups(fit, _SAVED_DRAWS), GROUP: _own_group(*pack(fit))})
     # HDF5 can crash the process on a full disk, so it writes to memory and Python to the file.
     buffer = io.BytesIO()

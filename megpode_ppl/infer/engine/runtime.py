@@ -16,6 +16,7 @@ from jax.extend.backend import register_backend_cache
 from jax.extend.core import find_top_trace
 from threadpoolctl import ThreadpoolController
 
+from ...status import STATUS
 from .cache import follow, load_or_compile, user_store
 from .mappings import Mappings
 
@@ -82,8 +83,9 @@ class _Build:
                 self._executable, self.shapes = found
                 _MAPPINGS.compiled = True
             else:
-                traced = owner.jitted.trace(*args)
-                self.shapes, self._lowered = traced.out_info, traced.lower()
+                with STATUS.compiling():
+                    traced = owner.jitted.trace(*args)
+                    self.shapes, self._lowered = traced.out_info, traced.lower()
             self._prepared = True
             return not found
 
@@ -91,7 +93,8 @@ class _Build:
         with self._lock:
             if self._executable is None:
                 wanted = (self._lowered, self._owner.options, self._shortcut)
-                self._executable, self._lowered = load_or_compile(*wanted), None
+                with STATUS.compiling():
+                    self._executable, self._lowered = load_or_compile(*wanted), None
                 _MAPPINGS.compiled = True
             return self._executable
 
