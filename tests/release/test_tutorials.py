@@ -12,7 +12,7 @@ assert fit.converged and error < 0.05 and 0.88 < inside.mean()
 """,
     "2": """
 assert fit.corrections()["log_bayes_factor"].iloc[0] > 3
-assert field["gp_mean"][-1] < 2 * field["gp_mean"][len(sizes) // 2] < 0
+assert np.polyfit(sizes, field["gp_mean"], 2)[0] == pytest.approx(-0.07, rel=0.3)
 assert field["gp_sd"][-1] > field["sd"][-1]
 assert repaired.log_marginal > fit.log_marginal
 np.testing.assert_allclose(repaired.parameters().estimate[["r", "K"]], [0.7, 10], rtol=0.08)
@@ -49,7 +49,7 @@ def test_a_tutorial_runs_and_its_claims_hold(path, tmp_path, monkeypatch):
     # Kernels that the user has installed might belong to another Python.
     monkeypatch.setenv("JUPYTER_DATA_DIR", str(tmp_path))
     notebook = nbformat.read(path, 4)
-    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.name[0]]))
+    notebook.cells.append(nbformat.v4.new_code_cell("import pytest" + CLAIMS[path.name[0]]))
     NotebookClient(notebook, timeout=800, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     plots = sum("plt.show()" in cell.source for cell in notebook.cells)

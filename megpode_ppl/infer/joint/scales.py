@@ -159,6 +159,24 @@ def better_scales(problem: Problem, origin: NDArray, shared: Gaussian) -> tuple[
     return hypers[gain.argmax()], float(gain.max())
 
 
+def _given_parameters(mixture: Gaussian, best: Gaussian, count: int) -> Gaussian:
+    """The parameters as in `best`, and the weights as in the `mixture` given them.
+
+    Under a large scale, a feature can cancel a large change in a parameter, but only in the linear
+    model. Draws from far along that ridge would have the wrong field.
+    """
+    slope = mixture.root @ np.linalg.pinv(mixture.root[:count])
+    rest = mixture.root - slope @ mixture.root[:count]
+    mean = mixture.mean + slope @ (best.mean - mixture.mean)[:count]
+    own = slope @ best.root[:count]
+    return Gaussian(mean, _root(rest @ rest.T + own @ own.T))
+
+
+def _root(covariance: NDArray) -> NDArray:
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+
+
 def averaged(
     problem: Problem,
     origin: NDArray,
@@ -177,5 +195,6 @@ def averaged(
         means.append(solved.mean)
         within += solved.covariance.mean(0) / SETTINGS.averaged_rounds
     mean = np.vstack(means)
-    values, vectors = np.linalg.eigh(within + np.cov(mean.T, bias=True))
-    return Gaussian(mean.mean(0), (vectors * np.sqrt(values.clip(0))) @ vectors.T)
+    mixture = Gaussian(mean.mean(0), _root(within + np.cov(mean.T, bias=True)))
+    count = size(problem.program.layout.parameters)
+    return _given_parameters(mixture, shared, count) if count else mixture
