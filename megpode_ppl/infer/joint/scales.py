@@ -173,6 +173,7 @@ def _given_parameters(mixture: Gaussian, best: Gaussian, count: int) -> Gaussian
 
 
 def _root(covariance: NDArray) -> NDArray:
+    """The symmetric one, which changes little when the covariance does."""
     values, vectors = np.linalg.eigh(covariance)
     return (vectors * np.sqrt(values.clip(0))) @ vectors.T
 

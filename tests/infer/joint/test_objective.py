@@ -62,7 +62,7 @@ def somewhere():
     return problem, found, adjoint
 
 
-def test_the_gradient_equals_finite_differences(somewhere):
+def test_the_gradient_equals_finite_differences(somewhere, monkeypatch):
     problem, found, adjoint = somewhere
     here, seen = found[0], problem.data.observations
     assert (seen.lower < seen.upper).sum() > 3 and here.distance.max() < 1e-9
@@ -75,6 +75,7 @@ def test_the_gradient_equals_finite_differences(somewhere):
 
     with working():
         slope = gradient(problem, *found, adjoint, 1e-9, following=False)
+        monkeypatch.setattr("megpode_ppl.infer.joint.gradient._keeps_up", lambda *_: True)
         blind = gradient(problem, *found, no_adjoint(adjoint), np.inf, following=False)
         differences = [(value(step) - value(-step)) / 2e-5 for step in 1e-5 * np.eye(len(flat))]
     assert_allclose(np.r_[slope.hypers, slope.shared], differences, atol=1e-4, rtol=1e-5)
