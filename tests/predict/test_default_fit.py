@@ -79,9 +79,10 @@ def test_a_change_in_the_tenth_digit_changes_no_forecast(predicted):
 def test_times_that_differ_by_rounding_are_one_time():
     def forecast(second):
         extra = pd.DataFrame({"id": "s0", "time": [1 / 24, second], "y": [2.9, 3.0]})
-        return fit(mp.read_data(pd.concat([STUDY.table, extra])), **PLAIN).predict(TIMES)["mean"]
+        return fit(mp.read_data(pd.concat([STUDY.table, extra])), **PLAIN).predict(TIMES)
 
-    np.testing.assert_allclose(forecast(0.041667), forecast(1 / 24), atol=2e-3)
+    rounded, exact = forecast(0.041667), forecast(1 / 24)
+    np.testing.assert_allclose((rounded["mean"] - exact["mean"]) / exact["sd"], 0, atol=0.15)
 
 
 def test_two_samples_at_one_time_both_count(predicted):

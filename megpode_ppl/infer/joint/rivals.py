@@ -73,13 +73,14 @@ def rival_start(problem: Problem, point: Point, root: NDArray) -> NDArray | None
     if home is None:
         return None
     least = home.value - SETTINGS.as_good - SETTINGS.handicap * few.chunks[0].count
-    # The scout from the fitted values may itself leave them, as it does a plateau.
     close = [
         other
-        for other in (home, *others)
+        for other in others
         if other and other.value > least
-        if other is home
-        or apart(other.position.parameters, home.position.parameters, home.root).any()
-        if apart(other.position.parameters, point.parameters, other.root).any()
+        if apart(other.position.parameters, home.position.parameters, home.root).any()
     ]
+    # The scout from the fitted values moves a little, as its subjects are few; or off a plateau.
+    if (np.abs(home.position.parameters - point.parameters) > prior.trust_radius).any():
+        close.append(home)
+    close = [o for o in close if apart(o.position.parameters, point.parameters, o.root).any()]
     return max(close, key=lambda other: other.value).position.parameters if close else None
