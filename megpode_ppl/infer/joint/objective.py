@@ -161,8 +161,9 @@ def objective(
         correction = -(distance**2) / 2
         if adjoint is not None:
             pull, step = adjoint.of(chunk), response.step
-            correction += (pull.local * step.local).sum(1)
-            correction += ((pull.path * step.path).sum(2) * chunk.place.real).sum(1)
+            change = (pull.local * step.local).sum(1)
+            change += ((pull.path * step.path).sum(2) * chunk.place.real).sum(1)
+            correction += change.clip(-SETTINGS.steepest * distance, SETTINGS.steepest * distance)
         constant = float(condensed.constant) + correction[: chunk.count].sum()
         keep(problem, kept, chunk, condensed.light)
         details = (own, distance, response.misfit, response.residual)

@@ -21,6 +21,9 @@ class Settings(NamedTuple):
     inner_share: float = 0.01
     # In posterior sds. From further off, the first-order correction of the objective is poor.
     loosest: float = 0.1
+    # Nats for each posterior sd that this correction may come to. A steeper adjoint has not
+    # converged, and the line search would climb its error.
+    steepest: float = 10.0
     # Gauss-Newton takes two or three; a subject that takes this many is at a kink or a fold.
     inner_iterations: int = 20
     # From the population's values. Under proportional error, a prediction that is far too high
