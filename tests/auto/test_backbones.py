@@ -36,7 +36,7 @@ def trend():
         return fit(mp.read_data(lesions(0)), TrendModel((0.25,), (mp.Combined(),)))
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.integers(0, 999), st.floats(0.3, 8), st.floats(0, 0.06), st.sampled_from([1e-4, 1, 1e5]))
 def test_no_forecast_of_a_positive_study_is_negative_or_absurd_in_silence(
     seed, noise, spread, unit

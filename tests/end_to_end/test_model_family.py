@@ -38,12 +38,18 @@ def test_the_default_is_accurate_and_calibrated(full):
     )
 
 
-@pytest.mark.parametrize(("without", "factor"), [("shared", 1.3), ("local", 1.5)])
-def test_each_ablation_is_worse(without, factor):
-    """Local fields alone still share their scales, and are only 1.8 times the true equations."""
+@pytest.fixture(scope="module")
+def unablated():
     studies = [mp.simulate_study("lv", seed=seed) for seed in range(3)]
+    return studies, sum(map(error, studies))
+
+
+@pytest.mark.parametrize(("without", "factor"), [("shared", 1.3), ("local", 1.5)])
+def test_each_ablation_is_worse(unablated, without, factor):
+    """Local fields alone still share their scales, and are only 1.8 times the true equations."""
+    studies, whole = unablated
     ablated = sum(error(study, **{without: None}, **PLAIN) for study in studies)
-    assert ablated > factor * sum(map(error, studies))
+    assert ablated > factor * whole
 
 
 def test_a_decay_from_a_common_start_is_not_mistaken_for_an_unstable_field():

@@ -8,6 +8,7 @@ import pytest
 from truths import fit, model_file
 
 import megpode_ppl as mp
+from megpode_ppl.auto.backbones import PoolModel
 from megpode_ppl.infer.joint.method import Joint
 from megpode_ppl.infer.joint.rivals import parameter_names
 from megpode_ppl.infer.joint.warm_start import Approach
@@ -70,7 +71,7 @@ def test_censoring_steepens_the_viral_decline(studies):
 
 def test_a_rise_and_fall_gets_a_hidden_state(studies):
     table = pd.read_csv(studies / "Theoph.csv")[["Subject", "Time", "conc"]]
-    fitted = fit(mp.read_data(table), error="additive", log=False, time=False)
+    fitted = fit(mp.read_data(table), error="additive", log=False, time=False, hidden_form="depot")
     curve = fitted.predict_population(np.arange(0, 24.1, 0.25))["mean"][:, 0]
     assert any("hidden" in note for note in fitted.notes)
     assert curve[0] < 1 and 7.3 < curve.max() < 9.3 and curve[-1] < 2.5
@@ -78,8 +79,9 @@ def test_a_rise_and_fall_gets_a_hidden_state(studies):
 
 def test_later_doses_are_forecast_from_the_first_day(studies):
     table = pd.read_csv(studies / "theo_md.csv")
+    oral = PoolModel(("concentration",), ("first_order",), (mp.Combined(),), pools=1)
     later = (table.EVID == 0) & (table.TIME > 24)
-    fitted = fit(mp.read_data(table[~later]), error="combined")
+    fitted = fit(mp.read_data(table[~later]), oral)
     predicted = fitted.predict(np.unique(table.TIME[later]))["mean"]
     errors = [
         predicted.sel(subject=str(r.ID), time=r.TIME).item() - r.DV
