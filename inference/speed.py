@@ -22,6 +22,8 @@ import numpy as np
 import pandas as pd
 
 import megpode_ppl as mp
+from megpode_ppl.infer.engine import linear
+from megpode_ppl.infer.engine.runtime import each
 
 MODELS = Path(__file__).parent.parent / "models"
 
@@ -106,7 +108,18 @@ def command() -> None:
             options = {"cwd": folder, "env": env, "check": True, "stdout": subprocess.DEVNULL}
             took = seconds(lambda c=call, o=options: subprocess.run(c, **o))
             added = set(Path(folder).glob("megpode/*.xla")) - before
-            print(f"study {seed + 1}: {took:.1f} s, {len(added)} programs compiled")
+            print(f"study {seed + 1}: {took:.1f} s, {len(added)} entries added to the cache")
+
+
+def one_pass(data: mp.PopulationData) -> float:
+    """Seconds to linearise, filter and eliminate every subject. A step takes several such passes."""
+    progress = mp.CoordinateAscent(mp.DefaultModel()).init(0, data).progress
+    problem, at = progress.problem, progress.linearisation
+
+    def work() -> None:
+        each(lambda c: float(linear.condense(problem, c, at.of(c)).constant), problem.chunks)
+
+    return float(np.median([seconds(work) for _ in range(9)]))
 
 
 def shapes() -> None:
@@ -118,10 +131,8 @@ def shapes() -> None:
     noisy = np.random.default_rng(0).normal(mixed, 0.05)
     cases["six states"] = six.assign(**dict(zip("UVW", noisy.T, strict=True)))
     for name, table in cases.items():
-        engine, data = mp.CoordinateAscent(mp.DefaultModel()), mp.read_data(table)
-        state = engine.run(0, 3, data, progress_bar=False).state
-        took = np.median([seconds(lambda e=engine, s=state: e.update(s)) for _ in range(3)])
-        print(f"{name}: {len(data.observations.time)} values, {took:.2f} s an update")
+        data = mp.read_data(table)
+        print(f"{name}: {len(data.observations.time)} values, {1e3 * one_pass(data):.0f} ms a pass")
 
 
 def large() -> None:
@@ -147,21 +158,19 @@ def nlme() -> None:
 
 
 def arithmetic() -> None:
-    """The dense products of one sweep, counted from their shapes, beside this machine's best."""
+    """The dense products of one pass, counted from their shapes, beside this machine's best."""
     square = np.random.default_rng(0).standard_normal((2000, 2000))
     best = 2 * 2000**3 / min(seconds(lambda: square @ square) for _ in range(4))
     data = mp.read_data(mp.simulate_study("lv", subjects=320).table)
     engine = mp.CoordinateAscent(mp.DefaultModel())
-    state = engine.run(0, 5, data, progress_bar=False).state
-    sweep = np.median([seconds(lambda: engine.update(state)) for _ in range(3)]) / 4
-    sites = engine.get_params(state)
+    took, sites = one_pass(data), engine.get_params(engine.init(0, data))
     shared, local = sites["f.shared"].size + 2, sites["f.local"].shape[1] + 2
     states, rows, nodes, columns = 2, 40, 36, 2 * (10 + 4 + 20 + 10) + 3
     chain = nodes * columns * (6 * states + 10 * states**2)
     blocks = 2 * rows * (3 * local**2 + 2 * local * shared + shared**2) + 4 * local**3 / 3
-    work = 3 * chain + 2 * blocks  # the gradient costs twice the chain and once the blocks
-    rate = data.num_subjects * work / sweep
-    print(f"{work / 1e6:.1f} MFLOP a subject and sweep, in {1e3 * sweep / 320:.2f} ms")
+    work = chain + blocks
+    rate = data.num_subjects * work / took
+    print(f"{work / 1e6:.1f} MFLOP a subject and pass, in {1e3 * took / 320:.2f} ms")
     print(f"{rate / 1e9:.1f} of {best / 1e9:.0f} GFLOP/s: {rate / best:.0%}")
 
 
