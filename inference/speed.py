@@ -112,7 +112,7 @@ def command() -> None:
 
 
 def one_pass(data: mp.PopulationData) -> float:
-    """Seconds to linearise, filter and eliminate every subject. A step takes several such passes."""
+    """Seconds to linearise, filter and eliminate every subject. A step takes several passes."""
     progress = mp.CoordinateAscent(mp.DefaultModel()).init(0, data).progress
     problem, at = progress.problem, progress.linearisation
 

@@ -56,7 +56,7 @@ def plain():
 
 
 def test_it_depends_on_neither_the_data_nor_the_functions_identity(plain):
-    assert plain and taken(seed=1, subjects=4, mean=lambda x, p: rate(x, p)) == plain  # noqa: PLW0108
+    assert plain and taken(seed=1, subjects=4, mean=lambda x, p: rate(x, p)) == plain
 
 
 @pytest.mark.parametrize(
