@@ -56,13 +56,24 @@ def no_memory(size: int) -> Memory:
     return Memory(*np.zeros((2, 0, size)))
 
 
-def newton_step(problem: Problem, slope: Gradient, memory: Memory) -> NDArray:
-    """By the two-loop recursion."""
+def _bounded(problem: Problem, slope: Gradient, estimate: NDArray) -> NDArray:
+    """The curvature in a log scale is at most twice the number of values plus its slope.
+
+    Where a scale is far too small, squared scores are much larger, and it would hardly move.
+    """
+    radius, values = problem.hypers.trust_radius, len(problem.whole.observations.time)
+    most = 2 * (values / radius + np.abs(slope.hypers)) / radius + problem.hypers.spread**-2.0
+    shrink = np.sqrt(np.minimum(most / np.diag(estimate), 1.0))
+    return estimate * np.outer(shrink, shrink)
+
+
+def newton_step(problem: Problem, slope: Gradient, memory: Memory, *, warm: bool = True) -> NDArray:
+    """By the two-loop recursion. Until the search is `warm`, scales are better left slow."""
     count = len(slope.hypers)
     # Far from its optimum, a scale then moves by no more than twice its trust radius.
-    precision = information(problem, slope) + np.diag(
-        np.abs(slope.hypers) / (2 * problem.hypers.trust_radius)
-    )
+    precision = information(problem, slope)
+    precision = _bounded(problem, slope, precision) if warm else precision
+    precision += np.diag(np.abs(slope.hypers) / (2 * problem.hypers.trust_radius))
     step, weights = slope.whitened.copy(), []
     for moved, fall in zip(memory.steps[::-1], memory.falls[::-1], strict=True):
         weights.append(moved @ step / (moved @ fall))

@@ -83,7 +83,8 @@ def begin(
     if found is None or slope is None:
         return None
     memory = no_memory(len(slope.whitened))
-    return Climb(found[0], slope, memory, newton_step(problem, slope, memory), not gain)
+    step = newton_step(problem, slope, memory, warm=not annealing)
+    return Climb(found[0], slope, memory, step, not gain)
 
 
 def _longest(problem: Problem, climb: Climb) -> float:

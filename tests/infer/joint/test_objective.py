@@ -12,6 +12,7 @@ from megpode_ppl.design.study import view
 from megpode_ppl.infer.engine.problem import set_up
 from megpode_ppl.infer.engine.runtime import working
 from megpode_ppl.infer.joint import steps, warm_start
+from megpode_ppl.infer.joint.curvature import newton_step, no_memory
 from megpode_ppl.infer.joint.gradient import gradient, no_adjoint
 from megpode_ppl.infer.joint.objective import Position, objective
 
@@ -81,6 +82,17 @@ def test_the_gradient_equals_finite_differences(somewhere, monkeypatch):
     assert_allclose(np.r_[slope.hypers, slope.shared], differences, atol=1e-4, rtol=1e-5)
     # The modes' response is no small part of it.
     assert np.abs(np.r_[blind.hypers, blind.shared] - differences).max() > 0.1
+
+
+def test_a_scale_that_is_far_too_small_still_moves(somewhere):
+    problem, found, adjoint = somewhere
+    with working():
+        slope = gradient(problem, *found, adjoint, 1e-9)
+    steep = slope._replace(
+        hypers=1e5 * slope.hypers, whitened=1e5 * slope.whitened, scores=1e10 * slope.scores
+    )
+    step = newton_step(problem, steep, no_memory(len(slope.whitened)))[: len(slope.hypers)]
+    assert np.abs(step).max() > 0.1
 
 
 def test_a_step_has_the_slope_that_it_promises(somewhere):
