@@ -16,7 +16,9 @@ class Status:
         self._subject, self._task, self._compiling = "", "", 0
 
     @contextmanager
-    def shown(self, wanted: bool) -> Iterator[None]:
+    def shown(
+        self, wanted: bool, task: str = "reading the model", subject: str = "fitting"
+    ) -> Iterator[None]:
         """If the line is already shown, it stays."""
         if not wanted or self._bar is not None:
             yield
@@ -24,7 +26,7 @@ class Status:
         with tqdm(bar_format="[{elapsed}] {desc}", leave=False) as bar:
             self._bar = bar
             try:
-                self.say("reading the model", "fitting")
+                self.say(task, subject)
                 yield
             finally:
                 with self._lock:

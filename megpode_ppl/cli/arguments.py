@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..data import add_read_options, counts, describe, read_data, read_options
+from ..status import STATUS
 from ..version import __version__
 
 _BAD_INPUT = 2
@@ -118,7 +119,8 @@ def _check(args: argparse.Namespace) -> int:
 def _run(args: argparse.Namespace) -> int:
     if args.command == "check":
         return _check(args)
-    from . import commands
+    with STATUS.shown(sys.stderr.isatty(), "loading JAX", "starting"):
+        from . import commands
 
     return commands.run(args)
 

@@ -21,6 +21,7 @@ from ..fit import Fit
 from ..infer.engine.method import FitError
 from ..predict.prediction import FitWarning
 from ..primitives.sites import ModelError
+from ..status import STATUS
 
 _COLUMNS = ["subject", "time", "output", "mean", "sd", "pred_sd", "lower", "upper"]
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -85,7 +86,8 @@ def fit(args: Namespace) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the summary repeats them
         fitted = api.fit(data, model, progress_bar=sys.stderr.isatty(), **options)
-        fitted.save(args.out)
+        with STATUS.shown(sys.stderr.isatty(), "drawing for ArviZ", "saving"):
+            fitted.save(args.out)
         print(f"{fitted.summary()}\n\nWrote {args.out}")
     return 0
 

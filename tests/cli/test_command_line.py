@@ -90,6 +90,14 @@ def test_a_model_file_imports_the_file_beside_it(folder, monkeypatch):
     np.testing.assert_allclose(table["mean"], STUDY.at([2]).ravel(), atol=0.1)
 
 
+def test_a_terminal_is_told_of_the_waits_before_and_after_the_fit(folder, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert main(["fit", "study.csv", "--model", "model.py", "--out", "again.nc"]) == 0
+    shown = capsys.readouterr().err
+    stages = [shown.index(stage) for stage in ("starting: ", "fitting: ", "saving: ")]
+    assert stages == sorted(stages)
+
+
 def test_an_input_is_never_the_output(folder, capsys):
     assert main(["fit", "study.csv", "--out", "study.csv"]) == 2
     assert "also an input" in capsys.readouterr().err

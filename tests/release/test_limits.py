@@ -31,6 +31,7 @@ from release.format1 import make
 
 fit = mp.load(make.FOLDER / "classical.nc", make.classical)
 table = lambda time, **more: pd.DataFrame({"id": 1, "time": time, "y": np.sin(time), **more})
+silently = lambda table: mp.fit(table, progress_bar=False)
 for request in sys.argv[2:]:
     try:
         eval(request)
@@ -49,8 +50,8 @@ REQUESTS = {
     "fit.predict([5], doses={'time': 4, 'amt': 1, 'addl': 200_000, 'ii': 1e-6})": "limit",
     "fit.simulate([1], 10**9)": "at most",
     "fit.adapt(table([1, 1e12]))": "limit",
-    "mp.fit(table(np.arange(150_000.0)))": "limit",
-    "mp.fit(table([0, 1, 2], **{f'y{n}': [n, 0.5, 2] for n in range(12)}))": "12 states",
+    "silently(table(np.arange(150_000.0)))": "limit",
+    "silently(table([0, 1, 2], **{f'y{n}': [n, 0.5, 2] for n in range(12)}))": "12 states",
 }
 
 
