@@ -103,12 +103,15 @@ class Scales:
         start, centre, spread, origin = (
             values[self.indices, None, None] for values in (*self.prior[:3], self.origin)
         )
-        grid = np.repeat(centre + spread * SETTINGS.scale_grid, len(hypers), 1)
+        # The ascent can take a scale above every value on offer, and they must then reach it.
+        grid = centre + spread * SETTINGS.scale_grid
+        grid = np.repeat(grid + (origin - grid[..., -1:]).clip(0), len(hypers), 1)
+        ceiling = np.maximum(start + SETTINGS.most_scale_growth, origin + SETTINGS.linear)
         value = np.concatenate([hypers.T[self.indices, :, None], grid], -1)
         precision = np.exp(2 * (origin - value))
         merit = -(((value - centre) / spread) ** 2) - 2 * self.members.sum(1)[:, None, None] * value
         merit -= 2 * heat[:, None] * np.log(self.rng.standard_exponential(value.shape))
-        merit[..., 1:][grid >= start + SETTINGS.most_scale_growth] = -np.inf
+        merit[..., 1:][grid >= ceiling] = -np.inf
         merit[:, heat > 0, 0] = -np.inf
         return Options(value, precision - precision[..., :1], merit)
 

@@ -66,7 +66,7 @@ class Settings(NamedTuple):
     chains: int = 8
     temperatures: tuple[float, ...] = (1.0, *np.geomspace(2.0, 1.0, 8), 0.0, 0.0)
     # The values on offer, in prior sds from the median; and the most above a scale's start, beyond
-    # which the linear model would not hold.
+    # which the linear model would not hold, unless the ascent has taken the scale there.
     scale_grid: NDArray = np.linspace(-1.5, 3.0, 37)
     most_scale_growth: float = 3.5
     averaged_rounds: int = 8
@@ -112,7 +112,7 @@ class Settings(NamedTuple):
     # for the linear model, and for the objective, whose gradient is known less exactly.
     most_drawn: int = 60
     differences: tuple[float, float] = (0.01, 0.07)
-    # The curvature in a scale holds, roughly, while the scale changes by less than e to this power.
+    # A linear model holds, roughly, while a scale or a rate changes by less than e to this power.
     linear: float = 0.25
     # How near, in posterior sds, `adapt` takes a new subject to its mode.
     adapted: float = 0.01

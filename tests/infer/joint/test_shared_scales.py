@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -82,3 +83,13 @@ def test_the_average_matches_quadrature_where_the_best_scale_does_not():
     assert_allclose(unit * mixed.mean, true_mean, atol=0.3 * true_sd.min())
     assert_allclose(unit * np.linalg.norm(mixed.root, axis=1), true_sd, rtol=0.2)
     assert unit[0] * np.linalg.norm(case.shared.root[0]) < 0.3 * true_sd[0]
+
+
+@pytest.mark.parametrize("weight", [1e3, 1e5])
+def test_a_weight_that_needs_a_scale_above_those_on_offer_is_kept(weight):
+    rng = np.random.default_rng(2)
+    design = rng.standard_normal((200, 2)) / [weight, 1]
+    y = weight * design[:, 0] + rng.standard_normal(200)
+    case = Regression(design, y, (1,), np.log([weight]))
+    mixed = scales.averaged(case.problem, case.origin, case.shared)
+    assert_allclose(mixed.mean[0], np.linalg.lstsq(design, y)[0][0] / weight, rtol=0.1)
