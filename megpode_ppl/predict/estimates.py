@@ -1,6 +1,7 @@
 """Draws of a fit's named sites, and the table of estimates that a pharmacometrician expects."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from ..infer.engine.posterior import Population, Posterior, Random
 from ..infer.engine.program import Layout, Site, size, split
 from ..infer.engine.values import best_local, site_values
 from ..infer.fitted import Fitted
+from ..infer.joint.posterior import JointPosterior
 
 _TABLE_DRAWS = 1000
 _MOST_NUMBERS = 4_000_000
@@ -33,6 +35,8 @@ def posterior_draws(
     and the hyperparameters' own sites are drawn afresh from their Laplace approximation.
     """
     posterior, random = fit.posterior, Random(fit.seed, draws, paired=paired)
+    if isinstance(posterior, JointPosterior):
+        posterior = replace(posterior, whole_ridges=True)
     layout, count = posterior.problem.program.layout, fit.data.num_subjects
     large = {s.name for s in layout.local if draws * count * math.prod(s.shape) > _MOST_NUMBERS}
     population = posterior.population(random)

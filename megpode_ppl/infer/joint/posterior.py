@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from ..engine.chunks import Batch, Chunk
 from ..engine.posterior import Individuals, Population, Random, shared_draws
 from ..engine.problem import Gaussian, Linearisation, Problem, over_subjects
 from ..engine.program import Program, size
+from ..engine.ridges import shortened
 from ..engine.signature import signed
 from . import refinement
 from .settings import SETTINGS
@@ -69,7 +71,8 @@ class JointPosterior:
 
     `shared` is for the best hyperparameters. `uncertainty` gives their other values, when first
     asked. Each subject's factors are recomputed when needed, so that memory does not grow with the
-    study.
+    study. Draws are fit to be solved, unless they take in `whole_ridges`, as the parameters'
+    intervals should.
     """
 
     problem: Problem
@@ -77,6 +80,7 @@ class JointPosterior:
     shared: Gaussian
     uncertainty: Callable[[], Uncertainty]
     mixed: bool = True
+    whole_ridges: bool = False
 
     @property
     def gaussian(self) -> "JointPosterior":
@@ -104,14 +108,24 @@ class JointPosterior:
         root, hypers, shared = self.uncertainty()
         return Uncertainty(root, hypers[: random.count], shared)
 
+    def _drawn_from(self, shared: Gaussian) -> Gaussian:
+        reach = SETTINGS.linear * self.problem.parameters.trust_radius
+        return shared if self.whole_ridges else shortened(shared, reach)
+
+    @cached_property
+    def _best(self) -> Gaussian:
+        return self._drawn_from(self.shared)
+
+    @cached_property
+    def _mixture(self) -> list[Gaussian]:
+        return [self._drawn_from(each) for each in map(Gaussian, *self.uncertainty().shared)]
+
     def _shared_draws(self, random: Random) -> Float[NDArray, "draw shared"]:
-        _, hypers, (means, roots) = self._components(random)
-        if not len(hypers):
-            return shared_draws(self.shared, random)
+        if not (count := len(self._components(random).hypers)):
+            return shared_draws(self._best, random)
         draws = random.normal("shared", self.shared.mean.shape).copy()
-        for number in range(len(hypers)):
-            own = slice(number, None, len(hypers))
-            draws[own] = means[number] + draws[own] @ roots[number].T
+        for number, (mean, root) in enumerate(self._mixture[:count]):
+            draws[number::count] = mean + draws[number::count] @ root.T
         return draws
 
     def population(self, random: Random) -> Population:
