@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .engine.posterior import Posterior
-from .engine.problem import Problem
 from .joint.posterior import JointPosterior
 from .mean_field.posterior import MeanFieldPosterior
 from .mean_field.regression import Moments
@@ -19,29 +18,13 @@ def evenly(count: int, most: int) -> NDArray:
     return np.unique(np.linspace(0, count - 1, min(count, max(most, 1))).round().astype(int))
 
 
-def _renumbered(index: NDArray, kept: NDArray) -> NDArray:
-    """Row numbers into a table after only its `kept` rows remain; -1 stays -1."""
-    return np.append(np.cumsum(kept) - 1, -1)[index]
-
-
-def _smaller(problem: Problem, rows: NDArray) -> Problem:
-    data = problem.data
-    nodes = problem.grid[np.isin(problem.grid["subject"], rows)]
-    nodes["subject"] = np.searchsorted(rows, nodes["subject"])
-    nodes["cell"] = _renumbered(nodes["cell"], np.isin(data.observations.subject, rows))
-    for name in ("input_row", "given_row"):
-        nodes[name] = _renumbered(nodes[name], np.isin(data.inputs.subject, rows))
-    chosen = data.select([data.subjects[row] for row in rows])
-    return replace(problem, data=chosen, study=problem.study.take(rows)).on(nodes)
-
-
 def restrict(whole: Posterior, rows: NDArray) -> Posterior:
     """The same posterior over these subjects, in the study's order. A sampled one stays whole."""
     rows = np.unique(rows)
     if len(rows) == whole.problem.data.num_subjects or not isinstance(whole, GaussianPosterior):
         return whole
     at, on_path = whole.linearisation, np.isin(whole.problem.grid["subject"], rows)
-    problem = _smaller(whole.problem, rows)
+    problem = whole.problem.among(rows)
     linearisation = at._replace(local=at.local[rows], path=at.path[on_path])
     if isinstance(whole, JointPosterior):
         return replace(whole, problem=problem, linearisation=linearisation)

@@ -25,6 +25,11 @@ from .runtime import each
 from .signature import signed
 
 
+def _renumbered(index: NDArray, kept: NDArray) -> NDArray:
+    """Row numbers into a table after only its `kept` rows remain; -1 stays -1."""
+    return np.append(np.cumsum(kept) - 1, -1)[index]
+
+
 @dataclass(frozen=True)
 class Problem:
     """Without `interaction`, linearising holds each error sd still, as some saved fits need."""
@@ -54,6 +59,17 @@ class Problem:
 
     def on(self, grid: NDArray) -> "Problem":
         return replace(self, grid=grid)
+
+    def among(self, rows: NDArray) -> "Problem":
+        """Of these subjects alone, which must be in the study's order, under the same scaling."""
+        data = self.data
+        nodes = self.grid[np.isin(self.grid["subject"], rows)]
+        nodes["subject"] = np.searchsorted(rows, nodes["subject"])
+        nodes["cell"] = _renumbered(nodes["cell"], np.isin(data.observations.subject, rows))
+        for name in ("input_row", "given_row"):
+            nodes[name] = _renumbered(nodes[name], np.isin(data.inputs.subject, rows))
+        chosen = data.select([data.subjects[row] for row in rows])
+        return replace(self, data=chosen, study=self.study.take(rows), grid=nodes)
 
     def first_chunk(self) -> "Problem":
         """One process's problem that visits no other chunk, and so needs no new compiled code."""

@@ -15,7 +15,7 @@ from . import refinement, rivals, scales, settling, steps, warm_start
 from .ahead import compile_ahead
 from .gradient import no_adjoint
 from .linear_model import nothing_beyond, relinearise
-from .objective import Evaluation
+from .objective import Evaluation, objective
 from .posterior import JointPosterior
 from .settings import SETTINGS
 from .steps import Climb
@@ -105,6 +105,8 @@ class Joint:
             return progress
         if isinstance(stage, Warming) and not stage.sweeps:
             compile_ahead(problem, progress.linearisation.point, stage.subjects)
+            if piloted := self._piloted(problem):
+                return _progress(problem, Search(piloted))
         for _ in range(SETTINGS.steps_per_update):
             if isinstance(stage, Climb):
                 stage = steps.climb_once(problem, stage)
@@ -115,6 +117,24 @@ class Joint:
             if stage.stalled or steps.has_converged(problem, stage):
                 return self._reviewed(problem, search._replace(stage=stage), stage)
         return _progress(problem, search._replace(stage=stage))
+
+    def _piloted(self, problem: Problem) -> Warming | None:
+        """The last sweep of a large study's warm start, from a fit to some of its subjects."""
+        measured, few = np.unique(problem.data.observations.subject), SETTINGS.pilot_subjects
+        if len(measured) <= SETTINGS.large_study or problem.communicator.whole is not None:
+            return None
+        method = Joint(self.approach._replace(refinements=0))
+        pilot = method.init(problem.among(measured[np.arange(few) * len(measured) // few]))
+        for _ in range(SETTINGS.pilot_updates):
+            pilot = method.update(pilot)
+        if not isinstance(climb := pilot.inner.stage, Climb):
+            return None
+        here = climb.here
+        held = settling.Held(problem, here.point, here.position.mean, SETTINGS.loosest)
+        subjects = held.highest()[0]
+        found = objective(problem, here.position, subjects, SETTINGS.loosest)
+        rest = (subjects, no_adjoint(subjects), 0.0)
+        return found and Warming(here.position, *rest, found[0].value, SETTINGS.last_search)
 
     def _refined(
         self, problem: Problem, search: Search, here: Evaluation

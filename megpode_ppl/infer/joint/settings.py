@@ -61,6 +61,11 @@ class Settings(NamedTuple):
     last_search: int = 18
     # A smaller gain in log evidence is left to the ascent.
     worth_a_jump: float = 2.0
+    # A large study starts from a pilot fit to this many subjects, of at most so many updates. With
+    # many more, the warm start turns on features that fit only its own bias, and then crawls.
+    large_study: int = 384
+    pilot_subjects: int = 256
+    pilot_updates: int = 12
 
     # The search of the shared scales. Chains, and their temperatures round by round.
     chains: int = 8
