@@ -9,6 +9,7 @@ from scipy import special, stats
 from truths import fit, oral
 
 import megpode_ppl as mp
+from megpode_ppl.infer.joint import method
 
 pytestmark = pytest.mark.slow
 TIMES, STATES = np.array([0.5, 1.0, 2.0, 4.0]), [mp.State("y", initial=3.0)]
@@ -123,3 +124,13 @@ def test_flip_flop_absorption_is_reported_with_the_other_optimum():
         mp.FitWarning, match=r"as well.*ka = 0\.(19|2)\d* in place of 1\.[12].*ke = 1\.[12]"
     ):
         assert fit(data, model).converged
+
+
+def test_a_pilot_starts_a_large_study_near_the_optimum_of_all_its_subjects(monkeypatch):
+    data = as_data(decays(400))
+    piloted = fit(data, decay)
+    monkeypatch.setattr(method, "SETTINGS", method.SETTINGS._replace(large_study=400))
+    plain = fit(data, decay)
+    assert piloted.converged and plain.converged
+    assert piloted.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.05)
+    assert piloted.losses[0] < piloted.losses[-1] + 1 < plain.losses[0]
