@@ -25,6 +25,19 @@ SLIGHT, CLEAR = 1.0, 3.0
 DOUBTFUL = 30.0
 # The z-score at which residuals are taken to ask for another error model.
 SUSPICIOUS = 2.5
+# Residuals at a mode are never quite Gaussian, so with enough of them any test would fire. Counted
+# as at most this many, they need a rank correlation of 0.05, or an excess kurtosis of 0.5.
+_MOST_RESIDUALS = 2500
+
+
+def signs_of_misfit(level: NDArray, residual: NDArray) -> tuple[float, float]:
+    """Z-scores for noise that grows with the level, and for heavy tails."""
+    size = min(len(residual), _MOST_RESIDUALS)
+    if size <= 8 or not np.ptp(level) > 0 or not np.ptp(np.abs(residual)) > 0:
+        return 0.0, 0.0
+    sizes = pd.DataFrame({"level": level, "residual": np.abs(residual)})
+    growth, tails = sizes.corr("spearman").iloc[0, 1], pd.Series(residual).kurt()
+    return growth * size**0.5, tails * (size / 24) ** 0.5
 
 
 @dataclass(frozen=True)
@@ -62,21 +75,15 @@ class Candidate:
         return np.exp(values.get(name, -np.inf))
 
     def residual_scores(self) -> tuple[NDArray, NDArray]:
-        """Per output, z-scores for noise that grows with the level, and for heavy tails."""
-        progress, growth, tails = self.result.progress, [], []
+        """The two `signs_of_misfit`, each by output."""
+        progress = self.result.progress
         data = progress.problem.data
         seen = data.observations
         # A search that was cut short in its warm start has none.
         residuals = progress.residual if len(progress.residual) else 0 * seen.value
-        for output in range(len(data.outputs)):
-            rows = (seen.output == output) & (seen.lower == seen.upper)
-            residual, size = residuals[rows], rows.sum()
-            level = np.abs(seen.value[rows])
-            usable = size > 8 and np.ptp(level) > 0 and np.ptp(np.abs(residual)) > 0
-            sizes = pd.DataFrame({"level": level, "residual": np.abs(residual)})
-            growth.append(sizes.corr("spearman").iloc[0, 1] * size**0.5 if usable else 0.0)
-            tails.append(pd.Series(residual).kurt() * (size / 24) ** 0.5 if usable else 0.0)
-        return np.array(growth), np.array(tails)
+        exact = [(seen.output == o) & (seen.lower == seen.upper) for o in range(len(data.outputs))]
+        signs = np.array([signs_of_misfit(abs(seen.value[r]), residuals[r]) for r in exact])
+        return signs[:, 0], signs[:, 1]
 
     def heavy_tails(self) -> NDArray:
         return self.residual_scores()[1] > 2 * SUSPICIOUS
