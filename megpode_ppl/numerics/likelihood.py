@@ -148,7 +148,11 @@ def expand(
             )
         )
     growth = interaction * (1 - blend) * noise.proportional**2 * level / sd
-    score, curvature = score + growth * widening, curvature * (1 + 2 * growth**2)
+    # An outlier loses its weight but still pulls the sd up, so that pull keeps its own curvature.
+    about_sd = 2 * curvature if math.isinf(noise.df) else 2 * noise.df / (noise.df + 3)
+    if censored:
+        about_sd = jnp.where(lower < upper, 2 * curvature, about_sd)
+    score, curvature = score + growth * widening, curvature + growth**2 * about_sd
     root = jnp.sqrt(curvature)
     parts = (root * slope / sd, score / root, log_density + score**2 / (2 * curvature))
     return Expansion(*(jnp.where(present, part, 0.0) for part in parts))

@@ -74,6 +74,23 @@ def test_with_interaction_the_slope_counts_the_change_of_the_sd(x64, name):
     assert_allclose(weight[0] ** 2, information, rtol=1e-6)
 
 
+@pytest.mark.parametrize("value", [1e3, 1e7])
+def test_a_gross_outlier_under_combined_heavy_tails_asks_for_a_bounded_step(x64, value):
+    def law(mean):
+        return stats.t(4, mean, np.hypot(0.2, 0.05 * mean))
+
+    def slope(y):
+        return (law(MEAN + 1e-5).logpdf(y) - law(MEAN - 1e-5).logpdf(y)) / 2e-5
+
+    measured = Measured(*np.full((3, 1), value), np.ones(1, bool))
+    noise = Noise(0.2, 0.05, FLOOR, df=4.0)
+    weight, target, _ = expand(noise, MEAN, measured, censored=False, interaction=1.0)
+    assert_allclose(weight * target, slope(value), rtol=1e-5)
+    # The even part of the slope is owed to the sd, and its variance is Fisher's information.
+    about_sd = law(MEAN).expect(lambda y: ((slope(y) + slope(2 * MEAN - y)) / 2) ** 2)
+    assert_allclose(weight**2, about_sd, rtol=1e-3)
+
+
 def test_a_missing_cell_says_nothing_even_where_the_prediction_is_not_finite():
     missing = Measured(*np.ones((3, 1)), np.zeros(1, bool))
     made = jax.jit(lambda m: expand(LAWS["combined"][0], m, missing, censored=True))(np.r_[np.nan])
