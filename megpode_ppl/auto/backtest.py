@@ -28,6 +28,8 @@ _DRAWS, _MOST_SUBJECTS = 64, 128
 _HORIZON = 0.25
 # The tails of the score, so that one stray value cannot decide between models.
 _DF = 5
+# Errors within this ratio are a tie, as when a gross outlier that nothing could forecast sets both.
+_TIE = 1.01
 
 
 class Backtest(NamedTuple):
@@ -105,7 +107,7 @@ def _losses(table: pd.DataFrame) -> list[str]:
         f"(RMSE {row['rmse']:.3g} against {row['last_value_rmse']:.3g}). The data may hold little "
         "to forecast from, or the model may miss something: see `backtest`."
         for name, row in table.iterrows()
-        if row["rmse"] > row["last_value_rmse"]
+        if row["rmse"] > _TIE * row["last_value_rmse"]
     ]
 
 
