@@ -14,6 +14,7 @@ from scipy import stats
 
 from ..data.population import Observations, PopulationData
 from ..infer.engine.posterior import Posterior, Random
+from ..infer.engine.problem import Problem
 from ..infer.engine.runtime import working
 from ..infer.fitted import Fitted
 from ..infer.subsets import evenly, restrict
@@ -29,7 +30,8 @@ _HORIZON = 0.25
 # The tails of the score, so that one stray value cannot decide between models.
 _DF = 5
 # Errors within this ratio are a tie, as when a gross outlier that nothing could forecast sets both.
-_TIE = 1.01
+# So are those within this share of the output's sd, as when it never changes.
+_TIE, _TRIFLE = 1.01, 1e-3
 
 
 class Backtest(NamedTuple):
@@ -101,13 +103,18 @@ def _forecasts(seen: Observations, hidden: NDArray, band: Band, at: NDArray) -> 
     return rows.assign(output=seen.output, last=last)[hidden]
 
 
-def _losses(table: pd.DataFrame) -> list[str]:
+def lost(table: pd.DataFrame, problem: Problem) -> pd.Series:
+    """By output, whether the last value forecasts better, by enough to matter."""
+    trifle = _TRIFLE * problem.study.scaling.outputs.sd
+    return table["rmse"] > _TIE * table["last_value_rmse"] + trifle
+
+
+def _losses(table: pd.DataFrame, problem: Problem) -> list[str]:
     return [
         f"The later samples of {name} are forecast worse than by carrying the last value forward "
         f"(RMSE {row['rmse']:.3g} against {row['last_value_rmse']:.3g}). The data may hold little "
         "to forecast from, or the model may miss something: see `backtest`."
-        for name, row in table.iterrows()
-        if row["rmse"] > _TIE * row["last_value_rmse"]
+        for name, row in table[lost(table, problem)].iterrows()
     ]
 
 
@@ -135,7 +142,7 @@ def backtest(posterior: Posterior, seed: int) -> Backtest:
         score += _log_score(own, np.quantile(sizes[sizes > 0], 0.1) if sizes.any() else 1.0)
     table, spikes = as_table(np.array(errors), outputs), guard.of_spikes(problem, fitted, targets)
     wild = any(guard.of_range(problem, band, targets.subject) for band in (fitted, blind))
-    return Backtest(table, score, spikes + _losses(table), wild or bool(spikes))
+    return Backtest(table, score, spikes + _losses(table, problem), wild or bool(spikes))
 
 
 def backtest_table(fit: Fitted) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from ..primitives.compartments import DEPOTS, numbered
 from ..primitives.errors import ERRORS, per_output
 from .backbones import PoolModel, TrendModel
 from .default import DefaultModel, thawed
+from .profile import HELD, is_constant
 
 Chosen = DefaultModel | PoolModel | TrendModel
 _ERROR_NAMES = {kind: name for name, kind in ERRORS.items()}
@@ -90,11 +91,15 @@ def _trend_remarks(model: TrendModel) -> list[str]:
 
 def remarks(model: Chosen, data: PopulationData) -> tuple[str, ...]:
     """What a user must know of the model that was fitted."""
-    if isinstance(model, PoolModel):
-        return tuple(_pool_remarks(model, data))
-    if isinstance(model, TrendModel):
-        return tuple(_trend_remarks(model))
-    return tuple(_field_remarks(model, data))
+    if isinstance(model, DefaultModel):
+        return tuple(_field_remarks(model, data))
+    held = [
+        f"{name} never changes, so its noise cannot be learned, and is taken to be negligible."
+        for index, (name, error) in enumerate(zip(data.outputs, model.error, strict=True))
+        if error == HELD and is_constant(data, index)
+    ]
+    said = _pool_remarks(model, data) if isinstance(model, PoolModel) else _trend_remarks(model)
+    return (*said, *held)
 
 
 def _pool_equations(model: PoolModel, data: PopulationData) -> list[str]:

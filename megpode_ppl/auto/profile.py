@@ -1,5 +1,7 @@
 """What the table shows before any fit: each output's sign, scale and part in the dynamics."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, stats
@@ -7,11 +9,13 @@ from scipy import optimize, stats
 from ..data.population import Observations, PopulationData, take
 from ..design.scaling import Scaling, trend
 from ..numerics.warp import warp_for
+from ..primitives.errors import Combined, Error
 
 # In sds of the output: from the logarithm to, in effect, the values themselves.
 KNEES = (0.0, 0.25, 1.0, 64.0)
 # A sample before the first dose that is this share of a high one is more than an assay's noise.
 _PRESENT = 0.1
+HELD = Combined(sd=0.0, cv=1e-4)
 
 
 def of_output(data: PopulationData, output: int) -> Observations:
@@ -27,6 +31,16 @@ def never_negative(data: PopulationData) -> tuple[str, ...]:
     seen = data.observations
     signed = seen.output[seen.value < 0]
     return tuple(name for index, name in enumerate(data.outputs) if index not in signed)
+
+
+def is_constant(data: PopulationData, output: int) -> bool:
+    seen = of_output(data, output)
+    return bool(np.ptp(seen.value) == 0 and (seen.lower == seen.upper).all())
+
+
+def learnable(errors: Iterable[Error], data: PopulationData) -> tuple[Error, ...]:
+    """The likelihood of a constant output has no top as its noise shrinks, so that is held."""
+    return tuple(HELD if is_constant(data, k) else error for k, error in enumerate(errors))
 
 
 def _walk_evidence(change: NDArray, wait: NDArray) -> float:

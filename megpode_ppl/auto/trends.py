@@ -27,11 +27,13 @@ def search(
     data, scaling = contest.data, view(contest.data).scaling
     with working():
         knees = tuple(
-            profile.best_knee(data, scaling, index) if name in positive else None
+            profile.best_knee(data, scaling, index)
+            if name in positive and not profile.is_constant(data, index)
+            else None
             for index, name in enumerate(data.outputs)
         )
     plain = (None, profile.KNEES[-1])
-    usual = tuple(Additive() if knee in plain else Combined() for knee in knees)
+    usual = profile.learnable((Additive() if k in plain else Combined() for k in knees), data)
     # Outliers can keep a model with Gaussian noise from ever settling.
     best = contest.enter(TrendModel(knees, error or usual), trial=not error)
     return best if error else contest.finish(contest.challenge(best, with_outliers(best)))

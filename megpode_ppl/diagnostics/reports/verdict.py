@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...auto.backbones import TrendModel
-from ...auto.backtest import backtest_table
+from ...auto.backtest import backtest_table, lost
 from ...infer.fitted import Fitted
 from .. import checks, predictive
 from ..dynamics import ode_defect
@@ -67,15 +67,16 @@ def _obedience(defect: pd.DataFrame) -> Finding:
     return Finding("Dynamics", False, text)
 
 
-def _forecasts(backtest: pd.DataFrame) -> list[Finding]:
-    findings = []
+def _forecasts(fit: Fitted) -> list[Finding]:
+    backtest, findings = backtest_table(fit), []
+    worse = lost(backtest, fit.posterior.problem)
     for output, row in backtest[backtest["values"] > 0].iterrows():
         text = (
             f"Later values of {output} are forecast with an RMSE of {row['rmse']:.3g}, against "
             f"{row['last_value_rmse']:.3g} for the last value carried forward. The 95% intervals "
             f"hold {row['coverage']:.0%} of them."
         )
-        findings.append(Finding("Backtest", row["rmse"] <= row["last_value_rmse"], text))
+        findings.append(Finding("Backtest", not worse[output], text))
     return findings
 
 
@@ -120,7 +121,7 @@ def findings(fit: Fitted, evidence: Evidence) -> list[Finding]:
     """Those that failed come first."""
     found = [
         _convergence(fit),
-        *_forecasts(backtest_table(fit)),
+        *_forecasts(fit),
         # A trend's fluctuations are part of its equation.
         *([] if isinstance(fit.model, TrendModel) else [_obedience(evidence.defect)]),
         *_errors(evidence.values),
