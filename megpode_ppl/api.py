@@ -16,7 +16,7 @@ from .auto.contest import Contest, assess
 from .auto.default import DefaultModel
 from .auto.description import remarks
 from .auto.fields import CHOSEN
-from .auto.starts import against_rivals, best_of_starts
+from .auto.starts import against_rivals, best_of_starts, in_full
 from .data import PopulationData, read_data
 from .data.formats.sources import Source
 from .design.study import Data
@@ -159,6 +159,7 @@ def fit(
     def run(model: Callable, trial: bool = False) -> AscentResult:
         return best_of_starts(partial(attempt, model), method, max_steps, trial=trial)
 
+    complete = partial(in_full, ascend=partial(ascend, steps=max_steps, checkpoint=checkpoint))
     with STATUS.shown(progress_bar), models_unchanged():
         if model is not None:
             if options:
@@ -170,7 +171,7 @@ def fit(
             default = _default_model(options)
             result = replace(assess(run(default)).record(), notes=remarks(default, data))
         else:
-            result = choose(Contest(data, run), _default_model(options), set(options))
+            result = choose(Contest(data, run, complete), _default_model(options), set(options))
     for warning in result.warnings:
         warnings.warn(warning, FitWarning, stacklevel=2)
     return as_fit(result)

@@ -107,23 +107,32 @@ def assess(result: AscentResult) -> Candidate:
 
 @dataclass
 class Contest:
-    """`run(model, trial)` fits a model; a trial is brief, for one that may be stiff and slow."""
+    """`run(model, trial)` fits a model; a trial is brief, for one that may be stiff and slow.
+
+    `complete` takes a trial on to its end.
+    """
 
     data: PopulationData
     run: Callable[[Chosen, bool], AscentResult]
+    complete: Callable[[AscentResult], AscentResult]
     tried: dict[Chosen, Candidate] = field(default_factory=dict)
 
     def enter(self, model: Chosen, *, trial: bool = False) -> Candidate:
-        which = "winner" if model in self.tried else f"candidate {len(self.tried) + 1}"
-        STATUS.say("reading the model", f"{which} ({label(model, self.data)})")
+        STATUS.say(
+            "reading the model", f"candidate {len(self.tried) + 1} ({label(model, self.data)})"
+        )
         self.tried[model] = replace(assess(self.run(model, trial)), trial=trial)
         return self.tried[model]
 
     def finish(self, best: Candidate) -> Candidate:
-        """The candidate, fitted again in full if a trial was not enough."""
-        progress = best.result.progress
-        enough = not best.trial or (progress.converged and not progress.warnings)
-        return best if enough else self.enter(best.model)
+        """The candidate, with its trial completed."""
+        if not best.trial:
+            return best
+        STATUS.say("checking the grid", f"winner ({label(best.model, self.data)})")
+        result = self.complete(best.result)
+        moved = result.progress.loss != best.result.progress.loss
+        self.tried[best.model] = assess(result) if moved else Candidate(result, best.backtest)
+        return self.tried[best.model]
 
     def challenge(self, best: Candidate, rivals: Iterable[tuple[Chosen, float]]) -> Candidate:
         """The winner, where each rival's trial must beat the holder by its own margin."""

@@ -83,8 +83,8 @@ def search(
 ) -> Candidate:
     """Change one kind of option at a time, scale and error first; or give `floor` if it is better.
 
-    A poor candidate can be stiff and slow, so those that may lose get only a trial. The winner is
-    fitted again if its trial was not enough.
+    A poor candidate can be stiff and slow, so those that may lose get only a trial, which the
+    winner then completes.
     """
     data = contest.data
     if "hidden" not in fixed and (data.routes or turns(data)):

@@ -42,10 +42,11 @@ def search(contest: Contest, error: tuple[Error, ...] | None) -> Candidate:
     output = roles.index("concentration") if measured else 0
     delayed = profile.delayed(data, output) if measured else [None] * len(data.routes)
     most = int(np.clip(_samples(data, output) // 3, 1, MOST_POOLS)) if measured else 1
+    usual = (Additive() if role == "signed" else Combined() for role in roles)
     model = PoolModel(
         roles,
         absorption=tuple("first_order" if late else "bolus" for late in delayed),
-        error=error or tuple(Additive() if role == "signed" else Combined() for role in roles),
+        error=error or profile.learnable(usual, data),
         # Spare pools cost little, and missing ones would pass for noise.
         pools=min(most, 2),
     )
@@ -54,9 +55,9 @@ def search(contest: Contest, error: tuple[Error, ...] | None) -> Candidate:
         best = contest.challenge(best, _relative(best, data))
         best = contest.challenge(best, with_outliers(best))
 
-    if most > model.pools:
-        best = contest.challenge(best, [(replace(best.model, pools=most), CLEAR)])
     best = contest.challenge(best, _simpler(best))
+    if most > best.model.pools == 2:
+        best = contest.challenge(best, [(replace(best.model, pools=most), CLEAR)])
 
     # Last, because a spare pool can trade places with the depot, and then any absorption wins.
     boluses = [not data.doses.duration[data.doses.route == k].any() for k in range(len(delayed))]

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..infer.ascent import AscentResult
+from ..infer.ascent import AscentResult, AscentState
 from ..infer.engine.method import FitError, Method
 from ..infer.engine.problem import Problem
 from ..infer.joint import rivals
@@ -68,6 +68,16 @@ def best_of_starts(
             except FitError:
                 continue
     return min(results, key=lambda result: result.losses[-1] + _UNSETTLED * (not result.converged))
+
+
+def in_full(
+    trial: AscentResult, ascend: Callable[[AscentState, Method], AscentResult]
+) -> AscentResult:
+    """A trial, carried on to its end on a grid that is refined as needed."""
+    if not isinstance(trial.method, Joint) or trial.method.approach.refinements:
+        return trial
+    method = Joint(trial.method.approach._replace(refinements=Approach().refinements))
+    return ascend(trial.state._replace(progress=method.taking_over(trial.state.progress)), method)
 
 
 def _doubted(result: AscentResult, doubt: str) -> AscentResult:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from ..data.population import DataError, PopulationData
+from ..numerics.likelihood import Tails
 from ..numerics.system import Record
 from .covariates import Category, Column, describe_columns, encode, kernel_features
 from .formulation import MARKOV, Formulation
@@ -61,13 +62,18 @@ class Gridded(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`centres` holds the mean and sd of each numeric column over the subjects that were fitted."""
+    """`centres` holds the mean and sd of each numeric column over the subjects that were fitted.
+
+    `tails` restates those of the model's own errors, by output, so that a model with normal errors
+    and one with Student-t errors are the same code.
+    """
 
     description: Description = field(metadata={"static": True})
     scaling: Scaling
     centres: dict[str, NDArray]
     subjects: Subjects
     gridded: Gridded | None = None
+    tails: Tails | None = None
 
     @property
     def num_subjects(self) -> int:

@@ -21,7 +21,6 @@ from ..infer.engine.runtime import compiled
 from ..infer.engine.values import subject_sites
 from ..infer.fitted import Fitted
 from ..predict.estimates import posterior_draws
-from ..predict.prediction import DRAWS
 from ..version import __version__
 from .measurements import check_count, expect, records
 from .subsets import thinned
@@ -78,7 +77,7 @@ def _labelled_sites(fit: Fitted) -> dict[str, Site]:
 
 
 def _sites(
-    fit: Fitted, values: Mapping[str, NDArray], personal: set[str], chains: int
+    fit: Fitted, values: Mapping[str, NDArray], personal: frozenset[str], chains: int
 ) -> xr.Dataset:
     sites, arrays = _labelled_sites(fit), {}
     for name, draws in values.items():
@@ -104,7 +103,7 @@ def _from_normals(normals: dict[str, Array], site: dict) -> Array | None:
     return jnp.exp(value) if isinstance(law, dist.LogNormal) else value
 
 
-@compiled()
+@compiled(work="little")
 def _prior_draws(program: Program, study: Study, keys: Array, normals: Array) -> dict[str, Array]:
     layout = program.layout
 
@@ -123,7 +122,7 @@ def _prior_draws(program: Program, study: Study, keys: Array, normals: Array) ->
     return jax.vmap(one)(keys, normals)
 
 
-def _prior(fit: Fitted, draws: int, personal: set[str]) -> xr.Dataset:
+def _prior(fit: Fitted, draws: int, personal: frozenset[str]) -> xr.Dataset:
     """What subjects share. Empty if some prior cannot be drawn from, as an improper one cannot."""
     problem, random = fit.posterior.problem, Random(fit.seed, draws, paired=False)
     keys = random.stream("prior keys").integers(2**32, size=(draws, 2), dtype=np.uint32)
@@ -202,16 +201,11 @@ def groups(fit: Fitted, draws: int = 500) -> dict[str, xr.Dataset]:
     personal = subject_sites(problem.program, problem.study)
     weights = {s.name for s in problem.program.layout.local if s.kind in ("field", "factor")}
     values = {n: v for n, v in posterior_draws(part, draws).items() if n not in weights}
-    # A small study is quickest with the code already compiled; a large one needs the memory more.
-    small = stats is None and fit.data.num_subjects <= _MOST_SPLIT
-    width = draws if small and DRAWS // 2 <= draws <= 2 * DRAWS else DRAWS // (1 if small else 2)
     result = {
         "posterior": _sites(part, values, personal, chains),
         "prior": _prior(part, draws // chains, personal),
         **_measurements(part, Random(fit.seed, draws, paired=False), chains),
-        "variance_decomposition": decompose(
-            thinned(part, _MOST_SPLIT), None, "first_order", 0, width
-        ),
+        "variance_decomposition": decompose(thinned(part, _MOST_SPLIT), None, "first_order", 0),
     }
     if stats is None:
         result["posterior"].attrs["draws"] = _INDEPENDENT

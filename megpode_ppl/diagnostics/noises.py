@@ -36,15 +36,15 @@ class Nested(Random):
 class Census(Random):
     """Gives zeros, and notes each size of noise that it is asked for."""
 
-    def __init__(self, count: int) -> None:
-        super().__init__(0, count)
+    def __init__(self) -> None:
+        super().__init__(0, 1)
         self.asked: set[tuple[str, int]] = set()
 
     def normal(self, purpose: str, shape: tuple[int, ...], label: str = "") -> NDArray:
         self.asked.add((purpose, math.prod(shape)))
         return np.zeros((self.count, *shape))
 
-    def nudges(self, *, diffusion: bool = True) -> Iterator["Nudged"]:
+    def nudges(self, most_draws: int, *, diffusion: bool = True) -> Iterator["Nudged"]:
         """Blocks of draws that between them move every noise once."""
         # A target feels only its own bridge, so targets can share columns without any error.
         most = {"bridge": MOST_STATES} if diffusion else {"bridge": 0, "onward": 0}
@@ -52,7 +52,8 @@ class Census(Random):
         for purpose, entries in dict(sorted(self.asked)).items():
             spans[purpose] = range(used, used + min(entries, most.get(purpose, _MOST_COLUMNS)))
             used = spans[purpose].stop
-        return (Nudged(self.count, first, spans) for first in range(0, used, self.count))
+        firsts = range(0, used, most_draws)
+        return (Nudged(min(most_draws, used - first), first, spans) for first in firsts)
 
 
 class Nudged(Random):

@@ -19,7 +19,7 @@ from ..infer.mean_field.posterior import MeanFieldPosterior
 from .subsets import gaussian
 
 
-@compiled()
+@compiled(work="little")
 def _weight_map(program: Program, study: Study, point: Point) -> tuple[Array, Array]:
     """The field's weights as a linear map of the unit local effects, and each weight's state."""
     still, none = program.still(), jnp.zeros(size(program.layout.local, centred=True))

@@ -102,6 +102,9 @@ class _Recorded:
         self.kept[chunk.subjects[0]] = Individuals(local, path[np.arange(len(path)), :, start])
         return drawn._replace(path=path)
 
+    def effects(self, chunk: Chunk, random: Random) -> NDArray:
+        return self.individuals(chunk, random).local
+
 
 def _states(drawn: Projected) -> NDArray:
     return np.where(drawn.failed[..., None], np.nan, drawn.states)
@@ -122,7 +125,7 @@ def _draw(posterior: Posterior, targets: Targets, at: NDArray | None, random: Ra
         rows, local = chunk.subjects, recorded.kept[chunk.subjects[0]].local
         where = (at[rows], Context(time[rows], inputs[rows]))
         both = rates(problem.program, chunk.batch.study, population, local, *where)
-        return np.asarray(both)[:, :, 0].swapaxes(1, 2)
+        return both[:, :, 0].swapaxes(1, 2)
 
     starts = [recorded.kept[chunk.subjects[0]].path[:, None] for chunk in problem.chunks]
     parts = (each(rate, problem.chunks), starts)
@@ -191,16 +194,17 @@ def _exact(draw: Callable[[Random], _Draws], centre: _Draws, blocks: list[Nested
     return _Split._make([*variances, _Local(*totals[8:]).explained()])
 
 
-def _group(fit: Fitted, times: NDArray, method: Method, draws: int, width: int) -> xr.Dataset:
-    targets, census = at_times(fit.data, times), Census(width)
+def _group(fit: Fitted, times: NDArray, method: Method, draws: int) -> xr.Dataset:
+    targets, census = at_times(fit.data, times), Census()
     centre = _draw(fit.posterior, targets, None, census)
     draw = partial(_draw, fit.posterior, targets, centre.path[:, :, 0])
     with np.errstate(invalid="ignore", over="ignore"):
         if method == "first_order":
-            nudges = census.nudges(diffusion=fit.posterior.problem.program.layout.normalised)
+            diffusion = fit.posterior.problem.program.layout.normalised
+            nudges = census.nudges(DRAWS // 2, diffusion=diffusion)
             split = _first_order(draw, centre, nudges)
         else:
-            blocks = [Nested(fit.seed + block, width) for block in range(-(-draws // width))]
+            blocks = [Nested(fit.seed + block, DRAWS) for block in range(-(-draws // DRAWS))]
             split = _exact(draw, centre, blocks)
     coords = {"subject": list(fit.data.subjects), "time": times, "state": list(fit.states)}
     values = {"path": centre.path[:, :, 0], **split._asdict()}
@@ -208,16 +212,13 @@ def _group(fit: Fitted, times: NDArray, method: Method, draws: int, width: int) 
     return result.assign(local_dof=local_dof(fit))
 
 
-def decompose(
-    fit: Fitted, times: ArrayLike | None, method: Method, draws: int, width: int
-) -> xr.Dataset:
-    """`width` draws go at a time, so that a caller can reuse code compiled for that many."""
+def decompose(fit: Fitted, times: ArrayLike | None, method: Method, draws: int) -> xr.Dataset:
     chosen = (
         np.unique(np.linspace(*window(fit.data), TIMES))
         if times is None
         else as_times(times, fit.data)
     )
-    groups = [_group(group, chosen, method, draws, width) for group in in_groups(gaussian(fit))]
+    groups = [_group(group, chosen, method, draws) for group in in_groups(gaussian(fit))]
     result = xr.concat(groups, "subject").assign_attrs(method=method)
     for name, meaning in MEANINGS.items():
         result[name].attrs["long_name"] = meaning
@@ -249,4 +250,4 @@ def variance_decomposition(
     if method not in ("first_order", "exact"):
         raise ValueError(f'method is "first_order" or "exact", not {method!r}.')
     chosen = restricted(gaussian(fit), rows_of(fit, subjects))
-    return decompose(chosen, times, method, check_count("draws", draws, DRAWS, 10**6), DRAWS)
+    return decompose(chosen, times, method, check_count("draws", draws, DRAWS, 10**6))

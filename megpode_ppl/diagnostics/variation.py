@@ -61,7 +61,7 @@ def _typical_rates(
     problem = fit.posterior.problem
     study = replace(problem.study, subjects=typical_subject(problem)[1])
     where = jax.tree.map(lambda part: part[None], points)
-    return np.asarray(rates(problem.program, study, population, local[None], *where))[0]
+    return rates(problem.program, study, population, local[None], *where)[0]
 
 
 def _rms(variance: NDArray) -> NDArray:

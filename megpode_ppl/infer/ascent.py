@@ -154,8 +154,8 @@ def ascend(
     store = None if checkpoint is None else Checkpoint(checkpoint, state.progress, method)
     if store is not None:
         progress, losses = store.resume()
-        state = state._replace(progress=progress, losses=losses)
-        steps -= len(losses)
+        steps -= max(len(losses) - len(state.losses), 0)
+        state = state._replace(progress=progress, losses=losses or state.losses)
     for left in reversed(range(steps)):
         if state.ended:
             break

@@ -4,6 +4,7 @@ The chain's state is the departure from the reference. Its columns are the depar
 subject's params and weights from theirs, and last a constant.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -38,20 +39,23 @@ class Slopes(NamedTuple):
     features: tuple[Array, ...]
 
 
+def _with_slopes(function: Callable, at: Array) -> tuple:
+    """The value, and its derivatives along a new first axis."""
+    units = jnp.eye(len(at), dtype=at.dtype)
+    return jax.vmap(lambda unit: jax.jvp(function, (at,), (unit,)), out_axes=(None, 0))(units)
+
+
 def slopes(system: System, coefficients: Coefficients, path: Array, context: Context) -> Slopes:
     params, weights = coefficients
 
     def at(x: Array, context: Context) -> Slopes:
-        def parts(x: Array) -> tuple:
-            return system.mean(x, params, context), system.features(x, context)
-
-        (mean, features), by_state = jax.vmap(
-            lambda unit: jax.jvp(parts, (x,), (unit,)), out_axes=(None, 0)
-        )(jnp.eye(len(x)))
+        size, both = len(x), jnp.concatenate([x, params])
+        mean, by_both = _with_slopes(lambda z: system.mean(z[:size], z[size:], context), both)
+        features, by_state = _with_slopes(lambda x: system.features(x, context), x)
         return Slopes(
             system.weighted(mean, weights, features),
-            system.weighted(by_state[0], weights, by_state[1]).T,
-            jax.jacfwd(system.mean, 1)(x, params, context),
+            system.weighted(by_both[:size], weights, by_state).T,
+            by_both[size:].T,
             features,
         )
 

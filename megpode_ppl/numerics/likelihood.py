@@ -27,14 +27,38 @@ class Measured(NamedTuple):
     present: Bool[Array, "node output"]
 
 
+class Tails(NamedTuple):
+    """A unit noise as numbers: one over its degrees of freedom, and its log density at zero."""
+
+    weight: Array | float
+    log_peak: Array | float
+
+
+def tails_of(df: float) -> Tails:
+    """The normal law is the Student-t whose `weight` is too small to change any digit."""
+    if math.isinf(df):
+        return Tails(1e-60, -math.log(2 * math.pi) / 2)
+    peak = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
+    return Tails(1 / df, peak)
+
+
 class Noise(NamedTuple):
-    """One output's error. `floor` is a level far below the data, under which the log is linear."""
+    """One output's error. `floor` is a level far below the data, under which the log is linear.
+
+    `df` is compiled into the code. Where it is NaN, `given` holds the tails as numbers instead,
+    which serves for all but censoring.
+    """
 
     additive: Array
     proportional: Array
     floor: Array
     log: bool = False
     df: float = math.inf
+    given: Tails | None = None
+
+    @property
+    def tails(self) -> Tails:
+        return self.given or tails_of(self.df)
 
     def link(self, y: Array) -> Array:
         if not self.log:
@@ -52,7 +76,10 @@ class Noise(NamedTuple):
         return jnp.exp(noisy) if self.log else noisy
 
     def unit_log_pdf(self, u: Array) -> Array:
-        return stats.norm.logpdf(u) if math.isinf(self.df) else stats.t.logpdf(u, self.df)
+        if math.isinf(self.df):
+            return stats.norm.logpdf(u)
+        weight, log_peak = self.tails
+        return log_peak - (1 + weight) / (2 * weight) * jnp.log1p(weight * u**2)
 
     def unit_log_cdf(self, u: Array) -> Array:
         return special.log_ndtr(u) if math.isinf(self.df) else _student_log_cdf(self.df, u)
@@ -103,7 +130,7 @@ def _interval(noise: Noise, low: Array, high: Array) -> tuple[Array, Array, Arra
 
 def _precision(noise: Noise, u: Array) -> Array:
     """The weight of iteratively reweighted least squares: score = precision * residual."""
-    return jnp.ones_like(u) if math.isinf(noise.df) else (noise.df + 1) / (noise.df + u**2)
+    return (1 + noise.tails.weight) / (1 + noise.tails.weight * u**2)
 
 
 def expand(
@@ -149,7 +176,7 @@ def expand(
         )
     growth = interaction * (1 - blend) * noise.proportional**2 * level / sd
     # An outlier loses its weight but still pulls the sd up, so that pull keeps its own curvature.
-    about_sd = 2 * curvature if math.isinf(noise.df) else 2 * noise.df / (noise.df + 3)
+    about_sd = 2 / (1 + 3 * noise.tails.weight)
     if censored:
         about_sd = jnp.where(lower < upper, 2 * curvature, about_sd)
     score, curvature = score + growth * widening, curvature + growth**2 * about_sd

@@ -46,7 +46,7 @@ def posterior_draws(
     if not subjects:
         return common
     own = site_values(
-        posterior, population, lambda c: posterior.individuals(c, random).local, frozenset(large)
+        posterior, population, lambda c: posterior.effects(c, random), frozenset(large)
     )
     return own | common
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike, NDArray
 from ..data.population import DataError
 from ..design.grid import standardise
 from ..design.study import Study
+from ..infer.engine.draws import in_blocks, over_draws
 from ..infer.engine.posterior import Population, Posterior, Random
 from ..infer.engine.problem import Problem
 from ..infer.engine.program import Program, Run
 from ..infer.engine.signature import signed
-from ..infer.engine.values import over_draws
 from ..numerics.system import Context
 from .prediction import typical_local, typical_subject
 
@@ -28,7 +28,7 @@ Points: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame
 
 
 @signed()
-def rates(
+def _rates(
     program: Program,
     study: Study,
     population: Population,
@@ -36,8 +36,6 @@ def rates(
     states: Float[Array, "subject point state"],
     context: Context,
 ) -> Float[Array, "subject draw 2 point state"]:
-    """The whole field, and its mechanistic mean alone, without doses."""
-
     def one(run: Run, states: Array, context: Context) -> Array:
         space, system, own = run.law.path.space, run.system, run.coefficients
 
@@ -48,6 +46,15 @@ def rates(
         return standard * space.stretch(states) / study.scaling.time_unit
 
     return over_draws(program, one, study, population, local, [states], [context])
+
+
+def rates(
+    program: Program, study: Study, population: Population, local: NDArray, *where: Any
+) -> Float[NDArray, "subject draw 2 point state"]:
+    """The whole field, and its mechanistic mean alone, at states and contexts, without doses."""
+    return in_blocks(
+        program, lambda *block: _rates(program, study, *block, *where), population, local
+    )
 
 
 def as_points(problem: Problem, states: Points, time: ArrayLike | None) -> tuple[NDArray, Context]:
@@ -114,11 +121,11 @@ def field_draws(
         row = subject_index(problem, subject)
         chunk = next(chunk for chunk in problem.chunks if row in chunk.members)
         study = problem.study.take(np.array([row]))
-        local = np.asarray(posterior.individuals(chunk, random).local)[: chunk.count]
+        local = posterior.effects(chunk, random)[: chunk.count]
         local = local[chunk.members == row]
     where = jax.tree.map(lambda part: part[None], (points, context))
     draws = rates(problem.program, study, posterior.population(random), local, *where)
-    return points, np.asarray(draws)[0]
+    return points, draws[0]
 
 
 def field(

@@ -15,12 +15,13 @@ from ..data.population import DataError, Doses, PopulationData
 from ..design.padding import bounds, padded_schedule, size_class, slots
 from ..design.study import Study, describe_events
 from ..infer.engine.chunks import Chunk
+from ..infer.engine.draws import in_blocks, over_draws
 from ..infer.engine.posterior import Individuals, Population, Posterior, Random
 from ..infer.engine.problem import Problem
 from ..infer.engine.program import Program, Run
 from ..infer.engine.runtime import each
 from ..infer.engine.signature import models_unchanged, signed
-from ..infer.engine.values import Noiseless, over_draws
+from ..infer.engine.values import Noiseless
 from ..numerics import flow
 from ..numerics.schedule import Schedule
 from ..numerics.system import Context
@@ -31,6 +32,8 @@ Who = Literal["fitted", "new", "typical"]
 MOST_FORECAST_NODES = 20_000
 # Steps times draws, over the subjects of one chunk.
 MOST_DRAWN_STEPS = 50_000_000
+# An empty slot costs little, so most predictions are padded to one shape, and share their code.
+_LEAST_STEPS, _LEAST_TARGETS = 96, 32
 
 
 class Projected(NamedTuple):
@@ -59,14 +62,14 @@ class _Shocks(NamedTuple):
 @signed(2)
 def _project(
     program: Program,
-    kinds: tuple[bool, bool],
+    within: bool,
     study: Study,
     population: Population,
     own: Individuals,
     asked: _Asked,
     shocks: _Shocks,
 ) -> Projected:
-    """`kinds` says whether any target lies within the data, and whether any lies beyond."""
+    """Unless `within`, every target is reached by a solve, and none from the fitted path."""
 
     def one(
         run: Run, path: Array, steps: Array | None, gain: Array, asked: _Asked, shocks: _Shocks
@@ -77,13 +80,12 @@ def _project(
             steering = flow.Steering(steps, gain)
             path, escaped = flow.follow(system, coefficients, asked.schedule, path, steering)
             failed |= escaped.any()
-        if kinds[0]:
+        if within:
             where = (asked.segment, asked.context.time, shocks.bridge)
             state = flow.interpolate(system, coefficients, asked.schedule, path, *where)
-        if kinds[1]:
-            solved = flow.roll_out(system, coefficients, asked.plan, path, shocks.steps)
-            state = jnp.where(beyond[:, None], solved.path[asked.slot], state)
-            failed |= beyond & solved.failed[asked.slot]
+        solved = flow.roll_out(system, coefficients, asked.plan, path, shocks.steps)
+        state = jnp.where(beyond[:, None], solved.path[asked.slot], state)
+        failed |= beyond & solved.failed[asked.slot]
         outputs = system.outputs(state, coefficients.params, asked.context)
         failed |= ~jnp.isfinite(outputs).all(-1)
         noise = jnp.array([noise[:3] for noise in system.noises]).T
@@ -92,13 +94,18 @@ def _project(
     return over_draws(program, one, study, population, *own[:3], [own.gain], [asked], shocks)
 
 
-def _individuals(posterior: Posterior, chunk: Chunk, random: Random, who: Who) -> Individuals:
+def _effects(posterior: Posterior, chunk: Chunk, random: Random, who: Who) -> NDArray:
     if who == "fitted":
-        return posterior.individuals(chunk, random)
-    sd, states = posterior.local_sd, len(posterior.problem.program.layout.states)
-    source = random if who == "new" else Noiseless(random.count)
-    local = sd * source.each("new", sd.shape, posterior.problem, chunk)
-    return Individuals(local, np.zeros((len(local), random.count, 1, states)))
+        return posterior.effects(chunk, random)
+    source, sd = random if who == "new" else Noiseless(random.count), posterior.local_sd
+    return sd * source.each("new", sd.shape, posterior.problem, chunk)
+
+
+def _padded(values: NDArray, size: int) -> NDArray:
+    """Along the axis that follows the draws."""
+    padded = np.zeros((*values.shape[:2], size, *values.shape[3:]))
+    padded[:, :, : values.shape[2]] = values
+    return padded
 
 
 class _Job(NamedTuple):
@@ -131,7 +138,7 @@ def _ask(job: _Job, chunk: Chunk, sizes: tuple[int, int]) -> tuple[_Asked, NDArr
 
 
 def _sizes(job: _Job, draws: int) -> tuple[int, int]:
-    """The padded numbers of steps and of targets for each subject, if they are within limits."""
+    """The most steps and targets of any subject, if they are within limits."""
     steps, targets = np.diff(job.plan_edges).max(), np.diff(job.target_edges).max()
     step = job.problem.study.scaling.span / job.problem.program.layout.grid_options.steps
     if (reach := max(steps, -job.plans.nodes["back"].min() / step)) > MOST_FORECAST_NODES:
@@ -145,7 +152,7 @@ def _sizes(job: _Job, draws: int) -> tuple[int, int]:
             f"memory: the limit is {MOST_DRAWN_STEPS:,} for 16 subjects. Ask for fewer draws, or "
             "fewer times at once."
         )
-    return size_class(steps), size_class(targets)
+    return steps, targets
 
 
 def _determined(problem: Problem) -> bool:
@@ -183,33 +190,38 @@ def project(
     plans = make_plans(problem, data, targets, free)
     edges = np.searchsorted(targets.subject, np.arange(data.num_subjects + 1))
     job = _Job(problem, data, targets, plans, bounds(plans.nodes, data.num_subjects), edges)
-    sizes = _sizes(job, random.count)
-    kinds = (bool((plans.row < 0).any()), bool((plans.row >= 0).any()))
+    steps, count = _sizes(job, random.count)
+    sizes = (size_class(max(steps, _LEAST_STEPS)), size_class(count, _LEAST_TARGETS))
+    on_path = who == "fitted" and not determined
+    bridges = count * bool((plans.row < 0).any())
+    kicks = steps * bool((plans.row >= 0).any() and not determined)
     population, states = posterior.population(random), len(problem.program.layout.states)
     description = describe_events(problem.study.description, data)
     noisy = Noiseless(random.count) if who == "typical" else random
 
     def one(chunk: Chunk) -> tuple[NDArray, Summary]:
         asked, index, real = _ask(job, chunk, sizes)
-        shocks = _Shocks(
-            (noisy if kinds[0] else Noiseless(random.count)).each(
-                "bridge", (sizes[1], states), problem, chunk
-            ),
-            noisy.each(
-                "onward", (1 if determined else sizes[0] * kinds[1], 2, states), problem, chunk
-            ),
-        )
         study = replace(chunk.batch.study, description=description)
-        own = _individuals(posterior, chunk, random, who)
+        if on_path:
+            own = posterior.individuals(chunk, random)
+        else:
+            units = _effects(posterior, chunk, random, who)
+            own = Individuals(units, np.zeros((*units.shape[:2], 1, states)))
         own = own if local is None else own._replace(local=own.local + local)
-        own = (
-            Individuals(own.local, np.zeros((*own.local.shape[:2], 1, states)))
-            if determined
-            else own
+
+        def solve(population: Population, part: Individuals, bridge: NDArray, kick: NDArray) -> Any:
+            shocks = _Shocks(
+                _padded(bridge, sizes[1]), _padded(kick, 1 if determined else sizes[0])
+            )
+            where = (study, population, part._replace(gain=own.gain), asked, shocks)
+            drawn = _project(problem.program, on_path or bridges > 0, *where)
+            return Projected(*(np.asarray(p)[:, :, :count] for p in drawn[:4]), drawn.noise)  # type: ignore[call-arg]
+
+        shocks = (
+            noisy.each("bridge", (bridges, states), problem, chunk),
+            noisy.each("onward", (kicks, 2, states), problem, chunk),
         )
-        drawn = jax.device_get(
-            _project(problem.program, kinds, study, population, own, asked, shocks)
-        )
+        drawn = in_blocks(problem.program, solve, population, own._replace(gain=None), *shocks)
         subject, slot = np.nonzero(real)
         at_targets = (part[subject, :, slot] for part in drawn[:4])
         return index[real], summarise(Projected(*at_targets, drawn.noise[subject]))  # type: ignore[call-arg]

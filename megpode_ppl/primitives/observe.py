@@ -15,6 +15,7 @@ from jaxtyping import Array
 from ..data.population import DataError, PopulationData
 from ..design.padding import grid_study
 from ..design.study import Data
+from ..numerics.likelihood import Tails
 from ..numerics.schedule import Dosing
 from ..numerics.system import Coefficients, Context, System
 from .distribution import KalmanMarginal
@@ -158,6 +159,9 @@ def observe(
         )
         for index, each in enumerate(errors)
     )
+    if study.tails is not None:
+        given = map(Tails, *study.tails)  # type: ignore[arg-type]
+        noises = tuple(n._replace(df=np.nan, given=t) for n, t in zip(noises, given, strict=True))
     system, coefficients = assemble(path, _output(name, output, params, path), noises)
     gridded = study.gridded
     if isinstance(data, PopulationData):

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ..design.padding import bounds
 from ..design.study import Study, Subjects
+from ..infer.engine.chunks import by_subject
 from ..infer.engine.problem import Linearisation, Problem
 from ..infer.engine.program import Layout, Move, Point, Program, alone, size
 from ..infer.engine.signature import signed
@@ -39,7 +40,7 @@ def outline(layout: Layout) -> dict[str, list]:
     }
 
 
-@signed()
+@signed(work="little")
 def _scales(program: Program, study: Study, point: Point, local: Array) -> Array:
     """What unit effects come to, the measurement errors, and the noise of the path."""
     units = (jnp.ones(size(sites)) for sites in (program.layout.shared, program.layout.local))
@@ -56,7 +57,7 @@ def probe(problem: Problem, at: Linearisation) -> Probes:
     return Probes(fingerprint(problem, at), np.asarray(scales))
 
 
-@signed()
+@signed(work="little")
 def _equations(program: Program, study: Study, point: Point, local: Array, states: Array) -> Array:
     scaling, routes = study.scaling, jnp.arange(len(study.description.routes))
     inputs = jnp.stack([scaling.inputs.low, scaling.inputs.mean, scaling.inputs.high])
@@ -82,7 +83,13 @@ def probe_subjects(problem: Problem, at: Linearisation) -> NDArray:
     edges = bounds(problem.grid, problem.data.num_subjects)[:-1]
     low, high = (extreme.reduceat(at.path, edges) for extreme in (np.minimum, np.maximum))
     states = np.stack([low + share * (high - low) for share in (0.1, 0.5, 0.9)], 1)
-    return np.asarray(_equations(problem.program, problem.study, at.point, at.local, states))
+    parts = [
+        _equations(
+            problem.program, c.batch.study, at.point, at.local[c.subjects], states[c.subjects]
+        )
+        for c in problem.chunks
+    ]
+    return by_subject(problem.chunks, parts, problem.data.num_subjects)
 
 
 def subject_difference(problem: Problem, at: Linearisation, then: NDArray | None) -> str | None:

@@ -69,10 +69,10 @@ def test_subjects_taken_in_groups_get_the_same_split(lines, monkeypatch):
 
 def test_a_noise_too_large_to_nudge_entry_by_entry_keeps_its_total(monkeypatch):
     monkeypatch.setattr(noises, "_MOST_COLUMNS", 300)
-    census = noises.Census(128)
+    census = noises.Census()
     census.normal("steps", (2000,))
-    columns = np.vstack([n.normal("steps", (2000,)) for n in census.nudges()]) / noises.NUDGE
-    assert len(columns) == 384
+    columns = np.vstack([n.normal("steps", (2000,)) for n in census.nudges(128)]) / noises.NUDGE
+    assert len(columns) == 300
     assert_allclose((columns**2).sum(0), 1)
     assert (columns.sum(1) ** 2).sum() == pytest.approx(2000, rel=0.25)
 

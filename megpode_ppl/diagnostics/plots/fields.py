@@ -37,11 +37,11 @@ def _rates(fit: Fitted, row: int | None, points: NDArray) -> Float[NDArray, "dra
     else:
         chunk = next(chunk for chunk in problem.chunks if row in chunk.members)
         study, place = problem.study.take(np.array([row])), np.flatnonzero(chunk.members == row)
-        local = np.asarray(posterior.individuals(chunk, random).local)[place]
+        local = posterior.effects(chunk, random)[place]
     where = as_points(problem, points, np.mean(window(fit.data)))
     where = jax.tree.map(lambda part: part[None], where)
     drawn = rates(problem.program, study, posterior.population(random), local, *where)
-    return np.asarray(drawn)[0, :, 0]
+    return drawn[0, :, 0]
 
 
 def _spans(states: NDArray, count: int) -> Float[NDArray, "point state"]:

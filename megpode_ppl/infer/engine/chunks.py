@@ -15,9 +15,9 @@ from ...numerics.system import Record
 _WIDTHS = (1, 4, 16)
 # Padded node visits per sweep that are worth one more compilation to avoid.
 _WORTH_COMPILING = 4000
-# The least nodes of a subject. Equations usually get a finer grid in the course of a fit, and in a
-# small study it costs far less to pad for that than to compile again.
-_LEAST_NODES, _ROOMY_NODES, _SMALL_STUDY = 32, 64, 32
+# The least nodes of a subject. Equations usually get a finer grid in the course of a fit, and up to
+# each number of subjects it costs less to pad to so many nodes for that than to compile again.
+_LEAST_NODES, _ROOMY_NODES = 32, {32: 96, 256: 64}
 
 
 class Batch(NamedTuple):
@@ -57,11 +57,12 @@ def make_chunks(
     edges = bounds(nodes, data.num_subjects)
     lengths = np.diff(edges)
     values = np.bincount(data.observations.subject, minlength=data.num_subjects)
-    least = _ROOMY_NODES if mechanistic and data.num_subjects <= _SMALL_STUDY else _LEAST_NODES
+    roomy = [n for most, n in _ROOMY_NODES.items() if mechanistic and data.num_subjects <= most]
+    least = max(roomy, default=_LEAST_NODES)
     chunks: list[Chunk] = []
     for tier in _tiers(lengths):
         width = next((w for w in _WIDTHS if len(tier) <= (2 * w if w > 1 else 1)), _WIDTHS[-1])
-        length, rows = size_class(lengths[tier].max(), least), size_class(values[tier].max())
+        length, rows = size_class(max(lengths[tier].max(), least)), size_class(values[tier].max())
         for begin in range(0, len(tier), width):
             members = tier[begin : begin + width]
             subjects = np.resize(members, width)

@@ -225,7 +225,7 @@ def discover(model: Callable, study: Study) -> Program:
     return _discover(model, structure, shapes)
 
 
-@compiled()
+@compiled(work="little")
 def _summaries(program: Program, study: Study) -> tuple[PriorSummary, PriorSummary, Array]:
     layout = program.layout
     first = alone(study, jax.tree.map(lambda column: column[0], study.subjects))

@@ -85,6 +85,9 @@ class Posterior(Protocol):
 
     def individuals(self, chunk: Chunk, random: Random) -> Individuals: ...
 
+    def effects(self, chunk: Chunk, random: Random) -> Float[NDArray, "subject draw local"]:
+        """The `local` of `individuals`, without the cost of the paths."""
+
     def hyper_draws(self, random: Random) -> Float[NDArray, "draw hyper"]:
         """Draws that show the uncertainty of the hyperparameters, where that is known."""
 

@@ -14,6 +14,7 @@ from ...data.population import PopulationData
 from ...design.grid import changed, fitting_grid
 from ...design.padding import guess_at
 from ...design.study import Study, Subjects
+from ...numerics.likelihood import Tails, tails_of
 from ...numerics.system import Record
 from ...primitives.distribution import first_path
 from ...primitives.observe import check_positive
@@ -108,7 +109,9 @@ def set_up(
     model: Callable, data: PopulationData, study: Study, nodes: NDArray | None = None
 ) -> Problem:
     with jax.enable_x64(True):
-        program = discover(model, study)
+        program = discover(model, replace(study, tails=None))
+        tails = Tails(*np.transpose([tails_of(df) for _, df in program.layout.laws]))
+        study = replace(study, tails=None if study.description.censored else tails)
         hypers, parameters = prior_summaries(program, study)
     check_positive(program.layout.strict, data)
     if nodes is None:
@@ -126,7 +129,7 @@ def over_subjects(function: Callable, batch: Batch, *arrays: Any) -> Any:
     return jax.vmap(jax.jit(one))(batch.study.subjects, batch.record, *arrays)
 
 
-@signed()
+@signed(work="little")
 def _first_paths(program: Program, point: Point, batch: Batch, guess: Array) -> Array:
     def one(study: Study, record: Record, guess: Array) -> Array:
         run = program.at(study, point, np.zeros(size(program.layout.local, centred=True)))

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -240,4 +241,4 @@ class Program(NamedTuple):
 def alone(study: Study, subject: Subjects) -> Study:
     """The study of one subject, as `jax.vmap` over `study.subjects` hands it over."""
     one = jax.tree.map(lambda column: column[None], subject)
-    return Study(study.description, study.scaling, study.centres, one)
+    return replace(study, subjects=one, gridded=None)

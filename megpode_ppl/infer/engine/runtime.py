@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache, cached_property, partial, update_wrapper, wraps
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import numpy as np
@@ -25,14 +25,19 @@ Outcome = TypeVar("Outcome")
 Signature = Callable[..., str | None]
 
 _LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
-# Our programs are hundreds of small kernels. These settings halve the time to compile them, and
-# hand nothing but matrix products to a library that is slower at the rest, at that size.
+_LEVEL = "xla_backend_optimization_level"
+# Our programs are hundreds of small kernels. These settings halve the time both to compile and to
+# run them, and hand nothing but matrix products to a library that is slower at the rest.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
+    _LEVEL: 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
     _LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
+# How much work a program does in its life. "little" compiles in a third of the time of "some", and
+# runs ten times as slowly. "much" is minutes, for which full optimisation pays.
+Work = Literal["little", "some", "much"]
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _POOL = ThreadPoolExecutor(min(_CORES, 8), thread_name_prefix="megpode")
 _COMPILER = ThreadPoolExecutor(min(_CORES, 4), thread_name_prefix="megpode-compile")
@@ -118,10 +123,10 @@ class Compiled:
     """
 
     def __init__(
-        self, function: Callable, static: int, signature: Signature | None, *, quick_build: bool
+        self, function: Callable, static: int, signature: Signature | None, work: Work
     ) -> None:
         update_wrapper(self, function)
-        self._function, self.static, self._quick_build = function, static, quick_build
+        self._function, self.static, self._work = function, static, work
         self._signature = signature
         self._builds: dict[Hashable, _Build] = {}
         register_backend_cache(self, "megpode_ppl's executables")
@@ -132,7 +137,8 @@ class Compiled:
 
     @cached_property
     def options(self) -> dict[str, Any]:
-        return {k: v for k, v in _options().items() if self._quick_build or k == _LIBRARY}
+        known = {k: v for k, v in _options().items() if self._work != "much" or k == _LIBRARY}
+        return known | {_LEVEL: 0} if self._work == "little" and _LEVEL in known else known
 
     @cached_property
     def jitted(self) -> Any:
@@ -209,10 +215,9 @@ class Compiled:
 
 
 def compiled(
-    static: int = 1, *, signature: Signature | None = None, quick_build: bool = True
+    static: int = 1, *, signature: Signature | None = None, work: Work = "some"
 ) -> Callable[[Callable], Compiled]:
-    """Code that will run for minutes should have no `quick_build`: full optimisation then pays."""
-    return partial(Compiled, static=static, signature=signature, quick_build=quick_build)
+    return partial(Compiled, static=static, signature=signature, work=work)
 
 
 def _in_float64(function: Callable[..., Outcome], *args: Any) -> Outcome:

@@ -103,6 +103,8 @@ def _signature(program: Program, study: Study) -> str | None:
     )
     code = None if _has_own_derivatives(traced.jaxpr.jaxpr) else contents(traced.lower())
     # The jaxpr shows what the lowered code does not, such as a `stop_gradient`.
+    # Compiled code knows the errors only through the model.
+    layout = layout._replace(laws=(), errors=())
     parts = (_SOURCE, numpyro.__version__, np.__version__, layout, fixed, str(traced.jaxpr), code)
     return hashlib.sha256(repr(parts).encode()).hexdigest() if code else None
 

@@ -1,7 +1,7 @@
 """From flat draws back to the model's own named sites."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from ...design.study import Study, Subjects
+from ...design.study import Study
 from ...numerics.system import Context
 from .chunks import Chunk, by_subject
+from .draws import in_blocks, over_draws
 from .posterior import Population, Posterior, Random
 from .problem import Linearisation, Problem
-from .program import Program, Run, alone, size
+from .program import Program, Run, size
 from .runtime import each
 from .signature import signed
 
@@ -30,47 +31,6 @@ class Noiseless(Random):
         return np.zeros((self.count, *shape))
 
 
-def over_draws(
-    program: Program,
-    function: Callable,
-    study: Study,
-    population: Population,
-    local: Array,
-    *arrays: Any,
-) -> Any:
-    """Map `function(run, *slices)` over the subjects and then the draws of `local` and `arrays`.
-
-    An entry of `arrays` wrapped in a list has a subject axis but no draw axis.
-    """
-    hypers, count = population.hypers, len(population.shared)
-    components = len(hypers) if hypers.ndim == 2 else 0
-
-    def one_subject(subject: Subjects, local: Array, *arrays: Any) -> Any:
-        @jax.jit
-        def one_draw(hypers: Array, drawn: tuple) -> Any:
-            *units, own = drawn
-            run = program.run(alone(study, subject), hypers, *units)
-            pairs = zip(arrays, own, strict=True)
-            return function(run, *(a[0] if isinstance(a, list) else b for a, b in pairs))
-
-        own = [None if isinstance(array, list) else array for array in arrays]
-        drawn = (*population[1:], local, own)
-        if not components:
-            return jax.vmap(one_draw, (None, 0))(hypers, drawn)
-        if not program.layout.flexible:
-            return jax.vmap(one_draw)(hypers[np.arange(count) % components], drawn)
-        # Each draw of the length-scales factorises its own kernels, which must not be batched.
-        dealt = np.arange(-(-count // components) * components).reshape(-1, components).T % count
-        results = jax.lax.map(
-            lambda pair: jax.vmap(one_draw, (None, 0))(*pair),
-            (hypers, jax.tree.map(lambda part: part[dealt], drawn)),
-        )
-        number = np.arange(count)
-        return jax.tree.map(lambda part: part[number % components, number // components], results)
-
-    return jax.vmap(one_subject)(study.subjects, local, *arrays)
-
-
 def _named(program: Program, run: Run) -> dict[str, Array]:
     layout = program.layout
     latent = {site.name for sites in layout.sites for site in sites}
@@ -81,21 +41,27 @@ def _named(program: Program, run: Run) -> dict[str, Array]:
     }
 
 
-@signed()
+@signed(work="little")
 def _site_values(program: Program, study: Study, population: Population, local: Array) -> dict:
     return over_draws(program, partial(_named, program), study, population, local)
 
 
-def subject_sites(program: Program, study: Study) -> set[str]:
-    """The sites whose first axis is the subject."""
-
+@lru_cache(maxsize=32)
+def _subject_sites(program: Program, structure: Any, *probes: tuple) -> frozenset[str]:
     def values(study: Study) -> dict:
         zeros = (np.zeros(size(sites)) for sites in program.layout.sites)
         return _named(program, program.run(study, *zeros))
 
     with jax.enable_x64(True):
-        one, two = (jax.eval_shape(values, study.take(np.zeros(n, int))) for n in (1, 2))
-    return {name for name in one if one[name].shape != two[name].shape}
+        one, two = (jax.eval_shape(values, structure.unflatten(leaves)) for leaves in probes)
+    return frozenset(name for name in one if one[name].shape != two[name].shape)
+
+
+def subject_sites(program: Program, study: Study) -> frozenset[str]:
+    """The sites whose first axis is the subject."""
+    probes = (jax.tree.leaves(study.take(np.zeros(count, int))) for count in (1, 2))
+    shapes = (tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in each) for each in probes)
+    return _subject_sites(program, jax.tree.structure(study), *shapes)
 
 
 def site_values(
@@ -107,18 +73,21 @@ def site_values(
     """Every latent and deterministic site, by draw; without `local`, those that subjects share."""
     problem = posterior.problem
     personal = subject_sites(problem.program, problem.study)
+
+    def at(study: Study, local: NDArray) -> dict[str, NDArray]:
+        function = partial(_site_values, problem.program, study)
+        return in_blocks(problem.program, function, population, local)
+
     if local is None:
         zeros = np.zeros((1, len(population.shared), size(problem.program.layout.local)))
-        values = _site_values(
-            problem.program, problem.study.take(np.zeros(1, int)), population, zeros
-        )
-        return {name: np.asarray(v)[0] for name, v in values.items() if name not in personal}
+        values = at(problem.study.take(np.zeros(1, int)), zeros)
+        return {name: value[0] for name, value in values.items() if name not in personal}
 
     def evaluate(chunk: Chunk) -> dict:
-        values = _site_values(problem.program, chunk.batch.study, population, local(chunk))
+        values = at(chunk.batch.study, local(chunk))
         first = chunk is problem.chunks[0]
         return {
-            name: np.asarray(value)[:, :, 0] if name in personal else np.asarray(value)[0]
+            name: value[:, :, 0] if name in personal else value[0]
             for name, value in values.items()
             if name not in omit and (first or name in personal)
         }
@@ -135,19 +104,18 @@ def site_values(
 def best_local(posterior: Posterior) -> NDArray:
     """Every subject's unit effects at the posterior's centre."""
     problem = posterior.problem
-    parts = each(lambda chunk: posterior.individuals(chunk, Noiseless()).local, problem.chunks)
+    parts = each(lambda chunk: posterior.effects(chunk, Noiseless()), problem.chunks)
     return by_subject(problem.chunks, parts, problem.data.num_subjects)[:, 0]
 
 
 def best_values(posterior: Posterior) -> dict[str, NDArray]:
     centre = Noiseless()
-    values = site_values(
-        posterior, posterior.population(centre), lambda c: posterior.individuals(c, centre).local
-    )
+    own = partial(posterior.effects, random=centre)
+    values = site_values(posterior, posterior.population(centre), own)
     return {name: value[0] for name, value in values.items()}
 
 
-@signed()
+@signed(work="little")
 def _fingerprint(program: Program, study: Study, at: Linearisation) -> Array:
     run = program.at(study, at.point, at.local)
     system, own = run.system, run.coefficients

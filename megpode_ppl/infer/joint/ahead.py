@@ -10,7 +10,7 @@ from . import gradient, modes, refinement
 from .modes import Subjects
 
 
-def compile_ahead(problem: Problem, point: Point, subjects: Subjects) -> None:
+def compile_ahead(problem: Problem, point: Point, subjects: Subjects, *, refining: bool) -> None:
     """The longest to compile come first."""
     if problem.communicator.devices[0] is not None:
         return
@@ -23,5 +23,5 @@ def compile_ahead(problem: Problem, point: Point, subjects: Subjects) -> None:
         rest = (Gaussian(mean, np.diag(mean)), own.units, gradient.no_adjoint(own))
         gradient.reverse_chunk.ahead(*where, how, condensed.light, *rest)
         modes.respond_chunk.ahead(*where, condensed, mean, own.units)
-        if problem.program.layout.normalised:
+        if refining and problem.program.layout.normalised:
             refinement.chunk_steps.ahead(*where)

@@ -104,7 +104,8 @@ class Joint:
         if progress.converged or progress.stalled:
             return progress
         if isinstance(stage, Warming) and not stage.sweeps:
-            compile_ahead(problem, progress.linearisation.point, stage.subjects)
+            refining = self.approach.refinements > 0
+            compile_ahead(problem, progress.linearisation.point, stage.subjects, refining=refining)
             if piloted := self._piloted(problem):
                 return _progress(problem, Search(piloted))
         for _ in range(SETTINGS.steps_per_update):
@@ -117,6 +118,16 @@ class Joint:
             if stage.stalled or steps.has_converged(problem, stage):
                 return self._reviewed(problem, search._replace(stage=stage), stage)
         return _progress(problem, search._replace(stage=stage))
+
+    def taking_over(self, progress: Progress[Search]) -> Progress[Search]:
+        """A search that was held on its first grid, ready to go on from where it stopped."""
+        problem, search = progress.problem, progress.inner
+        if isinstance(search.stage, Warming):
+            return progress
+        with working():
+            if progress.converged or progress.stalled:
+                return self._reviewed(problem, search, search.stage)
+            return self._refined(problem, search, search.stage.here)[0] or progress
 
     def _piloted(self, problem: Problem) -> Warming | None:
         """The last sweep of a large study's warm start, from a fit to some of its subjects."""
@@ -140,6 +151,8 @@ class Joint:
         self, problem: Problem, search: Search, here: Evaluation
     ) -> tuple[Progress[Search] | None, bool]:
         """The start of an ascent on a finer grid, if one is needed and allowed; and if needed."""
+        if not self.approach.refinements:
+            return None, False
         finer = refinement.refine(problem, here.point, here.subjects)
         room = search.growth < SETTINGS.most_grid_growth
         if finer is None or not (room and search.refinements < self.approach.refinements):

@@ -50,7 +50,7 @@ class Population(NamedTuple):
     slope: Position
 
 
-@signed()
+@signed(work="little")
 def _population(
     program: Program, study: Study, position: Position, on_centred: Array, on_precision: Array
 ) -> Population:

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ from ...numerics.small import matmul, previous
 from ...numerics.system import Record, restore
 from ..engine import linear
 from ..engine.chunks import Batch, Chunk
+from ..engine.draws import blockwise, dealt
 from ..engine.posterior import Individuals, Population, Random, shared_draws
 from ..engine.problem import Gaussian, Linearisation, Problem, over_subjects
 from ..engine.program import Program, size
@@ -35,11 +37,10 @@ def _draw(
     batch: Batch,
     at: Linearisation,
     condensed: linear.Condensed,
-    shared: Array,
-    noise: tuple[Array, Array, Array],
+    shared: Float[Array, "shared draw"],
+    drawn: tuple[Array, Array, Array],
 ) -> Individuals:
-    eliminated = condensed.eliminated
-    units = blocks.local_mean(condensed.rows, eliminated, shared) + eliminated.root @ noise[0]
+    """`drawn` holds unit effects, and unit noise of the steps and the rows, by subject and draw."""
 
     def one(
         study: Study,
@@ -61,7 +62,8 @@ def _draw(
         steps, gain = (restore(part, model.order) for part in (steps, kalman.feedback(chain)))
         return Individuals(own.T, drawn, steps.transpose(2, 0, 1), gain)
 
-    arrays = (at.local, at.path, units, condensed.linearised, condensed.gains, *noise[1:])
+    units, *noise = (jnp.moveaxis(part, 1, -1) for part in drawn)
+    arrays = (at.local, at.path, units, condensed.linearised, condensed.gains, *noise)
     return over_subjects(one, batch, *arrays)
 
 
@@ -135,34 +137,46 @@ class JointPosterior:
             hypers if len(hypers) else point.hypers, point.parameters + change, shared
         )
 
-    def individuals(self, chunk: Chunk, random: Random) -> Individuals:
+    def _given_hypers(self, chunk: Chunk, random: Random) -> tuple[list[NDArray], Callable]:
+        """The draws in blocks; and for a block, its linear model and its draws of all effects."""
         problem, at = self.problem, self.linearisation.of(chunk)
         hypers = list(self._components(random).hypers) or [at.point.hypers]
-        draws, parts = [self._shared_draws(random).T], []
-        # Draw j is of component j, counting round. All get as many, so that they share code.
-        dealt = np.arange(-(-random.count // len(hypers)) * len(hypers)) % random.count
-        for number, own in enumerate(hypers):
-            condensed = linear.condense(problem, chunk, at.with_hypers(own))
-            if not number:
-                nodes, rows, states = condensed.linearised.chain.design.shape[1:]
-                shapes = (self.local_sd.shape, (nodes, states), (nodes, rows))
-                draws += [
-                    np.moveaxis(random.each(purpose, shape, problem, chunk), 1, -1)
-                    for purpose, shape in zip(("local", "steps", "rows"), shapes, strict=True)
-                ]
-            shared, *noise = (part[..., dealt[number :: len(hypers)]] for part in draws)
-            where = (chunk.batch, at.with_hypers(own), condensed, shared, tuple(noise))
-            parts.append(jax.device_get(_draw(problem.program, *where)))
+        shared, noise = (
+            self._shared_draws(random),
+            random.each("local", self.local_sd.shape, problem, chunk),
+        )
 
-        def in_turn(*arrays: NDArray) -> NDArray:
-            subjects, each, *rest = arrays[0].shape
-            return np.stack(arrays, 2).reshape(subjects, each * len(arrays), *rest)[
-                :, : random.count
-            ]
+        @lru_cache(maxsize=1)
+        def linearised(component: int) -> tuple[Linearisation, linear.Condensed]:
+            own = at.with_hypers(hypers[component])
+            return own, linear.condense(problem, chunk, own)
+
+        def effects(block: NDArray) -> tuple[Linearisation, linear.Condensed, NDArray, NDArray]:
+            own, condensed = linearised(block[0] % len(hypers))
+            rows, eliminated = jax.tree.map(np.asarray, condensed[:2])
+            mean = blocks.local_mean(rows, eliminated, shared[block].T)
+            return own, condensed, shared[block].T, mean.mT + noise[:, block] @ eliminated.root.mT
+
+        return dealt(random.count, len(hypers)), effects
+
+    def effects(self, chunk: Chunk, random: Random) -> NDArray:
+        each_block, given = self._given_hypers(chunk, random)
+        return blockwise(lambda block: given(block)[-1], each_block)
+
+    def individuals(self, chunk: Chunk, random: Random) -> Individuals:
+        (each_block, given), problem, gains = self._given_hypers(chunk, random), self.problem, []
+        nodes, rows, states = given(each_block[0])[1].linearised.chain.design.shape[1:]
+        shapes = {"steps": (nodes, states), "rows": (nodes, rows)}
+        noises = (random.each(purpose, shape, problem, chunk) for purpose, shape in shapes.items())
+
+        def paths(block: NDArray, *noise: NDArray) -> Individuals:
+            *where, units = given(block)
+            drawn = _draw(problem.program, chunk.batch, *where, (units, *noise))
+            gains.append(drawn.gain)
+            return drawn._replace(gain=None)
 
         # The feedback only corrects a solve for its curvature, and one component's serves them all.
-        drawn = jax.tree.map(in_turn, *(part._replace(gain=None) for part in parts))
-        return drawn._replace(gain=parts[0].gain)
+        return blockwise(paths, each_block, *noises)._replace(gain=gains[0])
 
     def hyper_draws(self, random: Random) -> NDArray:
         root = self.hyper_root

@@ -28,7 +28,7 @@ class Approach(NamedTuple):
     sweep `learn_from`. Before that, a path moves by at most `first_moves` in a sweep. The field's
     scales start `boldness` of the way from their prior medians to their usual start, and the
     unconstrained `parameters` at their medians unless given. The grid may be refined
-    `refinements` times.
+    `refinements` times; with none, it is not even checked.
     """
 
     cooling: float = 0.6

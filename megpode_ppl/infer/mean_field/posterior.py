@@ -112,16 +112,18 @@ class MeanFieldPosterior:
     def population(self, random: Random) -> Population:
         return gaussian_population(self.linearisation, self.shared, random)
 
-    def individuals(self, chunk: Chunk, random: Random) -> Individuals:
+    def effects(self, chunk: Chunk, random: Random) -> NDArray:
         mean, root = (part[chunk.subjects] for part in self.local)
-        local = mean[:, None] + random.each("local", mean.shape[1:], self.problem, chunk) @ root.mT
+        return mean[:, None] + random.each("local", mean.shape[1:], self.problem, chunk) @ root.mT
+
+    def individuals(self, chunk: Chunk, random: Random) -> Individuals:
         states = self.linearisation.path.shape[-1]
         smoothed = jax.device_get(self.smooth(chunk))
         values, vectors = np.linalg.eigh(smoothed.covariance[..., :states, :states])
         roots = (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.mT
         noise = random.each("steps", (states,), self.problem, chunk)
         path = smoothed.mean[:, None, :, :states] + np.einsum("mkde,mse->mskd", roots, noise)
-        return Individuals(local, path)
+        return Individuals(self.effects(chunk, random), path)
 
     def hyper_draws(self, random: Random) -> NDArray:
         return np.tile(self.linearisation.point.hypers, (random.count, 1))

@@ -62,6 +62,9 @@ class SampledPosterior:
         own = (self.draws.local[:, chunk.subjects], self.draws.path[:, chunk.place.rows])
         return Individuals(*(self._chosen(part, random).swapaxes(0, 1) for part in own))
 
+    def effects(self, chunk: Chunk, random: Random) -> NDArray:
+        return self._chosen(self.draws.local[:, chunk.subjects], random).swapaxes(0, 1)
+
     def hyper_draws(self, random: Random) -> NDArray:
         return self.population(random).hypers
 

@@ -158,7 +158,7 @@ def sample(
     begin_compiled = compiled(0)(
         lambda position, key: begin(position, warmup, step_size=0.1, rng_key=key, **settings)
     )
-    advance_compiled, draw = compiled(0, quick_build=False)(advance), compiled(0)(target.draw)
+    advance_compiled, draw = compiled(0, work="much")(advance), compiled(0)(target.draw)
     shape = target.place.rows.shape
     rows = len(start.problem.data.outputs) + len(target.layout.states)
 
