@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import stats
+from scipy import special
 
 from ..data.population import Observations, PopulationData
 from ..infer.engine.posterior import Posterior, Random
@@ -19,7 +19,7 @@ from ..infer.engine.runtime import working
 from ..infer.fitted import Fitted
 from ..infer.subsets import evenly, restrict
 from ..predict import guard
-from ..predict.intervals import Band, band_of_outputs
+from ..predict.intervals import Band, ErrorLaw, band_of_outputs
 from ..predict.plans import Targets, last_occasions
 from ..predict.projection import gather, project
 
@@ -79,9 +79,11 @@ def _log_score(rows: pd.DataFrame, unit: float) -> float:
     low, high, value, below, above = (
         np.arcsinh(rows[name] / unit) for name in ("lower", "upper", "value", "below", "above")
     )
-    law = stats.t(_DF, (low + high) / 2, (high - low) / 2 / stats.t.ppf(0.975, _DF) + 1e-9)
-    mass = np.log(np.maximum(law.cdf(above) - law.cdf(below), 1e-12))
-    return float(np.where(below < above, mass, law.logpdf(value)).sum())
+    centre, sd = (low + high) / 2, (high - low) / 2 / special.stdtrit(_DF, 0.975) + 1e-9
+    law = ErrorLaw(centre, sd, False, _DF)
+    mass = law.cdf((above - centre) / sd) - law.cdf((below - centre) / sd)
+    density = law.log_pdf((value - centre) / sd) - np.log(sd)
+    return float(np.where(below < above, np.log(np.maximum(mass, 1e-12)), density).sum())
 
 
 def _errors(rows: pd.DataFrame) -> list[float]:

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize, stats
 
 from ..data.population import Observations, PopulationData, take
 from ..design.scaling import Scaling, trend
@@ -45,6 +44,8 @@ def learnable(errors: Iterable[Error], data: PopulationData) -> tuple[Error, ...
 
 def _walk_evidence(change: NDArray, wait: NDArray) -> float:
     """The best log likelihood of changes as noise, a random walk and a drift, with heavy tails."""
+    from scipy import optimize, stats  # slow to import
+
     powers = (wait / np.median(wait))[:, None] ** np.arange(3) * np.mean(change**2)
 
     def cost(logs: NDArray) -> float:

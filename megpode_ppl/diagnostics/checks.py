@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from numpy.typing import NDArray
-from scipy import linalg, special, stats
+from scipy import linalg, special
 
 from ..data.population import DataError, Observations
 from ..infer.engine.posterior import Random
@@ -21,7 +21,6 @@ LEVELS = (0.5, 0.8, 0.9, 0.95)
 # A covariance is estimated from at least this many replicates per dimension.
 _REPLICATES_PER_VALUE = 8
 _FAR = 10.0
-_FEW = 32
 
 
 def by_groups(fit: Fitted, table: Callable[[Fitted], pd.DataFrame]) -> pd.DataFrame:
@@ -32,9 +31,7 @@ def by_groups(fit: Fitted, table: Callable[[Fitted], pd.DataFrame]) -> pd.DataFr
 
 def population_prediction(fit: Fitted) -> NDArray:
     """PRED: the path with no random effects, under each subject's own covariates and doses."""
-    # For a few subjects, many equal draws are quicker than compiling the solver again for one.
-    centre = Noiseless(DRAWS if fit.data.num_subjects <= _FEW else 1)
-    return expect(fit.posterior, centre, "typical").value[:, 0]
+    return expect(fit.posterior, Noiseless(), "typical").value[:, 0]
 
 
 def mean_of(expected: Expected) -> NDArray:
@@ -171,6 +168,8 @@ def npde_tests(table: Fitted | pd.DataFrame) -> pd.DataFrame:
 
     `p_value` is the least of the three times 3. Outputs with under three values are left out.
     """
+    from scipy import stats  # slow to import
+
     rows = {}
     table = table if isinstance(table, pd.DataFrame) else npde(table)
     for output, values in table.groupby("output", sort=False)["npde"]:

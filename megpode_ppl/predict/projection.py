@@ -33,7 +33,7 @@ MOST_FORECAST_NODES = 20_000
 # Steps times draws, over the subjects of one chunk.
 MOST_DRAWN_STEPS = 50_000_000
 # An empty slot costs little, so most predictions are padded to one shape, and share their code.
-_LEAST_STEPS, _LEAST_TARGETS = 96, 32
+_LEAST_STEPS, _LEAST_TARGETS = 96, 64
 
 
 class Projected(NamedTuple):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import stats
+from scipy import special
 
 from ...infer.fitted import Fitted
 from .. import checks, dynamics, predictive
@@ -70,8 +70,8 @@ def npde(fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = None) -> N
     table = checks.npde(fit) if table is None else table
     for (name, rows), pair in zip(_by_output(fit, table), axes.reshape(-1, 2), strict=True):
         rank = np.arange(1, len(rows) + 1)
-        order = stats.beta(rank, len(rows) + 1 - rank)
-        lower, middle, upper = (stats.norm.ppf(order.ppf(p)) for p in (0.025, 0.5, 0.975))
+        order = special.betaincinv(rank, len(rows) + 1 - rank, [[0.025], [0.5], [0.975]])
+        lower, middle, upper = special.ndtri(order)
         canvas.band(pair[0], middle, lower, upper, GUIDE).set_rasterized(len(rows) > 500)
         _diagonal(pair[0])
         canvas.dots(pair[0], middle, np.sort(rows["npde"]), POPULATION).set_alpha(1)

@@ -32,6 +32,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     _LEVEL: 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 4,
     "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
     _LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }

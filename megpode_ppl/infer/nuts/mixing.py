@@ -1,9 +1,8 @@
 """Whether Markov chains can be believed."""
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
-from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
-from scipy import special, stats
 
 MOST_RHAT = 1.1
 LEAST_ESS = 50
@@ -11,16 +10,19 @@ MOST_DIVERGENT = 0.05
 
 
 def mixing(draws: NDArray, chains: int) -> tuple[NDArray, NDArray]:
-    """Rank-normalised split R-hat and effective sample size of each column of chain-major draws."""
-    scores = special.ndtri((stats.rankdata(draws, axis=0) - 0.375) / (len(draws) + 0.25))
-    by_chain = scores.reshape(chains, -1, draws.shape[1])
+    """ArviZ's R-hat and bulk effective sample size of each column of chain-major draws.
+
+    One chain is cut in two, since R-hat compares chains.
+    """
+    import arviz
+
+    by_chain = draws.reshape(chains, -1, draws.shape[1])
+    if chains == 1:
+        by_chain = draws[: len(draws) // 2 * 2].reshape(2, -1, draws.shape[1])
+    dataset = xr.Dataset({"value": (("chain", "draw", "column"), by_chain)})
     with np.errstate(invalid="ignore", divide="ignore"):
-        rhat, ess = split_gelman_rubin(by_chain), effective_sample_size(by_chain)
-    # An estimate outside these bounds only says that successive draws are anticorrelated.
-    most = len(draws) * np.log10(len(draws))
-    return np.nan_to_num(rhat, nan=np.inf), np.nan_to_num(
-        np.where(ess < 0, most, np.minimum(ess, most))
-    )
+        rhat, ess = (test(dataset)["value"].to_numpy() for test in (arviz.rhat, arviz.ess))
+    return np.nan_to_num(rhat, nan=np.inf), np.nan_to_num(ess)
 
 
 def chain_doubt(rhat: float, ess: float, diverging: NDArray) -> str | None:
