@@ -32,8 +32,8 @@ Who = Literal["fitted", "new", "typical"]
 MOST_FORECAST_NODES = 20_000
 # Steps times draws, over the subjects of one chunk.
 MOST_DRAWN_STEPS = 50_000_000
-# An empty slot costs little, so most predictions are padded to one shape, and share their code.
-_LEAST_STEPS, _LEAST_TARGETS = 96, 64
+# In a small study, it costs less to pad to so many steps and targets than to compile for each size.
+_ROOMY, _SMALL_STUDY = (96, 64), 128
 
 
 class Projected(NamedTuple):
@@ -59,17 +59,17 @@ class _Shocks(NamedTuple):
     steps: Array
 
 
-@signed(2)
+@signed()
 def _project(
     program: Program,
-    within: bool,
+    within: Array | None,
     study: Study,
     population: Population,
     own: Individuals,
     asked: _Asked,
     shocks: _Shocks,
 ) -> Projected:
-    """Unless `within`, every target is reached by a solve, and none from the fitted path."""
+    """`within` says whether any target lies on the fitted path, and is None if none ever could."""
 
     def one(
         run: Run, path: Array, steps: Array | None, gain: Array, asked: _Asked, shocks: _Shocks
@@ -80,9 +80,10 @@ def _project(
             steering = flow.Steering(steps, gain)
             path, escaped = flow.follow(system, coefficients, asked.schedule, path, steering)
             failed |= escaped.any()
-        if within:
-            where = (asked.segment, asked.context.time, shocks.bridge)
-            state = flow.interpolate(system, coefficients, asked.schedule, path, *where)
+        if within is not None:
+            where = (asked.schedule, path, asked.segment, asked.context.time, shocks.bridge)
+            between = partial(flow.interpolate, system, coefficients, *where)
+            state = jax.lax.cond(within, between, lambda: jnp.zeros_like(shocks.bridge))
         solved = flow.roll_out(system, coefficients, asked.plan, path, shocks.steps)
         state = jnp.where(beyond[:, None], solved.path[asked.slot], state)
         failed |= beyond & solved.failed[asked.slot]
@@ -191,9 +192,11 @@ def project(
     edges = np.searchsorted(targets.subject, np.arange(data.num_subjects + 1))
     job = _Job(problem, data, targets, plans, bounds(plans.nodes, data.num_subjects), edges)
     steps, count = _sizes(job, random.count)
-    sizes = (size_class(max(steps, _LEAST_STEPS)), size_class(count, _LEAST_TARGETS))
+    least = _ROOMY if data.num_subjects <= _SMALL_STUDY else (0, 0)
+    sizes = (size_class(max(steps, least[0])), size_class(max(count, least[1])))
     on_path = who == "fitted" and not determined
     bridges = count * bool((plans.row < 0).any())
+    within = np.array(bridges > 0) if on_path or bridges else None
     kicks = steps * bool((plans.row >= 0).any() and not determined)
     population, states = posterior.population(random), len(problem.program.layout.states)
     description = describe_events(problem.study.description, data)
@@ -214,7 +217,7 @@ def project(
                 _padded(bridge, sizes[1]), _padded(kick, 1 if determined else sizes[0])
             )
             where = (study, population, part._replace(gain=own.gain), asked, shocks)
-            drawn = _project(problem.program, on_path or bridges > 0, *where)
+            drawn = _project(problem.program, within, *where)
             return Projected(*(np.asarray(p)[:, :, :count] for p in drawn[:4]), drawn.noise)  # type: ignore[call-arg]
 
         shocks = (
