@@ -156,8 +156,8 @@ def fit(
         settings: dict[str, Any] = {"progress_bar": progress_bar, "checkpoint": checkpoint}
         return CoordinateAscent(model, method, sharded=sharded).run(seed, steps, data, **settings)
 
-    def run(model: Callable, trial: bool = False) -> AscentResult:
-        return best_of_starts(partial(attempt, model), method, max_steps, trial=trial)
+    def run(model: Callable, needed: float | None = None) -> AscentResult:
+        return best_of_starts(partial(attempt, model), method, max_steps, needed)
 
     complete = partial(in_full, ascend=partial(ascend, steps=max_steps, checkpoint=checkpoint))
     with STATUS.shown(progress_bar), models_unchanged():

@@ -23,6 +23,8 @@ from .description import Chosen, label
 SLIGHT, CLEAR = 1.0, 3.0
 # What a search that did not finish, or whose forecasts are wild, must gain besides.
 DOUBTFUL = 30.0
+# Nats for each value that a better backtest may make up. On clinical studies, 0.07 has been seen.
+_PER_VALUE = 0.1
 # The z-score at which residuals are taken to ask for another error model.
 SUSPICIOUS = 2.5
 # Residuals at a mode are never quite Gaussian, so with enough of them any test would fire. Counted
@@ -107,21 +109,24 @@ def assess(result: AscentResult) -> Candidate:
 
 @dataclass
 class Contest:
-    """`run(model, trial)` fits a model; a trial is brief, for one that may be stiff and slow.
+    """`run(model, needed)` fits a model, or with the evidence that it would need, gives it a trial.
 
-    `complete` takes a trial on to its end.
+    A trial is brief, for a model that may be stiff and slow. `complete` takes one on to its end.
     """
 
     data: PopulationData
-    run: Callable[[Chosen, bool], AscentResult]
+    run: Callable[[Chosen, float | None], AscentResult]
     complete: Callable[[AscentResult], AscentResult]
     tried: dict[Chosen, Candidate] = field(default_factory=dict)
 
-    def enter(self, model: Chosen, *, trial: bool = False) -> Candidate:
+    def enter(self, model: Chosen, *, trial: bool = False, needed: float = -np.inf) -> Candidate:
+        """A trial that falls short of the evidence `needed` gets no backtest, and no merit."""
         STATUS.say(
             "reading the model", f"candidate {len(self.tried) + 1} ({label(model, self.data)})"
         )
-        self.tried[model] = replace(assess(self.run(model, trial)), trial=trial)
+        result = self.run(model, needed if trial else None)
+        new = Candidate(result, Backtest(pd.DataFrame(), -np.inf, [], False))
+        self.tried[model] = new if new.evidence < needed else replace(assess(result), trial=trial)
         return self.tried[model]
 
     def finish(self, best: Candidate) -> Candidate:
@@ -136,10 +141,11 @@ class Contest:
 
     def challenge(self, best: Candidate, rivals: Iterable[tuple[Chosen, float]]) -> Candidate:
         """The winner, where each rival's trial must beat the holder by its own margin."""
-        holder = best
+        holder, slack = best, DOUBTFUL + _PER_VALUE * len(self.data.observations.time)
+        needed = holder.evidence - slack if holder.sound else -np.inf
         for model, margin in rivals:
             try:
-                new = self.enter(model, trial=True)
+                new = self.enter(model, trial=True, needed=needed)
             except (FitError, DataError):
                 continue
             best = new if new.beats(best, margin if best is holder else 0.0) else best

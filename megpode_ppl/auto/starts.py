@@ -45,17 +45,20 @@ def _agree(results: list[AscentResult]) -> bool:
 
 
 def best_of_starts(
-    attempt: Callable[[Method, int], AscentResult], method: Method, steps: int, *, trial: bool
+    attempt: Callable[[Method, int], AscentResult], method: Method, steps: int, needed: float | None
 ) -> AscentResult:
     """The usual search, and for a sparse study the best of it and some others.
 
-    A `trial` is brief, and stays on the first grid.
+    With the evidence that is `needed` to win, it is a trial: brief, and on the first grid.
     """
+    trial = needed is not None
     if method != Joint():
         return attempt(method, steps)
 
     def search(approach: Approach, *, brief: bool) -> AscentResult:
-        method = Joint(approach._replace(refinements=0) if trial else approach)
+        method = Joint(
+            approach if needed is None else approach._replace(refinements=0, needed=needed)
+        )
         return attempt(method, min(steps, _TRIAL_UPDATES) if brief else steps)
 
     results = [search(Approach(), brief=trial)]
@@ -76,7 +79,7 @@ def in_full(
     """A trial, carried on to its end on a grid that is refined as needed."""
     if not isinstance(trial.method, Joint) or trial.method.approach.refinements:
         return trial
-    method = Joint(trial.method.approach._replace(refinements=Approach().refinements))
+    method = Joint()
     return ascend(trial.state._replace(progress=method.taking_over(trial.state.progress)), method)
 
 

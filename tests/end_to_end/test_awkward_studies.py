@@ -1,5 +1,6 @@
 """Errors, censoring, events and designs that the paper never meets."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -130,3 +131,13 @@ def test_relative_errors_are_estimated(error):
     assert fitted.parameters().loc["y.cv", "estimate"] == pytest.approx(noise.std(), rel=0.08)
     band = fitted.predict([1.0])
     np.testing.assert_allclose(band["upper"] / band["lower"], 1.52, rtol=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("value", [0.0, 0.035])
+def test_an_output_that_never_changes_is_forecast_as_it_is(value):
+    with warnings.catch_warnings(action="error", category=mp.FitWarning):
+        fitted = fit(mp.read_data(Decay(subjects=6).table.assign(y=value)))
+        band = fitted.predict([2.0, 5.0])
+    assert fitted.converged and any("never changes" in note for note in fitted.notes)
+    assert np.abs(band[["mean", "lower", "upper"]].to_array() - value).max() < 1e-3

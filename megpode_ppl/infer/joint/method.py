@@ -117,7 +117,13 @@ class Joint:
                 return refined
             if stage.stalled or steps.has_converged(problem, stage):
                 return self._reviewed(problem, search._replace(stage=stage), stage)
-        return _progress(problem, search._replace(stage=stage))
+        hopeless = isinstance(search.stage, Climb) and self._is_hopeless(search.stage, stage)
+        return _progress(problem, search._replace(stage=stage), [] if hopeless else None)
+
+    def _is_hopeless(self, before: Climb, after: Climb | Warming) -> bool:
+        assert isinstance(after, Climb)
+        to_come = SETTINGS.most_to_come * (after.here.value - before.here.value)
+        return after.here.log_marginal + to_come < self.approach.needed
 
     def taking_over(self, progress: Progress[Search]) -> Progress[Search]:
         """A search that was held on its first grid, ready to go on from where it stopped."""
@@ -134,7 +140,7 @@ class Joint:
         measured, few = np.unique(problem.data.observations.subject), SETTINGS.pilot_subjects
         if len(measured) <= SETTINGS.large_study or problem.communicator.whole is not None:
             return None
-        method = Joint(self.approach._replace(refinements=0))
+        method = Joint(self.approach._replace(refinements=0, needed=-np.inf))
         pilot = method.init(problem.among(measured[np.arange(few) * len(measured) // few]))
         for _ in range(SETTINGS.pilot_updates):
             pilot = method.update(pilot)

@@ -49,6 +49,8 @@ class Settings(NamedTuple):
     # Bounds on each shortening, and the growth allowed next, as usual for a line search.
     shortening: tuple[float, float] = (0.2, 0.5)
     lengthening: float = 4.0
+    # An ascent may yet gain this many times what its last update did. Gains usually fall by half.
+    most_to_come: float = 4.0
 
     # The warm start. Its extra diffusion, in standardised units, begins large enough for any path
     # to follow its data, and is dropped once it is far below any noise.

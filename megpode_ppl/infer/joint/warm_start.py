@@ -28,7 +28,8 @@ class Approach(NamedTuple):
     sweep `learn_from`. Before that, a path moves by at most `first_moves` in a sweep. The field's
     scales start `boldness` of the way from their prior medians to their usual start, and the
     unconstrained `parameters` at their medians unless given. The grid may be refined
-    `refinements` times; with none, it is not even checked.
+    `refinements` times; with none, it is not even checked. The search gives up once its log
+    marginal likelihood is plainly not going to reach `needed`.
     """
 
     cooling: float = 0.6
@@ -37,6 +38,7 @@ class Approach(NamedTuple):
     first_moves: float = SETTINGS.largest_move
     refinements: int = 4
     parameters: tuple[float, ...] = ()
+    needed: float = -np.inf
 
 
 class Warming(NamedTuple):
