@@ -138,7 +138,8 @@ def validate(fit: Fitted, mcmc: Fitted | None = None, **settings: Any) -> Valida
     sampled = by_mcmc(fit, **settings) if mcmc is None else mcmc
     details = compare(fit, sampled)
     table, diverging = _by_kind(details), sampled.posterior.sample_stats["diverging"]  # type: ignore[attr-defined]
-    doubt = chain_doubt(details["r_hat"].max(), details["ess"].min(), diverging)
+    flexible = fit.posterior.problem.program.layout.flexible
+    doubt = chain_doubt(details["r_hat"].max(), details["ess"].min(), diverging, flexible=flexible)
     reasons = [doubt] if doubt else _disagreements(table, details)
     verdict = "inconclusive" if doubt else "disagree" if reasons else "agree"
     return Validation(verdict, tuple(reasons), table, details, int(diverging.sum()), sampled)

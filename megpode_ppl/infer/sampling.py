@@ -10,7 +10,7 @@ from .engine.program import per_entry
 from .fitted import Fitted, SomeFit
 from .joint.posterior import JointPosterior
 from .nuts import sampler
-from .nuts.mixing import chain_doubt, mixing
+from .nuts.mixing import chain_doubt, depth_doubt, mixing
 
 WARMUP, KEPT, CHAINS = 300, 400, 2
 
@@ -50,9 +50,10 @@ def by_mcmc(
     ]
     watched = np.hstack(parts)
     rhat, ess = mixing(watched[:, np.ptp(watched, axis=0) > 1e-9], posterior.chains)
-    doubt = chain_doubt(
-        rhat.max(initial=1.0), ess.min(initial=np.inf), posterior.sample_stats["diverging"]
-    )
+    stats, flexible = posterior.sample_stats, posterior.problem.program.layout.flexible
+    worst = (rhat.max(initial=1.0), ess.min(initial=np.inf))
+    doubt = chain_doubt(*worst, stats["diverging"], flexible=flexible)
+    doubts = (doubt, depth_doubt(stats["n_steps"], sampler.DEPTH))
     return replace(
         fit,
         posterior=posterior,
@@ -60,5 +61,5 @@ def by_mcmc(
         converged=doubt is None,
         log_marginal=np.nan,
         log_likelihood=np.nan,
-        warnings=(*fit.data.warnings, *([doubt] if doubt else [])),
+        warnings=(*fit.data.warnings, *filter(None, doubts)),
     )

@@ -25,11 +25,23 @@ def mixing(draws: NDArray, chains: int) -> tuple[NDArray, NDArray]:
     return np.nan_to_num(rhat, nan=np.inf), np.nan_to_num(ess)
 
 
-def chain_doubt(rhat: float, ess: float, diverging: NDArray) -> str | None:
+def chain_doubt(rhat: float, ess: float, diverging: NDArray, *, flexible: bool) -> str | None:
     if rhat <= MOST_RHAT and ess >= LEAST_ESS and diverging.mean() <= MOST_DIVERGENT:
         return None
     return (
         f"The chains cannot be trusted: R-hat reaches {rhat:.2f}, the effective sample size falls "
         f"to {ess:.0f}, and {diverging.sum()} of {diverging.size} draws diverged. Run them longer "
-        "(warmup=, draws=), or hold the field's scales with hyperparameters=False."
+        "(warmup=, draws=)"
+        + ", or hold the field's scales with hyperparameters=False" * flexible
+        + "."
+    )
+
+
+def depth_doubt(steps: NDArray, depth: int) -> str | None:
+    """Draws that reach the deepest tree are valid, but cut short."""
+    if not (reached := int((steps >= 2**depth - 1).sum())):
+        return None
+    return (
+        f"{reached} of {steps.size} draws reached the greatest tree depth, {depth}, so the chains "
+        "move slowly. Go by their effective sample size; a longer warmup= may help."
     )

@@ -31,7 +31,7 @@ from ..joint.posterior import JointPosterior
 from ..joint.uncertainty import search_spread
 from .posterior import Draw, SampledPosterior
 
-_DEPTH = 7
+DEPTH = 7
 _ACCEPTANCE = 0.85
 _DENSE_UP_TO = 60
 
@@ -154,7 +154,7 @@ def sample(
         target = _Target(start, explicit=explicit, sampled=sampled.astype(bool))
     begin, advance = hmc(target.potential, algo="NUTS")
     dense = sum(part.size for part in target.origin) <= _DENSE_UP_TO
-    settings = {"target_accept_prob": _ACCEPTANCE, "max_tree_depth": _DEPTH, "dense_mass": dense}
+    settings = {"target_accept_prob": _ACCEPTANCE, "max_tree_depth": DEPTH, "dense_mass": dense}
     begin_compiled = compiled(0)(
         lambda position, key: begin(position, warmup, step_size=0.1, rng_key=key, **settings)
     )
