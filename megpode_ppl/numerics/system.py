@@ -48,7 +48,7 @@ class Record(NamedTuple):
     rows: Int[Array, "row"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class System:
     """`slack` selects the published model, in which v - f(x) has that sd at every node.
 

@@ -56,7 +56,7 @@ class KalmanMarginal(Distribution):
     """
 
     support = constraints.real_vector
-    pytree_data_fields = ("coefficients", "gridded", "shocks")
+    pytree_data_fields = ("coefficients", "gridded", "shocks", "observed")
     pytree_aux_fields = ("system", "path", "errors")
 
     def __init__(

@@ -20,14 +20,18 @@ _SCALE_FLOOR = 2.0
 _SLACK = 0.2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Path:
-    """What a trajectory primitive returns, to be passed on to `collocation` and `observe`."""
+    """What a trajectory primitive returns, to be passed on to `collocation` and `observe`.
+
+    `typical_start` holds the population's mean of the starts that are learned.
+    """
 
     study: Study
     space: Space
     start: Float[Array, "subject state"]
     start_sd: Float[Array, "state"]
+    typical_start: Float[Array, "learned"]
     routes: tuple[Route, ...]
     grid_options: GridOptions
     scale: Array | None
@@ -45,7 +49,7 @@ class Path:
         return Matern32(self.scale, self.lengthscale)
 
 
-def _start(name: str, space: Space, study: Study) -> tuple[Array, Array]:
+def _start(name: str, space: Space, study: Study) -> tuple[Array, Array, Array]:
     """Each subject's initial state: as declared, or normal about a learned population mean."""
     known = [
         per_subject(f"The initial {s.name!r}", 1.0 if s.initial is None else s.initial, study)
@@ -54,7 +58,7 @@ def _start(name: str, space: Space, study: Study) -> tuple[Array, Array]:
     start, sd = space.standard(jnp.stack(known, -1)), jnp.zeros(len(known))
     free = np.array([i for i, state in enumerate(space.states) if state.initial is None], dtype=int)
     if not len(free):
-        return start, sd
+        return start, sd, sd[:0]
     domain = space.domain.only([space.names[index] for index in free])
     width, unit = domain.high - domain.low, domain.unit
     mean = (domain.low + domain.high) / 2 + effect(
@@ -65,7 +69,7 @@ def _start(name: str, space: Space, study: Study) -> tuple[Array, Array]:
     )
     note = Effect("start", True, lambda z: z * spread / unit)
     own = mean + effect(f"{name}.start_effect", (study.num_subjects, len(free)), note)
-    return start.at[:, free].set(own), sd.at[free].set(spread / unit)
+    return start.at[:, free].set(own), sd.at[free].set(spread / unit), mean
 
 
 def _per_state(name: str, setting: Setting, path: Path, power: float, median: float) -> Array:

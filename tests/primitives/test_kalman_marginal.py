@@ -188,3 +188,11 @@ def test_censored_outputs_of_a_log_state_each_have_their_own_error(x64):
     exact += np.log(a.cdf(1.2) - a.cdf(0.6))[4] + b.logpdf(0.9)[5]
     data = mp.read_data(table.assign(ID=1))
     assert_allclose(jax.jit(lambda: density(model, {}, data))(), exact, rtol=1e-8)
+
+
+def test_it_survives_a_pytree_round_trip(x64):
+    site = handlers.trace(handlers.substitute(decay, {"k": RATE})).get_trace(DATA)["y"]
+    law = jax.tree.map(lambda leaf: leaf, site["fn"])
+    assert_allclose(law.observed, VALUE)
+    value = jax.jit(lambda law: law.log_prob(law.observed))(law)
+    assert value == pytest.approx(ornstein_uhlenbeck().logpdf(VALUE), abs=0.01)
