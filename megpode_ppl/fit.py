@@ -15,7 +15,7 @@ from .data.formats.sources import Source
 from .data.population import PopulationData
 from .data.schedule import Schedule
 from .data.times import as_times
-from .diagnostics.export import to_arviz
+from .diagnostics.export import LeaveOut, to_arviz
 from .diagnostics.reports.corrections import corrections
 from .diagnostics.reports.summary import summary
 from .infer.ascent import refit
@@ -169,9 +169,12 @@ class Fit(Fitted):
     def summary(self) -> str:
         return summary(self)
 
-    def to_arviz(self, draws: int = 500) -> Any:
-        """The posterior, predictive draws and diagnostics, in the installed ArviZ's container."""
-        return to_arviz(self, draws)
+    def to_arviz(self, draws: int = 500, *, leave_out: LeaveOut = "measurement") -> Any:
+        """The posterior, predictive draws and diagnostics, in the installed ArviZ's container.
+
+        With `leave_out="subject"`, `az.loo` and `az.compare` score the model on new subjects.
+        """
+        return to_arviz(self, draws, leave_out=leave_out)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one netCDF file, which `load` and ArviZ open. `path` is replaced atomically."""

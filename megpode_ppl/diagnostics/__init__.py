@@ -1,7 +1,7 @@
 """What a fit learned, where its uncertainty comes from, and whether to believe it."""
 
 from . import plots
-from .checks import calibration, npde, npde_tests, predictions, residuals
+from .checks import calibration, epsilon_shrinkage, npde, npde_tests, predictions, residuals
 from .dynamics import deviation_bound, ode_defect
 from .export import to_arviz
 from .holdout import cross_validate
@@ -17,6 +17,7 @@ __all__ = [
     "cross_subject_correlation",
     "cross_validate",
     "deviation_bound",
+    "epsilon_shrinkage",
     "local_dof",
     "npde",
     "npde_tests",

@@ -1,6 +1,7 @@
 """Predictions against the data, and residuals: one row for each measurement."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from ..infer.engine.posterior import Random
 from ..infer.engine.values import Noiseless
 from ..infer.fitted import Fitted
 from ..predict.prediction import DRAWS
+from .conditional import weighted_residuals
 from .measurements import Expected, Replicates, censored, expect, records, replicate
 from .subsets import in_groups
 
@@ -56,6 +58,7 @@ def _predictions(fit: Fitted) -> pd.DataFrame:
         population=population_prediction(fit),
         individual=individual,
         iwres=_individual_residuals(expected, individual),
+        cwres=weighted_residuals(fit.posterior),
         pit=expected.rank(random.stream("rank", fit.data.subjects[0])),
     )
 
@@ -65,8 +68,15 @@ def predictions(fit: Fitted) -> pd.DataFrame:
 
     `iwres` is the individual residual over the error's sd, NaN if censored, and `pit` the value's
     place in the subject's own predictive law. Both use the value twice, and so flatter the fit.
+    `cwres` is the conditional weighted residual of FOCE with interaction.
     """
     return by_groups(fit, _predictions)
+
+
+def epsilon_shrinkage(table: Fitted | pd.DataFrame) -> pd.Series:
+    """By output, one less the sd of `iwres`. Above 0.3, individual fits hide a wrong model."""
+    table = table if isinstance(table, pd.DataFrame) else predictions(table)
+    return (1 - table.groupby("output", sort=False)["iwres"].std()).rename("epsilon_shrinkage")
 
 
 def limits(seen: Observations) -> tuple[NDArray, NDArray]:
@@ -147,18 +157,22 @@ def discrepancies(fit: Fitted, simulated: Replicates) -> pd.DataFrame:
     )
 
 
-def npde(fit: Fitted, *, draws: int = REPLICATES) -> pd.DataFrame:
+def npde(
+    fit: Fitted, *, draws: int = REPLICATES, population_uncertainty: bool = True
+) -> pd.DataFrame:
     """Normalised prediction distribution errors, which are standard normal if the model is right.
 
     Each subject is simulated `draws` times afresh. `expected` is the median of those values, `pit`
     the measurement's place among them, `wres` its decorrelated residual, and `diverged` the share
-    of them that blew up.
+    of them that blew up. NPDE as defined holds the population at its estimates, which is stricter:
+    for that, turn `population_uncertainty` off.
     """
-    return by_groups(fit, lambda group: discrepancies(group, replicate(group, draws)))
+    simulate = partial(replicate, count=draws, population_uncertainty=population_uncertainty)
+    return by_groups(fit, lambda group: discrepancies(group, simulate(group)))
 
 
 def residuals(fit: Fitted, *, draws: int = REPLICATES) -> pd.DataFrame:
-    """The predictions with `iwres`, and with the population's `wres` and `npde`."""
+    """The predictions with `iwres` and `cwres`, and with the population's `wres` and `npde`."""
     simulated = npde(fit, draws=draws)
     return predictions(fit).drop(columns="pit").join(simulated[["wres", "npde"]])
 

@@ -1,49 +1,58 @@
 """A fit as the groups that ArviZ reads, with names and attributes that netCDF accepts."""
 
 import re
-from collections.abc import Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 import xarray as xr
-from jaxtyping import Array
 from numpy.typing import NDArray
-from numpyro import handlers
 
-from ..design.study import Study
 from ..infer.engine.posterior import Random
-from ..infer.engine.program import Program, Site, execute, size, split
-from ..infer.engine.runtime import compiled
+from ..infer.engine.program import Site
 from ..infer.engine.values import subject_sites
 from ..infer.fitted import Fitted
-from ..predict.estimates import posterior_draws
+from ..infer.joint.posterior import JointPosterior
+from ..predict.estimates import learned_states, posterior_draws
 from ..version import __version__
+from .conditional import subject_log_likelihood
 from .measurements import check_count, expect, records
+from .priors import prior_draws, prior_measurements
 from .subsets import thinned
 from .variance import decompose
 
 _MOST_NUMBERS = 4_000_000
 _MOST_SUBJECTS = 1000
 _MOST_SPLIT = 64
+_PRIOR_STUDIES = 96
+LeaveOut = Literal["measurement", "subject"]
 _FULL_PRECISION = 1_000_000
 _RESERVED = ("chain", "draw", "subject", "state", "observation", "occasion", "time", "output")
 _INDEPENDENT = (
     "Independent draws from a Gaussian approximation, in one chain. R-hat and effective sample "
     "size say nothing about them; see the attribute `converged`."
 )
-_LEAVES_OUT = (
-    "One measurement: one output of one subject at one time. The subject's other measurements "
-    "stay in. To leave out whole subjects, use diagnostics.cross_validate."
-)
+_LEAVES_OUT = {
+    "measurement": "One measurement: one output of one subject at one time. The subject's other "
+    'measurements stay in. To leave out whole subjects, use to_arviz(leave_out="subject").',
+    "subject": "All the measurements of one subject, whose effects and path are integrated out.",
+}
 
 
 def _safe(name: str) -> str:
     name = re.sub(r"[\x00-\x1f\x7f]", "_", name.replace("/", "."))
     return f"{name}_" if name in (*_RESERVED, "censored", "unit", "") else name
+
+
+def _distinct(names: Iterable[str]) -> dict[str, str]:
+    """A safe name for each. One that had to change gives way to any that it would meet."""
+    names, chosen = list(names), {}
+    for name in sorted(names, key=lambda name: (_safe(name) != name, name)):
+        chosen[name] = _safe(name)
+        while list(chosen.values()).count(chosen[name]) > 1:
+            chosen[name] += "_"
+    return chosen
 
 
 def _by_chain(values: NDArray, chains: int) -> NDArray:
@@ -58,7 +67,7 @@ def _axes(fit: Fitted, name: str, shape: tuple[int, ...], site: Site | None) -> 
         return {"state": list(fit.states)}
     word = "weight" if site is not None and site.kind == "field" else "entry"
     return {
-        f"{_safe(name)}_{word}{axis + 1 if axis else ''}": (
+        f"{name}_{word}{axis + 1 if axis else ''}": (
             list(labels) if labels and len(labels) == count else np.arange(count)
         )
         for axis, count in enumerate(shape)
@@ -73,12 +82,17 @@ def _labelled_sites(fit: Fitted) -> dict[str, Site]:
         if site.kind == "parameter":
             stem = site.name.removesuffix("effect")
             sites |= {f"{stem}correlation": site, f"{stem}cholesky": site}
+    for site in layout.shared:
+        if site.kind == "start":
+            labelled = site._replace(labels=learned_states(layout))
+            sites |= {site.name: labelled, f"{site.name}.subject": labelled}
     return sites
 
 
 def _sites(
-    fit: Fitted, values: Mapping[str, NDArray], personal: frozenset[str], chains: int
+    fit: Fitted, values: Mapping[str, NDArray], names: Mapping[str, str], chains: int
 ) -> xr.Dataset:
+    personal = subject_sites(fit.posterior.problem.program, fit.posterior.problem.study)
     sites, arrays = _labelled_sites(fit), {}
     for name, draws in values.items():
         if not draws.size:
@@ -87,57 +101,31 @@ def _sites(
         coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(value.shape[1])}
         if name in personal:
             coords["subject"] = list(fit.data.subjects)
-        coords |= _axes(fit, name, value.shape[len(coords) :], sites.get(name))
-        arrays[_safe(name)] = xr.DataArray(value, coords, tuple(coords))
+        coords |= _axes(fit, names[name], value.shape[len(coords) :], sites.get(name))
+        arrays[names[name]] = xr.DataArray(value, coords, tuple(coords))
     return xr.Dataset(arrays)
 
 
-def _from_normals(normals: dict[str, Array], site: dict) -> Array | None:
-    """A normal or log-normal site from given numbers, which compiles far sooner than a sampler."""
-    law: Any = site.get("fn")
-    while isinstance(law, dist.Independent | dist.ExpandedDistribution):
-        law = law.base_dist
-    if site["name"] not in normals or type(law) not in (dist.Normal, dist.LogNormal):
-        return None
-    value = law.loc + law.scale * normals[site["name"]]
-    return jnp.exp(value) if isinstance(law, dist.LogNormal) else value
-
-
-@compiled(work="little")
-def _prior_draws(program: Program, study: Study, keys: Array, normals: Array) -> dict[str, Array]:
-    layout = program.layout
-
-    def one(key: Array, normals: Array) -> dict[str, Array]:
-        given = partial(_from_normals, split(sum(layout[:3], ()), normals))
-        model = handlers.seed(handlers.substitute(program.model, substitute_fn=given), key)
-        units = split(layout.local, np.zeros(size(layout.local)))
-        trace = execute(model, study, {}, units, {}).trace
-        kept = {site.name for sites in layout[:3] for site in sites}
-        return {
-            name: site["value"]
-            for name, site in trace.items()
-            if name in kept or site["type"] == "deterministic"
-        }
-
-    return jax.vmap(one)(keys, normals)
-
-
-def _prior(fit: Fitted, draws: int, personal: frozenset[str]) -> xr.Dataset:
-    """What subjects share. Empty if some prior cannot be drawn from, as an improper one cannot."""
-    problem, random = fit.posterior.problem, Random(fit.seed, draws, paired=False)
-    keys = random.stream("prior keys").integers(2**32, size=(draws, 2), dtype=np.uint32)
-    normals = random.normal("prior", (size(sum(problem.program.layout[:3], ())),))
+def _prior(fit: Fitted, draws: int, names: Mapping[str, str]) -> dict[str, xr.Dataset]:
+    """What subjects share, and measurements under its first draws."""
+    problem = fit.posterior.problem
     try:
-        values = _prior_draws(problem.program, problem.study.take(np.zeros(1, int)), keys, normals)
+        values, population = prior_draws(fit.posterior, Random(fit.seed, draws, paired=False))
     except NotImplementedError:
-        return xr.Dataset(attrs={"note": "The model has a prior that cannot be drawn from."})
-    common = {name: np.asarray(value) for name, value in values.items() if name not in personal}
-    return _sites(fit, common, personal, 1)
+        return {"prior": xr.Dataset(attrs={"note": "A prior of the model cannot be drawn from."})}
+    personal = subject_sites(problem.program, problem.study)
+    common = {name: value for name, value in values.items() if name not in personal}
+    random = Random(fit.seed, min(draws, _PRIOR_STUDIES), paired=False)
+    measured = prior_measurements(fit.posterior, population, random)
+    return {
+        "prior": _sites(fit, common, names, 1),
+        "prior_predictive": _by_observation(fit, measured, 1, _units(fit, fit.data.outputs)),
+    }
 
 
-def _measurements(fit: Fitted, random: Random, chains: int) -> dict[str, xr.Dataset]:
-    data, name = fit.data, _safe(fit.posterior.problem.program.layout.observed)
-    table, expected = records(data), expect(fit.posterior, random)
+def _by_observation(fit: Fitted, values: NDArray, chains: int, attrs: dict) -> xr.Dataset:
+    """Of values by observation, and then by draw if there are chains."""
+    table = records(fit.data)
     coords: dict[str, Any] = {
         "observation": np.arange(len(table)),
         "subject": ("observation", table["subject"].to_numpy(str)),
@@ -146,19 +134,33 @@ def _measurements(fit: Fitted, random: Random, chains: int) -> dict[str, xr.Data
         "output": ("observation", table["output"].to_numpy(str)),
         "censored": ("observation", table["censored"].to_numpy(np.int8)),
     }
-    sample = {"chain": np.arange(chains), "draw": np.arange(random.count // chains)}
+    return _observed(fit, values, "observation", chains, attrs).assign_coords(coords)
 
-    def drawn(values: NDArray, attrs: dict[str, str]) -> xr.Dataset:
-        variable = ((*sample, "observation"), _by_chain(values.T, chains), attrs)
-        return xr.Dataset({name: variable}, sample | coords)
 
-    units = _units(fit, data.outputs)
+def _observed(fit: Fitted, values: NDArray, axis: str, chains: int, attrs: dict) -> xr.Dataset:
+    name, sample = _safe(fit.posterior.problem.program.layout.observed), {}
+    if values.ndim > 1:
+        values = _by_chain(values.T, chains)
+        sample = {"chain": np.arange(chains), "draw": np.arange(values.shape[1])}
+    return xr.Dataset({name: ((*sample, axis), values, attrs)}, sample)
+
+
+def _measurements(
+    fit: Fitted, random: Random, chains: int, leave_out: LeaveOut
+) -> dict[str, xr.Dataset]:
+    data, expected = fit.data, expect(fit.posterior, random)
+    if leave_out == "subject":
+        rows = np.unique(data.observations.subject)
+        values = subject_log_likelihood(fit.posterior, random)[rows]
+        likelihood = _observed(fit, values, "subject", chains, {})
+        likelihood = likelihood.assign_coords(subject=np.array(data.subjects)[rows])
+    else:
+        likelihood = _by_observation(fit, expected.log_likelihood(), chains, {})
+    units, measured = _units(fit, data.outputs), expected.measure(random.stream("noise"))
     return {
-        "posterior_predictive": drawn(expected.measure(random.stream("noise")), units),
-        "observed_data": xr.Dataset(
-            {name: ("observation", data.observations.value, units)}, coords
-        ),
-        "log_likelihood": drawn(expected.log_likelihood(), {}).assign_attrs(leaves_out=_LEAVES_OUT),
+        "posterior_predictive": _by_observation(fit, measured, chains, units),
+        "observed_data": _by_observation(fit, data.observations.value, chains, units),
+        "log_likelihood": likelihood.assign_attrs(leaves_out=_LEAVES_OUT[leave_out]),
     }
 
 
@@ -188,23 +190,29 @@ def _attributes(fit: Fitted, group: xr.Dataset) -> dict[str, Any]:
     return attrs
 
 
-def groups(fit: Fitted, draws: int = 500) -> dict[str, xr.Dataset]:
+def groups(
+    fit: Fitted, draws: int = 500, leave_out: LeaveOut = "measurement"
+) -> dict[str, xr.Dataset]:
     """The ArviZ groups by name. MCMC gives all its own draws, in their chains, whatever `draws` is.
 
     A large study is thinned to evenly spaced subjects, which the attribute `thinned` then says.
     The whitened weights of the subjects' own fields are left out: they mean nothing alone.
     """
+    if leave_out not in _LEAVES_OUT:
+        raise ValueError(f'leave_out is "measurement" or "subject", not {leave_out!r}.')
+    if isinstance(fit.posterior, JointPosterior) and fit.converged:
+        fit = replace(fit, posterior=fit.posterior.with_components())
     problem, stats = fit.posterior.problem, getattr(fit.posterior, "sample_stats", None)
     chains = getattr(fit.posterior, "chains", 1)
     draws = getattr(fit.posterior, "total", check_count("draws", draws, 2))
     part = thinned(fit, _MOST_SUBJECTS, _MOST_NUMBERS // draws)
-    personal = subject_sites(problem.program, problem.study)
     weights = {s.name for s in problem.program.layout.local if s.kind in ("field", "factor")}
-    values = {n: v for n, v in posterior_draws(part, draws).items() if n not in weights}
+    drawn = posterior_draws(part, draws, subjects=True)
+    values, names = {n: v for n, v in drawn.items() if n not in weights}, _distinct(drawn)
     result = {
-        "posterior": _sites(part, values, personal, chains),
-        "prior": _prior(part, draws // chains, personal),
-        **_measurements(part, Random(fit.seed, draws, paired=False), chains),
+        "posterior": _sites(part, values, names, chains),
+        **_prior(part, draws // chains, names),
+        **_measurements(part, Random(fit.seed, draws, paired=False), chains, leave_out),
         "variance_decomposition": decompose(thinned(part, _MOST_SPLIT), None, "first_order", 0),
     }
     if stats is None:
@@ -214,11 +222,14 @@ def groups(fit: Fitted, draws: int = 500) -> dict[str, xr.Dataset]:
     return {name: group.assign_attrs(_attributes(fit, group)) for name, group in result.items()}
 
 
-def to_arviz(fit: Fitted, draws: int = 500) -> Any:
-    """The groups as an `xarray.DataTree`, or under ArviZ 0.x as an `InferenceData`."""
+def to_arviz(fit: Fitted, draws: int = 500, *, leave_out: LeaveOut = "measurement") -> Any:
+    """The groups as an `xarray.DataTree`, or under ArviZ 0.x as an `InferenceData`.
+
+    `leave_out` is what one term of `log_likelihood` covers, and so what `az.loo` leaves out.
+    """
     import arviz
 
-    named: dict[str, Any] = groups(fit, draws)
+    named: dict[str, Any] = groups(fit, draws, leave_out)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**named)
     return xr.DataTree.from_dict(named)

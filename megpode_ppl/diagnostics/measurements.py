@@ -14,6 +14,7 @@ from ..predict.intervals import ErrorLaw, error_law
 from ..predict.plans import Targets
 from ..predict.prediction import DRAWS, typical_local
 from ..predict.projection import Who, gather, project
+from .noises import KnownPopulation
 
 
 class Expected(NamedTuple):
@@ -116,12 +117,17 @@ class Replicates(NamedTuple):
     diverged: Float[NDArray, "observation"]
 
 
-def replicate(fit: Fitted, count: int) -> Replicates:
+def replicate(fit: Fitted, count: int, *, population_uncertainty: bool) -> Replicates:
     """Every subject again, with its design and covariates but a fresh field, start and noise."""
+    source, posterior = Random, fit.posterior
+    if not population_uncertainty:
+        # The chains' mean weights and mean scales do not make their mean field.
+        flexible = posterior.problem.program.layout.flexible
+        source, posterior = KnownPopulation, posterior.at_best if flexible else posterior
     values, failed = [], []
     for block in range(-(-check_count("draws", count, 32) // DRAWS)):
-        random = Random(fit.seed + 1 + block, DRAWS, paired=False)
-        expected = expect(fit.posterior, random, "new")
+        random = source(fit.seed + 1 + block, DRAWS, paired=False)
+        expected = expect(posterior, random, "new")
         values.append(expected.measure(random.stream("noise", fit.data.subjects[0])))
         failed.append(expected.failed)
     return Replicates(np.hstack(values)[:, :count], np.hstack(failed)[:, :count].mean(1))

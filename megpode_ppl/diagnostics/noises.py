@@ -19,7 +19,7 @@ class KnownPopulation(Random):
     """Ordinary draws of the subjects, with the population at its centre."""
 
     def normal(self, purpose: str, shape: tuple[int, ...], label: str = "") -> NDArray:
-        return super().normal(purpose, shape, label) * (purpose != SHARED)
+        return super().normal(purpose, shape, label) * (purpose not in (SHARED, "hypers"))
 
 
 class Nested(Random):

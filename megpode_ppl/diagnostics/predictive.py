@@ -1,6 +1,7 @@
 """The visual predictive check: percentiles of the data beside those of simulated studies."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -60,23 +61,29 @@ def _corrected(values: NDArray, typical: NDArray, by_ratio: bool) -> NDArray:
     return values * np.divide(middle, typical, np.ones_like(typical), where=usable)[:, None]
 
 
+def _percentiles(values: NDArray, levels: ArrayLike) -> NDArray:
+    """Along the first axis. One that rests on an infinite value is as infinite."""
+    ordered, place = np.sort(values, 0), np.multiply(levels, (len(values) - 1) / 100)
+    low, high = (ordered[rounded(place).astype(int)] for rounded in (np.floor, np.ceil))
+    with np.errstate(invalid="ignore"):
+        between = (low.T + place % 1 * (high - low).T).T
+    return np.where(np.isinf(low), low, between)
+
+
 def _row(statistic: str, studies: Float[NDArray, "study"]) -> dict:
     """The data's value, which comes first, and the median and 95% range of the simulated ones."""
-    lower, middle, upper = np.quantile(studies[1:], [0.025, 0.5, 0.975])
-    return {
-        "statistic": statistic,
-        "observed": studies[0],
-        "simulated": middle,
-        "lower": lower,
-        "upper": upper,
-        "outside": not lower <= studies[0] <= upper,
-    }
+    lower, middle, upper = _percentiles(studies[1:], [2.5, 50, 97.5])
+    values = {"observed": studies[0], "simulated": middle, "lower": lower, "upper": upper}
+    shown = {name: value if np.isfinite(value) else np.nan for name, value in values.items()}
+    return {"statistic": statistic, **shown, "outside": not lower <= studies[0] <= upper}
 
 
 def _statistics(
     values: NDArray, beyond: dict[str, NDArray], percentiles: Sequence[float]
 ) -> Iterator[dict]:
-    for level, studies in zip(percentiles, np.percentile(values, percentiles, axis=0), strict=True):
+    if not all(0 <= level <= 100 for level in percentiles):
+        raise ValueError(f"Each percentile must lie from 0 to 100, but they are {percentiles}.")
+    for level, studies in zip(percentiles, _percentiles(values, percentiles), strict=True):
         yield _row(f"{level:g}%", studies)
     for name, flags in beyond.items():
         yield _row(name, flags.mean(0))
@@ -90,23 +97,28 @@ def vpc(
     corrected: bool = False,
     since_dose: bool = False,
     draws: int = REPLICATES,
+    population_uncertainty: bool = True,
 ) -> pd.DataFrame:
     """One row per output, bin of time and statistic: `observed` against `lower` to `upper`.
 
     The study is simulated `draws` times under its own design, with fresh local fields, random
     effects, starts and noise. Simulated values are censored as the data were, and the share beyond
-    a limit is then one more statistic. A study of over 20,000 values is thinned by subject.
+    a limit is then one more statistic. A percentile beyond a limit is NaN. A study of over 20,000
+    values is thinned by subject.
 
     Args:
         bins: a number of bins of about equal counts, or their edges.
         corrected: scale each value by its bin's median population prediction over its own; or, for
             an output that is predicted to be negative somewhere, shift it by their difference.
         since_dose: bin by the time since the latest dose.
+        population_uncertainty: draw the population afresh for each simulated study. The VPC as
+            defined holds it at its estimates, which is stricter.
     """
     fit = thinned(fit, fit.data.num_subjects, _MOST_VALUES)
     if not len(fit.data.observations.time):
         raise DataError("These subjects have no measurements, so there is nothing to check.")
-    simulated = np.vstack([replicate(part, draws).values for part in in_groups(fit)])
+    simulate = partial(replicate, count=draws, population_uncertainty=population_uncertainty)
+    simulated = np.vstack([simulate(part).values for part in in_groups(fit)])
     typical = [population_prediction(part) for part in in_groups(fit) if corrected]
     return compare(
         fit.data,
@@ -132,7 +144,8 @@ def compare(
     values, typical = np.c_[seen.value, simulated], 0 * time if typical is None else typical
     low, high = (limit[:, None] for limit in limits(seen))
     beyond = {BELOW: values <= low, ABOVE: values >= high}
-    values, table = values.clip(low, high), []
+    # All that is known of a censored value is its rank, which no correction may change.
+    values, table = np.select(list(beyond.values()), [-np.inf, np.inf], values), []
     for index, output in enumerate(data.outputs):
         own = np.flatnonzero((seen.output == index) & np.isfinite(time))
         cut = {name: flags for name, flags in beyond.items() if flags[own, 0].any()}

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..infer.engine.posterior import Population, Posterior, Random
 from ..infer.engine.program import Layout, Site, size, split
-from ..infer.engine.values import best_local, site_values
+from ..infer.engine.values import best_local, in_data_units, site_values
 from ..infer.fitted import Fitted
 from ..infer.joint.posterior import JointPosterior
 
@@ -27,12 +27,12 @@ def _of_hypers(posterior: Posterior, population: Population, random: Random) -> 
 
 
 def posterior_draws(
-    fit: Fitted, draws: int, *, subjects: bool = True, paired: bool = False
+    fit: Fitted, draws: int, *, subjects: bool = False, paired: bool = False
 ) -> dict[str, NDArray]:
-    """Every named site, by draw, but for local weights too many to hold.
+    """The sites that subjects share, by draw; or all, but for local weights too many to hold.
 
-    Except after MCMC, the subjects' sites are conditional on a few draws of the hyperparameters,
-    and the hyperparameters' own sites are drawn afresh from their Laplace approximation.
+    With `subjects` the draws are joint, so the hyperparameters take only the few values on which
+    the rest are conditional. Without, their sites are drawn afresh from Laplace's approximation.
     """
     posterior, random = fit.posterior, Random(fit.seed, draws, paired=paired)
     if isinstance(posterior, JointPosterior):
@@ -42,13 +42,13 @@ def posterior_draws(
     population = posterior.population(random)
     hypers = np.resize(population.hypers, (draws, size(layout.hypers)))
     population = population._replace(hypers=hypers)
-    common = site_values(posterior, population, None) | _of_hypers(posterior, population, random)
+    common = site_values(posterior, population, None)
     if not subjects:
-        return common
+        return in_data_units(common | _of_hypers(posterior, population, random))
     own = site_values(
         posterior, population, lambda c: posterior.effects(c, random), frozenset(large)
     )
-    return own | common
+    return in_data_units(own | common)
 
 
 def _entries(site: Site, draws: NDArray) -> dict[str, NDArray]:
@@ -77,10 +77,18 @@ def _shrinkage(site: Site, draws: dict, units: NDArray) -> dict[str, float]:
     return dict(zip(site.labels or (), np.clip(1 - spread, 0, 1), strict=True))
 
 
+def learned_states(layout: Layout) -> tuple[str, ...]:
+    """Those whose start is learned."""
+    return tuple(
+        s for s, learned in zip(layout.states, layout.learned_start, strict=True) if learned
+    )
+
+
 def _reported(layout: Layout, draws: dict[str, NDArray]) -> dict[str, NDArray]:
     reported = [site for site in layout.hypers if site.kind in ("reported", "user")]
     rows: dict[str, NDArray] = {}
-    for site in (*layout.parameters, *reported):
+    starts = [s._replace(labels=learned_states(layout)) for s in layout.shared if s.kind == "start"]
+    for site in (*layout.parameters, *starts, *reported):
         if not site.name.endswith(".cholesky"):
             rows |= _entries(site, draws[site.name])
     for site in layout.local:
@@ -91,12 +99,12 @@ def _reported(layout: Layout, draws: dict[str, NDArray]) -> dict[str, NDArray]:
 def reported_draws(fit: Fitted, draws: int) -> dict[str, NDArray]:
     """Draws of each number in the parameter table."""
     layout = fit.posterior.problem.program.layout
-    return _reported(layout, posterior_draws(fit, draws, subjects=False))
+    return _reported(layout, posterior_draws(fit, draws))
 
 
 def parameter_table(fit: Fitted) -> pd.DataFrame:
     posterior, layout = fit.posterior, fit.posterior.problem.program.layout
-    draws = posterior_draws(fit, _TABLE_DRAWS, subjects=False, paired=True)
+    draws = posterior_draws(fit, _TABLE_DRAWS, paired=True)
     rows = _reported(layout, draws)
     effects = [site for site in layout.local if site.kind == "parameter"]
     quantiles = {name: np.quantile(values, [0.5, 0.025, 0.975]) for name, values in rows.items()}

@@ -8,12 +8,16 @@ import xarray as xr
 from diagnostics import straight_lines as truth
 from numpy.testing import assert_allclose
 from scipy import stats
+from truths import Decay, decay_model, fit
 
+import megpode_ppl as mp
 from megpode_ppl.diagnostics import export
+from megpode_ppl.infer.joint import uncertainty
 
 GROUPS = {
     "posterior",
     "prior",
+    "prior_predictive",
     "posterior_predictive",
     "observed_data",
     "log_likelihood",
@@ -80,6 +84,59 @@ def test_compare_prefers_the_better_predictions(tree):
     worse = tree.copy()
     worse.log_likelihood["y"] = tree.log_likelihood["y"] - 0.5
     assert az.compare({"worse": worse, "better": tree}).index[0] == "better"
+
+
+def test_the_prior_predictive_has_the_priors_spread_and_belongs_to_its_draws(tree):
+    drawn, x = tree.prior_predictive["y"].values[0], truth.design(tree.observed_data["time"].values)
+    own = np.c_[tree.prior["start"][0], tree.prior["slope.h"][0]][: len(drawn)] @ x.T
+    sd = np.sqrt(np.diag(truth.marginal_covariance(x[:, 1])))
+    assert ((drawn - own) / sd).std() == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_loo_by_subject_is_the_exact_leave_one_subject_out(lines):
+    tree, x = lines.to_arviz(DRAWS, leave_out="subject"), truth.design(truth.TIMES)
+    values, within = (
+        lines.data.observations.value.reshape(24, -1),
+        truth.marginal_covariance(x[:, 1]),
+    )
+    means = np.c_[tree.posterior["start"][0], tree.posterior["slope.h"][0]] @ x.T
+    closed = stats.multivariate_normal(cov=within).logpdf(values - means[:, None])
+    assert_allclose(tree.log_likelihood["y"][0], closed, atol=1e-4)
+    exact = 0.0
+    for row, label in enumerate(lines.data.subjects):
+        rest = truth.exact(lines.data.select([s for s in lines.data.subjects if s != label]))
+        law = stats.multivariate_normal(x @ rest.mean, within + x @ rest.shared @ x.T)
+        exact += law.logpdf(values[row])
+    result = az.loo(tree)
+    assert (result.elpd_loo if OLD else result.elpd) == pytest.approx(exact, abs=0.6)
+    with pytest.raises(ValueError, match="leave_out is"):
+        lines.to_arviz(leave_out="occasion")
+
+
+def test_two_sites_never_share_a_name():
+    names = export._distinct(["a/b", "a.b", "a.b_", "draw", "draw_"])
+    assert len(set(names.values())) == 5
+    assert all(names[name] == name for name in ("a.b", "a.b_", "draw_"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("most", [500, 0], ids=["small", "large"])
+def test_with_learned_scales_a_draw_is_still_one_draw_in_the_datas_units(most, monkeypatch):
+    settings = uncertainty.SETTINGS._replace(most_subjects_for_components=most)
+    monkeypatch.setattr(uncertainty, "SETTINGS", settings)
+    fitted = fit(mp.read_data(Decay().table), decay_model)
+    tree = fitted.to_arviz()
+    drawn, seen = tree.posterior.squeeze(), tree.observed_data
+    assert drawn["k.sd"].std() > 0.01 and drawn["y.sd"].std() > 0.001
+    assert_allclose(np.log(drawn["k.subject"] / drawn["k"]), drawn["k.effect"] * drawn["k.sd"])
+    own = drawn.sel(subject=xr.DataArray(seen["subject"].values, dims="observation"))
+    curve = own["x.start.subject"] * np.exp(-own["k.subject"] * seen["time"].values)
+    closed = stats.norm.logpdf(seen["y"], curve, drawn["y.sd"].values[:, None])
+    assert_allclose(tree.log_likelihood["y"][0], closed, atol=0.01)
+    starts = (drawn["x.start"].mean(), fitted.parameters().loc["x.start[y]", "estimate"])
+    assert_allclose(starts, Decay().start.mean(), atol=0.05)
+    assert "y at the start" in fitted.summary() and abs(tree.prior["x.start"].mean() - 2) < 1
 
 
 def test_the_posterior_predictive_plot_draws(tree):

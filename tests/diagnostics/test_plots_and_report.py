@@ -8,13 +8,17 @@ from html.parser import HTMLParser
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 from diagnostics import straight_lines as truth
 from matplotlib import image, pyplot
 from numpy.testing import assert_allclose
+from truths import fit
 
+import megpode_ppl as mp
 from megpode_ppl import diagnostics
 from megpode_ppl.diagnostics import plots
+from megpode_ppl.diagnostics.plots import canvas
 from megpode_ppl.diagnostics.reports import verdict
 
 FLAGS = (
@@ -78,6 +82,44 @@ def test_the_field_and_a_departure_are_the_two_slopes(lines):
     shared, own = plots.field(lines)[0], plots.departure(lines, "s5")[0]
     assert_allclose(shared.lines[1].get_ydata(), exact.mean[1], atol=1e-4)
     assert_allclose(own.lines[1].get_ydata(), exact.subjects[5, 1] - exact.mean[1], atol=1e-4)
+
+
+def test_values_that_span_decades_get_a_log_axis_that_keeps_zeros():
+    for values, scale in (([1, 2, 9], "linear"), ([1, 2, 900], "log"), ([0, 1, 2, 900], "symlog")):
+        ax = pyplot.figure().gca()
+        ax.plot(values)
+        canvas.scale_to(ax, np.array(values, float))
+        assert ax.get_yscale() == scale and ax.get_ylim()[0] < values[0] < ax.get_ylim()[1]
+
+
+def infused(data):
+    drug = mp.compartments("pk", data, covariates={"V": ["WT"]}, correlated=False)
+    mp.observe("y", drug.path(data), data, output=drug.concentration, params=drug.params)
+
+
+@pytest.mark.slow
+def test_the_figures_of_a_dosed_study_do_not_mislead(tmp_path):
+    rng, times, rows = np.random.default_rng(0), np.array([0.5, 2, 6, 12, 24.0]), []
+    for subject in range(9):
+        amount, own = 100 if subject < 6 else 1000, {"id": subject, "WT": 50 + 5 * subject}
+        rows.append(
+            own | {"time": 0, "amt": amount, "rate": amount / 0.07, "site": "ab"[subject % 2]}
+        )
+        level = amount / 10 * np.exp(-rng.lognormal(-1.5, 0.2) * times) + 0.2
+        rows += [
+            rows[-1] | {"time": t, "amt": 0, "rate": 0, "dv": y}
+            for t, y in zip(times, level, strict=True)
+        ]
+    fitted = fit(mp.read_data(pd.DataFrame(rows)), infused)
+    peak = fitted.predict([0.07])["mean"][8].item()
+    assert plots.subjects(fitted, ["8"])[0].lines[0].get_ydata().max() == pytest.approx(peak, 1e-3)
+    (panel,) = plots.population(fitted)
+    assert len(panel.lines[0].get_xdata()) == 30 and "6 of 9" in panel.get_title()
+    assert plots.field(fitted)[0].get_title() == ""
+    diagnostics.write_report(fitted, tmp_path / "report.html")
+    page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
+    assert re.search(r"WT +covariate, used by the model", page.text)
+    assert "effect on CL" in page.pictures()["Random effects against covariates"]
 
 
 def test_too_few_axes_are_refused(lines):

@@ -44,6 +44,42 @@ def test_weighted_residuals_and_npde_whiten_by_the_marginal_covariance(lines):
         assert np.sqrt(np.mean((table[name] - white) ** 2)) < 0.12
 
 
+def test_cwres_whitens_by_the_marginal_covariance_at_the_estimates(lines):
+    table, exact = diagnostics.predictions(lines), truth.exact(lines.data)
+    errors = table["observed"].to_numpy().reshape(24, -1) - truth.design(truth.TIMES) @ exact.mean
+    root = np.linalg.cholesky(truth.marginal_covariance(truth.TIMES))
+    assert_allclose(table["cwres"], np.linalg.solve(root, errors.T).T.ravel(), atol=1e-4)
+    fitted = (exact.subjects @ truth.design(truth.TIMES).T).ravel()
+    shrinkage = 1 - np.std(table["observed"] - fitted, ddof=1) / truth.NOISE
+    assert diagnostics.epsilon_shrinkage(lines).item() == pytest.approx(shrinkage, abs=1e-4)
+
+
+def test_the_checks_as_defined_hold_the_population(lines):
+    sd = np.sqrt(truth.marginal_covariance(truth.TIMES)[0, 0] / 24)
+    for uncertain, factor in ((False, 1.0), (True, 2**0.5)):
+        starts = measurements.replicate(lines, 1024, population_uncertainty=uncertain).values[::6]
+        assert starts.mean(0).std() == pytest.approx(factor * sd, rel=0.08)
+    loose, strict = (diagnostics.vpc(lines, population_uncertainty=u) for u in (True, False))
+    assert (strict["upper"] - strict["lower"]).sum() < 0.9 * (loose["upper"] - loose["lower"]).sum()
+
+
+def test_prediction_correction_leaves_censored_values_alone():
+    rng, typical = np.random.default_rng(0), np.tile([0.1, 0.1, 2.0, 4.0], 100)
+    values = typical * rng.lognormal(0, 0.3, 400)
+    table = pd.DataFrame({"id": np.arange(400), "time": np.arange(400) % 2, "y": values})
+    data = mp.read_data(table, lloq=1.0)
+
+    def check(sd):
+        simulated = typical[:, None] * rng.lognormal(0, sd, (400, 200))
+        return predictive.compare(data, simulated, typical, bins=1).set_index("statistic")
+
+    right, narrow = check(0.3), check(0.05)
+    scaled = np.where(values > 1, values * np.median(typical) / typical, 0)
+    assert right.loc["95%", "observed"] == pytest.approx(np.percentile(scaled, 95))
+    assert right.loc["5%", ["observed", "simulated", "lower", "upper"]].isna().all()
+    assert not right["outside"].any() and narrow.loc["95%", "outside"]
+
+
 def test_npde_is_standard_normal_under_the_right_model(many):
     table = diagnostics.npde(many)
     assert stats.kstest(table["npde"], "norm").pvalue > 0.05

@@ -21,7 +21,7 @@ def test_no_saved_file_has_changed():
 @pytest.mark.parametrize("kind", ["trend", "pools", "mixture"])
 def test_a_saved_backbone_answers_as_it_did(kind):
     fit, then = mp.load(FOLDER / f"{kind}.nc"), json.loads((FOLDER / f"{kind}.json").read_text())
-    estimates = fit.parameters()["estimate"].to_dict()
+    estimates = fit.parameters()["estimate"][list(then["estimates"])].to_dict()
     assert estimates == pytest.approx(then["estimates"], rel=1e-6, nan_ok=True)
     np.testing.assert_array_equal(fit.backtest, then["backtest"])
     now = fit.predict(TIMES, draws=DRAWS)

@@ -4,6 +4,7 @@
 """
 
 from .checks import calibration, convergence, npde, ode_defect, predictions, residuals, vpc
+from .effects import effects
 from .fields import departure, field
 from .paths import population, subjects, variance_split
 
@@ -11,6 +12,7 @@ __all__ = [
     "calibration",
     "convergence",
     "departure",
+    "effects",
     "field",
     "npde",
     "ode_defect",

@@ -24,6 +24,7 @@ COLOURS = (POPULATION, ALERT, INITIAL, "#cc79a7", LOCAL, "#56b4e9")
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 PANEL = (3.6, 2.8)
 _LONGEST = 44
+_DECADES = 30
 
 
 def plain(text: Any, longest: int = _LONGEST) -> str:
@@ -92,8 +93,31 @@ def band(ax: "Axes", x: Any, lower: Any, upper: Any, colour: str, alpha: float =
     return ax.fill_between(x, lower, upper, color=colour, alpha=alpha, linewidth=0)
 
 
-def keep_near(ax: "Axes", values: NDArray) -> None:
-    """Stop a band that flies off from flattening everything else."""
-    if len(values) and (span := np.ptp(values)) > 0:
+def spans_decades(values: NDArray) -> bool:
+    """Whether, on a linear axis, a good share of the values would lie along its foot."""
+    positive = values[values > 0]
+    if len(positive) < 2 or values.min() < 0:
+        return False
+    return bool(positive.max() > _DECADES * np.quantile(positive, 0.25))
+
+
+def _logarithmic(values: NDArray) -> tuple[dict[str, Any], tuple[float, float]]:
+    """A scale, which has a linear foot for any zeros, and its limits."""
+    least, top = values[values > 0].min(), 3 * values.max()
+    if values.min() > 0:
+        return {"value": "log"}, (least / 3, top)
+    foot = 10 ** np.floor(np.log10(least))
+    return {"value": "symlog", "linthresh": foot, "linscale": 0.4}, (-foot / 3, top)
+
+
+def scale_to(ax: "Axes", values: NDArray, *, both: bool = False) -> None:
+    """Suit the axis to these values, so that no band that flies off flattens everything else."""
+    values = values[np.isfinite(values)]
+    if spans_decades(values):
+        scale, limits = _logarithmic(values)
+        for axis in "xy" if both else "y":
+            getattr(ax, f"set_{axis}scale")(**scale)
+            getattr(ax, f"set_{axis}lim")(limits)
+    elif len(values) and (span := np.ptp(values)) > 0:
         low, high = ax.get_ylim()
         ax.set_ylim(max(low, values.min() - span), min(high, values.max() + span))

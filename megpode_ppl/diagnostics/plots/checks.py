@@ -22,8 +22,8 @@ def _by_output(fit: Fitted, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame
     return [(name, table[table["output"] == name]) for name in fit.data.outputs]
 
 
-def _diagonal(ax: "Axes", through: float = 0.0) -> None:
-    ax.axline((through, through), slope=1, color=GUIDE, linewidth=1)
+def _diagonal(ax: "Axes") -> None:
+    ax.axline((0, 0), slope=1, color=GUIDE, linewidth=1)
 
 
 def predictions(fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = None) -> NDArray:
@@ -35,7 +35,9 @@ def predictions(fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = Non
             for hidden, part in rows.groupby("censored"):
                 style = (ALERT, "v") if hidden else (POPULATION, "o")
                 canvas.dots(panel, part[kind], part["observed"], *style, len(rows))
-            _diagonal(panel, rows["observed"].median() if len(rows) else 0.0)
+            ends = rows["observed"].agg(["min", "max"])
+            panel.plot(ends, ends, color=GUIDE, linewidth=1)
+            canvas.scale_to(panel, rows["observed"].to_numpy(), both=True)
             canvas.label(panel, f"{kind} prediction", canvas.with_unit(fit, name))
     return axes
 
@@ -52,12 +54,13 @@ def _scatter(ax: "Axes", x: pd.Series, y: pd.Series) -> None:
 
 
 def residuals(fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = None) -> NDArray:
-    """Three panels per output: IWRES by time and by prediction, and WRES by time."""
+    """Three panels per output: IWRES by time and by prediction, and CWRES or WRES by time."""
     axes = canvas.panels(ax, 3 * len(fit.data.outputs))
     table = checks.residuals(fit) if table is None else table
     names = {"time": canvas.with_unit(fit, "time"), "individual": "individual prediction"}
-    pairs = (("time", "iwres"), ("individual", "iwres"), ("time", "wres"))
     for (name, rows), row in zip(_by_output(fit, table), axes.reshape(-1, 3), strict=True):
+        whitened = "cwres" if "cwres" in rows and rows["cwres"].notna().any() else "wres"
+        pairs = (("time", "iwres"), ("individual", "iwres"), ("time", whitened))
         for (x, y), panel in zip(pairs, row, strict=True):
             _scatter(panel, rows[x], rows[y])
             canvas.label(panel, names[x], y.upper(), name)
@@ -82,10 +85,14 @@ def npde(fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = None) -> N
 
 
 def _statistics(ax: "Axes", rows: pd.DataFrame) -> dict[str, Any]:
-    entries = {}
+    entries, shown = {}, rows[["observed", "lower", "upper"]].melt()["value"]
     for name, part in rows.groupby("statistic", sort=False):
         colour, style = (LOCAL, "-") if name == "50%" else (POPULATION, "--")
-        shade = canvas.band(ax, part["time"], part["lower"], part["upper"], colour, 0.3)
+        # A band that reaches beyond a limit is cut at the last value that is shown.
+        inside = part["lower"].notna() | part["upper"].notna()
+        lower = part["lower"].fillna(shown.min()).where(inside)
+        upper = part["upper"].fillna(shown.max()).where(inside)
+        shade = canvas.band(ax, part["time"], lower, upper, colour, 0.3)
         entries["simulated median" if name == "50%" else "simulated"] = shade
         line = ax.plot(part["time"], part["observed"], f".{style}", color=DATA, linewidth=1)
         entries["observed median" if name == "50%" else "observed"] = line[0]
@@ -118,7 +125,7 @@ def vpc(
         if share:
             canvas.label(panel, time, f"share {share}", name)
         else:
-            canvas.keep_near(panel, rows["observed"].to_numpy())
+            canvas.scale_to(panel, rows["observed"].to_numpy())
             canvas.label(panel, time, canvas.with_unit(fit, name), title)
         if panel is axes[0]:
             canvas.legend(panel, entries)

@@ -27,8 +27,10 @@ _SIDE, _ALONG, _FEW = 19, 48, 32
 Rates = Callable[[NDArray], Float[NDArray, "draw point state"]]
 
 
-def _rates(fit: Fitted, row: int | None, points: NDArray) -> Float[NDArray, "draw point state"]:
-    """Of a subject, or of the population, in the middle of the study. The draws are joint."""
+def _rates(
+    fit: Fitted, row: int | None, points: NDArray, time: float
+) -> Float[NDArray, "draw point state"]:
+    """Of a subject, or of the population. The draws are joint."""
     posterior, problem, random = fit.posterior, fit.posterior.problem, Random(fit.seed, DRAWS)
     if row is None:
         study = replace(problem.study, subjects=typical_subject(problem)[1])
@@ -38,7 +40,7 @@ def _rates(fit: Fitted, row: int | None, points: NDArray) -> Float[NDArray, "dra
         chunk = next(chunk for chunk in problem.chunks if row in chunk.members)
         study, place = problem.study.take(np.array([row])), np.flatnonzero(chunk.members == row)
         local = posterior.effects(chunk, random)[place]
-    where = as_points(problem, points, np.mean(window(fit.data)))
+    where = as_points(problem, points, time)
     where = jax.tree.map(lambda part: part[None], where)
     drawn = rates(problem.program, study, posterior.population(random), local, *where)
     return drawn[0, :, 0]
@@ -90,12 +92,24 @@ def panel_count(fit: Fitted) -> int:
     return 1 if len(fit.states) == 2 else len(fit.states)
 
 
-def _show(ax: Any, fit: Fitted, states: NDArray, field: Rates, colour: str) -> NDArray:
-    axes = canvas.panels(ax, panel_count(fit))
+def _show(
+    ax: Any, fit: Fitted, states: NDArray, field: Callable, colour: str, title: str
+) -> NDArray:
+    """In the middle of the study, which the title then names if the field depends on time."""
+    axes, (begin, end), moves = canvas.panels(ax, panel_count(fit)), window(fit.data), []
+
+    def in_the_middle(points: NDArray) -> NDArray:
+        middle, early = (field(points, begin + share * (end - begin)) for share in (0.5, 0.1))
+        moves.append(not np.array_equal(middle, early, equal_nan=True))
+        return middle
+
     if len(fit.states) == 2:
-        _portrait(axes[0], fit, states, field, colour)
+        _portrait(axes[0], fit, states, in_the_middle, colour)
     else:
-        _slices(axes, fit, states, field, colour)
+        _slices(axes, fit, states, in_the_middle, colour)
+    when = f"At time {(begin + end) / 2:.4g} {canvas.plain(fit.data.units.get('time', ''), 14)}"
+    lines = filter(None, (title, when.strip() * any(moves)))
+    axes[0].set_title("\n".join(lines), fontsize="medium", **canvas.LITERAL)
     return axes
 
 
@@ -105,7 +119,8 @@ def field(fit: Fitted, *, ax: Any = None) -> NDArray:
     Two states give a phase portrait. Otherwise there is a panel per state, of its rate against
     itself with a 95% band, and any other states at their medians.
     """
-    return _show(ax, fit, visited(thinned(fit, _FEW))[0], partial(_rates, fit, None), POPULATION)
+    states = visited(thinned(fit, _FEW))[0]
+    return _show(ax, fit, states, partial(_rates, fit, None), POPULATION, "")
 
 
 def departure(fit: Fitted, subject: Label, *, ax: Any = None) -> NDArray:
@@ -115,10 +130,8 @@ def departure(fit: Fitted, subject: Label, *, ax: Any = None) -> NDArray:
     row = subject_index(part.posterior.problem, subject)
     states, own = visited(part)[0], part.data.observations.subject == row
 
-    def difference(points: NDArray) -> NDArray:
-        return _rates(part, row, points) - _rates(fit, None, points)
+    def difference(points: NDArray, time: float) -> NDArray:
+        return _rates(part, row, points, time) - _rates(fit, None, points, time)
 
-    axes = _show(ax, fit, states[own] if own.sum() > 1 else states, difference, LOCAL)
     title = f"Subject {canvas.plain(subject, 16)} less population"
-    axes[0].set_title(title, fontsize="medium", **canvas.LITERAL)
-    return axes
+    return _show(ax, fit, states[own] if own.sum() > 1 else states, difference, LOCAL, title)

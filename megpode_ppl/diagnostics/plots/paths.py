@@ -13,7 +13,13 @@ from ...infer.engine.posterior import Random
 from ...infer.fitted import Fitted
 from ...predict.fields import Label
 from ...predict.plans import lacking, last_occasions
-from ...predict.prediction import DRAWS, population_paths, predict, predict_population
+from ...predict.prediction import (
+    DRAWS,
+    population_paths,
+    predict,
+    predict_population,
+    typical_subject,
+)
 from ..measurements import censored, window
 from ..subsets import Labels, evenly, restricted, rows_of
 from ..variance import variance_decomposition
@@ -24,13 +30,41 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 SHOWN = 9
-_TIMES = 128
+_TIMES, _MOST_MARKED = 128, 600
+# Doses are alike within this ratio of size, and this share of the study's length in time.
+_ALIKE, _ON_TIME = 1.33, 0.02
 # Up to this many subjects, predicting them all is quicker than compiling for a few.
 _FEW = 32
 
 
-def _times(data: PopulationData, times: ArrayLike | None) -> NDArray:
-    return np.linspace(*window(data), _TIMES) if times is None else np.sort(as_times(times, data))
+def _times(data: PopulationData, rows: NDArray, times: ArrayLike | None) -> NDArray:
+    """By default evenly spaced, and where these subjects' paths can have a corner or a peak."""
+    if times is not None:
+        return np.sort(as_times(times, data))
+    (begin, end), doses = window(data), take(data.doses, np.isin(data.doses.subject, rows))
+    sampled = data.observations.time[np.isin(data.observations.subject, rows)]
+    # At the very time of a dose, a prediction is for just before it.
+    after, stops = doses.time + 1e-6 * (end - begin), doses.time + np.maximum(doses.duration, 0)
+    corners, sampled = np.unique([doses.time, after, stops]), np.unique(sampled)
+    marked = [each[evenly(len(each), _MOST_MARKED)] for each in (corners, sampled)]
+    return np.unique(np.concatenate([np.linspace(begin, end, _TIMES), *marked]).clip(begin, end))
+
+
+def _dosed_alike(data: PopulationData, row: int) -> NDArray:
+    """The subjects whose first occasion has about the doses of this one's."""
+    doses, length = take(data.doses, data.doses.occasion == 0), np.ptp(window(data))
+    own = take(doses, doses.subject == row)
+    counts = np.bincount(doses.subject, minlength=data.num_subjects)
+    rows = np.flatnonzero(counts == len(own.time))
+    others = take(doses, np.isin(doses.subject, rows))
+    time, amount, duration, route = (
+        getattr(others, name).reshape(len(rows), len(own.time))
+        for name in ("time", "amount", "duration", "route")
+    )
+    alike = (np.abs(time - own.time) <= _ON_TIME * length) & (route == own.route)
+    for theirs, ours in ((amount, own.amount), (duration, own.duration)):
+        alike &= np.abs(theirs - ours) <= (_ALIKE - 1) * np.minimum(np.abs(theirs), np.abs(ours))
+    return rows[alike.all(1)]
 
 
 def _only(fit: Fitted, rows: NDArray) -> Fitted:
@@ -81,7 +115,11 @@ def subjects(
     rows = having[evenly(len(having), SHOWN)] if subjects is None else rows_of(fit, subjects)
     for row in np.setdiff1d(rows, having):
         raise DataError(f"Subject {data.subjects[row]!r} has no occasion {occasion}.")
-    axes, grid, shown = canvas.panels(ax, len(rows)), _times(data, times), last_occasions(data)
+    axes, grid, shown = (
+        canvas.panels(ax, len(rows)),
+        _times(data, rows, times),
+        last_occasions(data),
+    )
     shown = shown if occasion is None else np.minimum(shown, occasion - 1)
     drawn = predict(
         _only(fit, rows).posterior, grid, Random(fit.seed, DRAWS), None, occasion, False
@@ -99,7 +137,7 @@ def subjects(
         doses = take(doses, doses.time <= grid[-1])
         if len(doses.time):
             entries["dose"] = _doses(panel, doses.time, doses.duration)
-        canvas.keep_near(panel, np.append(data.observations.value, own["mean"].median()))
+        canvas.scale_to(panel, np.append(data.observations.value, own["mean"].max()))
         title = f"Subject {data.subjects[row]}" + (
             f", occasion {shown[row] + 1}" * bool(shown[row])
         )
@@ -112,10 +150,15 @@ def subjects(
 def population(fit: Fitted, times: ArrayLike | None = None, *, ax: Any = None) -> NDArray:
     """One panel per output: the typical subject, our doubt about it, and the range of subjects.
 
-    The curves are for a first occasion at the median dose, and the data are of first occasions.
+    The curves are for a first occasion at the median dose, and the data are of the first occasions
+    that had about the same doses.
     """
-    first = take(fit.data.observations, fit.data.observations.occasion == 0)
-    grid = _times(replace(fit.data, observations=first), times)
+    middle, every = typical_subject(fit.posterior.problem)[0], fit.data.observations
+    alike = _dosed_alike(fit.data, middle[0])
+    first = take(every, (every.occasion == 0) & np.isin(every.subject, alike))
+    grid = _times(replace(fit.data, observations=first), middle, times)
+    some = len(alike) < fit.data.num_subjects
+    title = f"The {len(alike):,} of {fit.data.num_subjects:,} near the median dose" * some
     axes = canvas.panels(ax, len(fit.data.outputs))
     typical = population_paths(fit.posterior, grid, Random(fit.seed, DRAWS), False)
     new = predict_population(fit.posterior, grid, Random(fit.seed, DRAWS), None, True)
@@ -129,8 +172,8 @@ def population(fit: Fitted, times: ArrayLike | None = None, *, ax: Any = None) -
             "typical subject": panel.plot(grid, mean, color=POPULATION)[0],
             "its 95% interval": canvas.band(panel, grid, low, high, POPULATION, 0.3),
         }
-        canvas.keep_near(panel, seen.value)
-        canvas.label(panel, canvas.with_unit(fit, "time"), canvas.with_unit(fit, name))
+        canvas.scale_to(panel, seen.value)
+        canvas.label(panel, canvas.with_unit(fit, "time"), canvas.with_unit(fit, name), title)
         if not index:
             canvas.legend(panel, entries)
     return axes

@@ -15,14 +15,17 @@ import pandas as pd
 
 from ...auto.backtest import backtest_table
 from ...auto.description import equations
+from ...data.names import ATTRIBUTE
 from ...data.summary import describe
 from ...files import check_writable, replacing
+from ...infer.engine.values import columns_read
 from ...infer.fitted import Fitted
 from ...predict.prediction import FitWarning
 from ...version import __version__
 from .. import checks, plots
 from ..plots import canvas
 from ..plots.checks import vpc_panels
+from ..plots.effects import effect_grid
 from ..plots.fields import panel_count
 from ..plots.paths import SHOWN
 from ..subsets import evenly, thinned
@@ -143,6 +146,24 @@ def _uncertainty(fit: Fitted) -> list[Block]:
     ]
 
 
+def _effects(fit: Fitted) -> list[Block]:
+    rows, columns = effect_grid(fit)
+    if not rows * columns:
+        return []
+    guide = "A slope, or a step between groups, points to a covariate that the model lacks."
+    picture = _picture(partial(plots.effects, fit), rows * columns, columns)
+    return [Block("Random effects against covariates", guide, picture)]
+
+
+def _described(fit: Fitted) -> str:
+    read = columns_read(fit.posterior.problem)
+    roles = {
+        k: "covariate, used by the model" if k in read and role == ATTRIBUTE else role
+        for k, role in fit.data.roles.items()
+    }
+    return describe(replace(fit.data, roles=roles))
+
+
 def _vpc(part: Fitted, table: pd.DataFrame) -> tuple[str, int]:
     return _picture(partial(plots.vpc, part, table=table), len(vpc_panels(table)))
 
@@ -162,8 +183,10 @@ def _checks(fit: Fitted, evidence: Evidence) -> list[Block]:
         ),
         Block(
             "Weighted residuals",
-            "The running mean should stay near zero, and about 95% of points between the dashes.",
+            "The running mean should stay near zero, and about 95% of points between the dashes. "
+            "With an epsilon shrinkage above 0.3, IWRES can hide a wrong model.",
             of_values(plots.residuals, 3),
+            _table(checks.epsilon_shrinkage(evidence.values).reset_index()),
         ),
         Block(
             "Normalised prediction distribution errors",
@@ -173,7 +196,8 @@ def _checks(fit: Fitted, evidence: Evidence) -> list[Block]:
         ),
         Block(
             "Visual predictive check",
-            "The data's 5th, 50th and 95th percentiles should stay within the simulated bands.",
+            "The data's 5th, 50th and 95th percentiles should stay within the bands, which "
+            "are simulated at the population's estimates.",
             _vpc(part, evidence.vpc),
         ),
         Block(
@@ -208,7 +232,7 @@ def _content(fit: Fitted) -> dict[str, Any]:
         evidence = gather_evidence(fit)
         sections = {
             "What was learned": _learned(fit, evidence),
-            "Uncertainty and variation": _uncertainty(fit),
+            "Uncertainty and variation": [*_uncertainty(fit), *_effects(fit)],
             "Checks": _checks(fit, evidence),
         }
     raised = [str(each.message) for each in caught if each.category is FitWarning]
@@ -219,7 +243,7 @@ def _content(fit: Fitted) -> dict[str, Any]:
         "findings": found,
         "warnings": told,
         "simulated": evidence.part.data.num_subjects,
-        "data": describe(fit.data),
+        "data": _described(fit),
         "equations": "\n".join(equations(fit.posterior.problem)),
         "estimates": {t: _table(x.rename_axis("").reset_index()) for t, x in tables(fit).items()},
         "backtest": _table(tested[tested["values"] > 0].reset_index()),

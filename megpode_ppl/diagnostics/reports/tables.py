@@ -59,7 +59,7 @@ def _factors(fit: Fitted, roles: tuple[str, ...]) -> list[pd.DataFrame]:
     with working():
         knots = np.asarray(levels(fit.posterior.problem.study, measured))
     level = "central" if measured is None else outputs[measured]
-    draws, found = posterior_draws(fit, _DRAWS, subjects=False, paired=True), []
+    draws, found = posterior_draws(fit, _DRAWS, paired=True), []
     for name, role in zip(outputs, roles, strict=True):
         site, what = ("pk", "CL") if role == "concentration" else (name, f"production of {name}")
         values = np.quantile(draws[f"{site}.factor"], [0.5, 0.025, 0.975], axis=0).T
@@ -110,6 +110,8 @@ def _placed(fit: Fitted, name: str, table: pd.DataFrame) -> tuple[str, str, floa
         if found[1] == "start_sd":
             return VARIATION, f"sd of {found[2]} at the start", factor, unit
         return NOISE, f"diffusion of {found[2]}", factor, unit and f"{unit}, per root time"
+    if found := re.fullmatch(r"[^\[]*\.start\[(.*)\]", name, re.DOTALL):
+        return TYPICAL, f"{found[1]} at the start", 1.0, fit.data.units.get(found[1], "")
     for output in outputs:
         stem = observed if len(outputs) == 1 else f"{observed}.{output}"
         if name == f"{stem}.sd":
@@ -134,6 +136,7 @@ def tables(fit: Fitted) -> dict[str, pd.DataFrame]:
     parts: dict[str, list[pd.DataFrame]] = {TYPICAL: [], VARIATION: [], NOISE: []}
     if isinstance(fit.model, TrendModel | DefaultModel) and len(fit.data.observations.time):
         parts |= _course(fit)
+        table = table[~table.index.str.startswith("x.start[")]
     for name, row in table.dropna(subset="estimate").iterrows():
         title, label, factor, unit = _placed(fit, name, table)
         if not (name.startswith("corr(") and row["lower"] < 0 < row["upper"]):

@@ -38,7 +38,8 @@ class Finding(NamedTuple):
 
 def gather_evidence(fit: Fitted) -> Evidence:
     part = thinned(fit, _MOST_SUBJECTS, _MOST_VALUES)
-    predicted, simulated = checks.predictions(part), replicate(part, _REPLICATES)
+    predicted = checks.predictions(part)
+    simulated = replicate(part, _REPLICATES, population_uncertainty=False)
     ranked = checks.discrepancies(part, simulated)[["wres", "npde", "pit", "diverged"]]
     return Evidence(
         part,
@@ -102,6 +103,7 @@ def _errors(values: pd.DataFrame) -> list[Finding]:
 
 
 def _resemblance(vpc: pd.DataFrame) -> Finding:
+    vpc = vpc.dropna(subset=["observed", "lower", "upper"], how="all")
     outside = int(vpc["outside"].sum())
     passed = outside <= max(_MOST_OUTSIDE * len(vpc), 2)
     text = (

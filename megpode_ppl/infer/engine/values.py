@@ -1,6 +1,7 @@
 """From flat draws back to the model's own named sites."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -20,6 +21,8 @@ from .program import Program, Run, size
 from .runtime import each
 from .signature import signed
 
+_NATURAL = " in the data's units"
+
 
 class Noiseless(Random):
     """Draws without noise: each is the posterior's centre."""
@@ -31,30 +34,45 @@ class Noiseless(Random):
         return np.zeros((self.count, *shape))
 
 
-def _named(program: Program, run: Run) -> dict[str, Array]:
-    layout = program.layout
+def named_values(program: Program, run: Run) -> dict[str, Array]:
+    """The latent and deterministic sites, and any learned start in the data's units."""
+    layout, path = program.layout, run.law.path
     latent = {site.name for sites in layout.sites for site in sites}
-    return {
+    values = {
         name: site["value"]
         for name, site in run.trace.items()
         if name in latent or site["type"] == "deterministic"
     }
+    learned = np.flatnonzero(layout.learned_start)
+    for site in layout.shared:
+        if site.kind == "start":
+            typical = path.start[0].at[learned].set(path.typical_start)
+            values[site.name + _NATURAL] = path.space.natural(typical)[learned]
+            values[f"{site.name}.subject{_NATURAL}"] = path.space.natural(path.start)[:, learned]
+    return values
+
+
+def in_data_units(values: dict[str, NDArray]) -> dict[str, NDArray]:
+    """The site of a learned start holds a unit normal, which means nothing to a reader."""
+    natural = {k.removesuffix(_NATURAL): v for k, v in values.items() if k.endswith(_NATURAL)}
+    return {k: v for k, v in values.items() if not k.endswith(_NATURAL)} | natural
 
 
 @signed(work="little")
 def _site_values(program: Program, study: Study, population: Population, local: Array) -> dict:
-    return over_draws(program, partial(_named, program), study, population, local)
+    return over_draws(program, partial(named_values, program), study, population, local)
 
 
 @lru_cache(maxsize=32)
 def _subject_sites(program: Program, structure: Any, *probes: tuple) -> frozenset[str]:
     def values(study: Study) -> dict:
         zeros = (np.zeros(size(sites)) for sites in program.layout.sites)
-        return _named(program, program.run(study, *zeros))
+        return named_values(program, program.run(study, *zeros))
 
     with jax.enable_x64(True):
         one, two = (jax.eval_shape(values, structure.unflatten(leaves)) for leaves in probes)
-    return frozenset(name for name in one if one[name].shape != two[name].shape)
+    personal = [name for name in one if one[name].shape != two[name].shape]
+    return frozenset([*personal, *(name.removesuffix(_NATURAL) for name in personal)])
 
 
 def subject_sites(program: Program, study: Study) -> frozenset[str]:
@@ -62,6 +80,27 @@ def subject_sites(program: Program, study: Study) -> frozenset[str]:
     probes = (jax.tree.leaves(study.take(np.zeros(count, int))) for count in (1, 2))
     shapes = (tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in each) for each in probes)
     return _subject_sites(program, jax.tree.structure(study), *shapes)
+
+
+class _Watched(dict):
+    def __init__(self, columns: dict) -> None:
+        super().__init__(columns)
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Any:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+
+def columns_read(problem: Problem) -> set[str]:
+    """The subject-level columns that the model asks for by name."""
+    study = problem.study.take(np.zeros(1, int))
+    watched = _Watched(study.subjects.columns)
+    study = replace(study, subjects=study.subjects._replace(columns=watched))
+    zeros = [np.zeros(size(sites)) for sites in problem.program.layout.sites]
+    with jax.enable_x64(True):
+        jax.eval_shape(lambda *units: problem.program.run(study, *units).coefficients, *zeros)
+    return watched.read
 
 
 def site_values(
@@ -112,7 +151,7 @@ def best_values(posterior: Posterior) -> dict[str, NDArray]:
     centre = Noiseless()
     own = partial(posterior.effects, random=centre)
     values = site_values(posterior, posterior.population(centre), own)
-    return {name: value[0] for name, value in values.items()}
+    return {name: value[0] for name, value in values.items() if not name.endswith(_NATURAL)}
 
 
 @signed(work="little")

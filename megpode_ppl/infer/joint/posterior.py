@@ -21,13 +21,13 @@ from ..engine.chunks import Batch, Chunk
 from ..engine.draws import blockwise, dealt
 from ..engine.posterior import Individuals, Population, Random, shared_draws
 from ..engine.problem import Gaussian, Linearisation, Problem, over_subjects
-from ..engine.program import Program, size
+from ..engine.program import Program, per_entry, size
 from ..engine.ridges import shortened
 from ..engine.signature import signed
 from . import refinement
 from .settings import SETTINGS
 from .settling import Held
-from .uncertainty import Uncertainty, held
+from .uncertainty import Uncertainty, held, strata
 from .warm_start import Approach, as_subjects
 
 
@@ -99,6 +99,20 @@ class JointPosterior:
     @property
     def hyper_root(self) -> NDArray:
         return self.uncertainty().root
+
+    def with_components(self) -> "JointPosterior":
+        """If it has none, as in a large study, the noise and the sds between subjects get some.
+
+        The shared block stays as it is, so the scales of the shared field must too.
+        """
+        root, hypers, _ = self.uncertainty()
+        if len(hypers) or not root.size:
+            return self
+        moving = per_entry(self.problem.program.layout.hypers, lambda site: site.kind != "field")
+        units = strata(root.shape[1], SETTINGS.components, np.random.default_rng(0))
+        hypers = self.linearisation.point.hypers + moving * (units @ root.T)
+        shared = Gaussian(*(np.broadcast_to(p, (len(hypers), *p.shape)) for p in self.shared))
+        return replace(self, uncertainty=lambda: Uncertainty(root, hypers, shared))
 
     def condense(self, chunk: Chunk) -> linear.Condensed:
         return linear.condense(self.problem, chunk, self.linearisation.of(chunk))

@@ -56,19 +56,22 @@ def _drawn(problem: Problem) -> NDArray:
     return np.concatenate([np.flatnonzero(reported), others])[: SETTINGS.most_drawn]
 
 
+def strata(size: int, count: int, rng: np.random.Generator) -> Float[NDArray, "draw size"]:
+    """Unit normals in a Latin hypercube: the spread of a few independent ones is out by a fifth."""
+    values = special.ndtri((np.arange(count) + 0.5) / count)
+    return rng.permuted(np.tile(values / values.std(), (size, 1)), axis=1).T
+
+
 def elliptical_slice(
     excess: Callable[[NDArray], float], size: int, count: int, rng: np.random.Generator
 ) -> Float[NDArray, "draw size"]:
     """A chain from zero whose log density is a standard normal's plus `excess`.
 
     This is the sampler of Murray, Adams and MacKay (2010). It begins a quarter turn away, so draws
-    are the proposals themselves where the excess is flat. Those are a Latin hypercube: the spread
-    of a few independent draws would be out by a fifth.
+    are the proposals themselves where the excess is flat.
     """
-    strata = special.ndtri((np.arange(count) + 0.5) / count)
-    others = rng.permuted(np.tile(strata / strata.std(), (size, 1)), axis=1).T
     chain, level = [np.zeros(size)], excess(np.zeros(size))
-    for other in others:
+    for other in strata(size, count, rng):
         floor = level - rng.standard_exponential()
         angle, low, high = np.pi / 2, -3 * np.pi / 2, np.pi / 2
         while (

@@ -1,0 +1,80 @@
+"""Draws from a model's prior, and the measurements that they would give."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+from numpyro import handlers
+
+from ..design.study import Study
+from ..infer.engine.posterior import Population, Posterior, Random
+from ..infer.engine.program import Program, execute, flatten, size, split
+from ..infer.engine.runtime import compiled
+from ..infer.engine.values import in_data_units, named_values
+from .measurements import expect
+
+
+def _from_normals(normals: dict[str, Array], site: dict) -> Array | None:
+    """A normal or log-normal site from given numbers, which compiles far sooner than a sampler."""
+    law: Any = site.get("fn")
+    while isinstance(law, dist.Independent | dist.ExpandedDistribution):
+        law = law.base_dist
+    if site["name"] not in normals or type(law) not in (dist.Normal, dist.LogNormal):
+        return None
+    value = law.loc + law.scale * normals[site["name"]]
+    return jnp.exp(value) if isinstance(law, dist.LogNormal) else value
+
+
+@compiled(work="little")
+def _draws(program: Program, study: Study, keys: Array, normals: Array) -> tuple[dict, Population]:
+    layout = program.layout
+
+    def one(drawn: tuple[Array, Array]) -> tuple[dict, Population]:
+        given = partial(_from_normals, split(sum(layout[:3], ()), drawn[1]))
+        model = handlers.seed(handlers.substitute(program.model, substitute_fn=given), drawn[0])
+        run = execute(model, study, {}, split(layout.local, np.zeros(size(layout.local))), {})
+        sites = (run.trace[site.name] for site in sum(layout[:3], ()))
+        free = {s["name"]: dist.biject_to(s["fn"].support).inv(s["value"]) for s in sites}
+        return named_values(program, run), Population(*(flatten(s, free) for s in layout[:3]))  # type: ignore[arg-type]
+
+    return jax.lax.map(one, (keys, normals))
+
+
+def prior_draws(posterior: Posterior, random: Random) -> tuple[dict[str, NDArray], Population]:
+    """By name, and as flat vectors. A prior that has no sampler raises NotImplementedError."""
+    problem = posterior.problem
+    keys = random.stream("prior keys").integers(2**32, size=(random.count, 2), dtype=np.uint32)
+    normals = random.normal("prior", (size(sum(problem.program.layout[:3], ())),))
+    drawn = _draws(problem.program, problem.study.take(np.zeros(1, int)), keys, normals)
+    values, population = jax.device_get(drawn)
+    return in_data_units(values), population
+
+
+@dataclass(frozen=True)
+class _Given:
+    """A posterior's subjects, under other draws of the population."""
+
+    source: Posterior
+    drawn: Population
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.source, name)
+
+    def population(self, random: Random) -> Population:
+        return Population(*(part[: random.count] for part in self.drawn))
+
+
+def prior_measurements(
+    posterior: Posterior, population: Population, random: Random
+) -> Float[NDArray, "observation draw"]:
+    """Of new subjects under the study's design. They are NaN where a draw blew up."""
+    given: Any = _Given(posterior, population)
+    expected = expect(given, random, "new")
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.where(expected.failed, np.nan, expected.measure(random.stream("prior noise")))
