@@ -98,7 +98,7 @@ def spans_decades(values: NDArray) -> bool:
     positive = values[values > 0]
     if len(positive) < 2 or values.min() < 0:
         return False
-    return bool(positive.max() > _DECADES * np.quantile(positive, 0.25))
+    return bool(positive.max() > _DECADES * np.quantile(positive, 0.1))
 
 
 def _logarithmic(values: NDArray) -> tuple[dict[str, Any], tuple[float, float]]:
