@@ -29,7 +29,7 @@ def exact(fitted, times, dose_times, amounts):
     """The closed form, averaged over the very draws that the prediction uses."""
     from megpode_ppl.predict.estimates import posterior_draws
 
-    draws = posterior_draws(fitted, 256, paired=True)
+    draws = posterior_draws(fitted, 256, subjects=True, paired=True)
     own = [draws[f"{name}.subject"][..., None, None] for name in ("ka", "CL", "V")]
     return oral(times, dose_times, amounts[:, None], *own).mean(0)
 
