@@ -17,6 +17,7 @@ from scipy import linalg
 from ...design.study import Study
 from ...numerics import blocks, kalman
 from ...numerics.collocation import Linearised, linearise
+from ...numerics.symmetric import eigh
 from ...numerics.system import Coefficients, Record, System, restore
 from .chunks import Batch, Chunk
 from .problem import Gaussian, Linearisation, Problem, over_subjects
@@ -183,7 +184,7 @@ def natural_prior(problem: Problem, prior: Prior) -> tuple[NDArray, NDArray]:
     count, spread = len(prior.by_parameters), problem.parameters.spread
     precision = np.eye(count + size(problem.program.layout.shared))
     if count:
-        values, vectors = np.linalg.eigh(prior.precision * np.outer(spread, spread))
+        values, vectors = eigh(prior.precision * np.outer(spread, spread))
         convex = (vectors * np.maximum(values, _LEAST_PRECISION)) @ vectors.T
         precision[:count, :count] = convex / np.outer(spread, spread)
     return precision, np.pad(prior.by_parameters, (0, len(precision) - count))
@@ -192,7 +193,7 @@ def natural_prior(problem: Problem, prior: Prior) -> tuple[NDArray, NDArray]:
 def before_convexity(problem: Problem, prior: Prior, slope: NDArray) -> NDArray:
     """A slope in the parameters' block of `natural_prior`, as one in `prior.precision`."""
     scale = np.outer(*[problem.parameters.spread] * 2)
-    values, vectors = np.linalg.eigh(prior.precision * scale)
+    values, vectors = eigh(prior.precision * scale)
     rise, run = (np.subtract.outer(v, v) for v in (np.maximum(values, _LEAST_PRECISION), values))
     ratio = np.where(run == 0, values > _LEAST_PRECISION, rise / np.where(run == 0, 1.0, run))
     return scale * (vectors @ (ratio * (vectors.T @ (slope / scale) @ vectors)) @ vectors.T)

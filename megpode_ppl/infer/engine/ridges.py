@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
 
+from ...numerics.symmetric import eigh
 from .problem import Gaussian
 
 
@@ -23,12 +24,12 @@ def shortened(shared: Gaussian, reach: Float[NDArray, "parameter"]) -> Gaussian:
     if count in (0, len(shared.mean)) or np.linalg.norm(own, 2) <= 1:
         return shared
     owed = own @ np.linalg.qr(shared.root[count:].T)[0]
-    values, axes = np.linalg.eigh(owed @ owed.T)
+    values, axes = eigh(owed @ owed.T)
     whole = own @ own.T
     excess = (axes * (values - 1).clip(0)) @ axes.T
     # In units of the whole spread, the excess is a share along each of some axes.
     white = np.linalg.cholesky(whole)
-    shares, axes = np.linalg.eigh(np.linalg.solve(white, np.linalg.solve(white, excess).T))
+    shares, axes = eigh(np.linalg.solve(white, np.linalg.solve(white, excess).T))
     cut = (axes * (np.sqrt((1 - shares).clip(0)) - 1)) @ axes.T
     normals = np.linalg.solve(white, own)
     move = shared.root @ normals.T @ cut

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
 
+from ...numerics.symmetric import eigh
 from ..engine.problem import Problem
 from .gradient import Gradient
 from .settings import SETTINGS
@@ -27,7 +28,7 @@ def information(problem: Problem, slope: Gradient) -> Float[NDArray, "hyper hype
         slope.scores[count:, count:],
     )
     spread = np.append(problem.parameters.spread, np.ones(len(shared)))[: len(shared)]
-    values, vectors = np.linalg.eigh(shared * np.outer(spread, spread))
+    values, vectors = eigh(shared * np.outer(spread, spread))
     values = values.clip(0)
     half = vectors.T @ (spread[:, None] * cross) / np.sqrt(1 + values)[:, None]
     left = max(subjects - (values / (1 + values)).sum(), 1.0)

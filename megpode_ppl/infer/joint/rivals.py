@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ...numerics.symmetric import eigh
 from ..engine.problem import Problem
 from ..engine.program import Layout, Point, size
 from ..engine.runtime import working
@@ -27,7 +28,7 @@ def confounded(problem: Problem, root: NDArray) -> list[str]:
     has only a diagonal entry in P, and is told by its wide interval.
     """
     scaled = root[: len(problem.parameters.spread)] / problem.parameters.spread[:, None]
-    values, vectors = np.linalg.eigh(scaled @ scaled.T)
+    values, vectors = eigh(scaled @ scaled.T)
     unknown = vectors[:, values > SETTINGS.unlearned]
     projector = unknown @ unknown.T
     coupling = np.abs(projector - np.diag(np.diag(projector))).max(0, initial=0.0)

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from ...numerics.symmetric import eigh
 from ..engine.problem import Gaussian, Problem
 from ..engine.program import Layout, size, split
 from .settings import SETTINGS
@@ -130,7 +131,7 @@ class Scales:
             rows = solved.covariance[:, units] - damped[:, :used, units].mT @ across[:, :used]
             c, m, added = rows[:, :, units], mean[:, units, None], options.added[number][:, None]
             if c.shape[1] > 1:
-                c, vectors = np.linalg.eigh(c)
+                c, vectors = eigh(c)
                 rows, m, c = vectors.mT @ rows, vectors.mT @ m, c[..., None]
             kept = np.maximum(1 + added * c, 1e-12)
             gain = added / kept
@@ -177,7 +178,7 @@ def _given_parameters(mixture: Gaussian, best: Gaussian, count: int) -> Gaussian
 
 def _root(covariance: NDArray) -> NDArray:
     """The symmetric one, which changes little when the covariance does."""
-    values, vectors = np.linalg.eigh(covariance)
+    values, vectors = eigh(covariance)
     return (vectors * np.sqrt(values.clip(0))) @ vectors.T
 
 

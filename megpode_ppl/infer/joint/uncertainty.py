@@ -14,6 +14,7 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 from scipy import special
 
+from ...numerics.symmetric import eigh
 from ..engine.problem import Gaussian, Problem
 from ..engine.program import Point, per_entry, size
 from ..engine.runtime import working
@@ -118,7 +119,7 @@ class _Surface(NamedTuple):
         here, count = self.slope(0 * self.point.hypers), axes.shape[1]
         nudge = SETTINGS.differences[self.exact]
         bend = np.reshape([(here - self.slope(nudge * a)) @ axes for a in axes.T], (count, count))
-        values, vectors = np.linalg.eigh((bend + bend.T) / (2 * nudge))
+        values, vectors = eigh((bend + bend.T) / (2 * nudge))
         # No direction is taken to be less certain than its prior. The symmetric root, unlike the
         # eigenvectors, changes little when the data do.
         return here, axes @ (vectors / np.sqrt(np.maximum(values, 1.0))) @ vectors.T
