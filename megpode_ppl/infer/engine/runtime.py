@@ -17,8 +17,8 @@ from jax.extend.core import find_top_trace
 from threadpoolctl import ThreadpoolController
 
 from ...status import STATUS
-from .cache import follow, load_or_compile, user_store
-from .mappings import Mappings
+from .executables.cache import follow, load_or_compile, user_store
+from .executables.mappings import Mappings
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")

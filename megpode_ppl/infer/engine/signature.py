@@ -23,7 +23,7 @@ from jaxtyping import Array
 from ...design.study import Study
 from ...numerics.system import Context
 from ...primitives.sites import NOTE, Effect
-from .cache import contents
+from .executables.cache import contents
 from .program import Program, Run, size
 from .runtime import compiled
 

@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from megpode_ppl.infer.engine import cache, runtime
+from megpode_ppl.infer.engine import runtime
+from megpode_ppl.infer.engine.executables import cache
 from megpode_ppl.infer.engine.runtime import compiled
 
 X = np.arange(3.0)

@@ -7,7 +7,8 @@ import pytest
 
 SCRIPT = """
 import jax.numpy as jnp
-from megpode_ppl.infer.engine import mappings, runtime
+from megpode_ppl.infer.engine import runtime
+from megpode_ppl.infer.engine.executables import mappings
 
 @runtime.compiled()
 def powers(count, x):
