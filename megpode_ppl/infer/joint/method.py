@@ -193,7 +193,9 @@ class Joint:
                 raise no_finite_fit()
             shared = scales.averaged(problem, at.point.hypers, shared)
         find = partial(hyper_uncertainty, problem, at.point, subjects, beyond)
-        return JointPosterior(problem, at, shared, cache(partial(find, mix=progress.converged)))
+        small = problem.whole.num_subjects <= SETTINGS.most_subjects_for_components
+        mix = progress.converged and small
+        return JointPosterior(problem, at, shared, cache(partial(find, mix=mix)), mixed=mix)
 
 
 def _doubts(problem: Problem, here: Evaluation, *, coarse: bool) -> list[str]:

@@ -112,7 +112,7 @@ class JointPosterior:
         units = strata(root.shape[1], SETTINGS.components, np.random.default_rng(0))
         hypers = self.linearisation.point.hypers + moving * (units @ root.T)
         shared = Gaussian(*(np.broadcast_to(p, (len(hypers), *p.shape)) for p in self.shared))
-        return replace(self, uncertainty=lambda: Uncertainty(root, hypers, shared))
+        return replace(self, uncertainty=lambda: Uncertainty(root, hypers, shared), mixed=True)
 
     def condense(self, chunk: Chunk) -> linear.Condensed:
         return linear.condense(self.problem, chunk, self.linearisation.of(chunk))

@@ -136,7 +136,7 @@ def _misleads(problem: Problem, slope: NDArray, root: NDArray) -> bool:
 def hyper_uncertainty(
     problem: Problem, point: Point, subjects: Subjects, beyond: Beyond, *, mix: bool
 ) -> Uncertainty:
-    """The components are left out unless asked to `mix`, which needs a fit that converged."""
+    """The components are left out unless asked to `mix`, which needs a small fit that converged."""
     surface = _Surface(problem, point, subjects, beyond)
     with working():
         here, root = surface.laplace()
@@ -144,8 +144,7 @@ def hyper_uncertainty(
             surface = surface._replace(exact=True)
             here, root = surface.laplace()
         centre, count = surface.model(0 * point.hypers), root.shape[1]
-        small = problem.whole.num_subjects <= SETTINGS.most_subjects_for_components
-        if not (mix and small and count and centre):
+        if not (mix and count and centre):
             return held(root, len(point.parameters) + size(problem.program.layout.shared))
         solved: dict[bytes, Gaussian] = {}
 
