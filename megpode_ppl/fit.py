@@ -21,7 +21,7 @@ from .diagnostics.reports.summary import summary
 from .infer.ascent import refit
 from .infer.engine.posterior import Random
 from .infer.fitted import Fitted
-from .infer.sampling import CHAINS, KEPT, WARMUP, by_mcmc
+from .infer.sampling import CHAINS, KEPT, SECONDS, WARMUP, by_mcmc
 from .predict import fields, prediction
 from .predict.adaptation import adapt
 from .predict.estimates import parameter_table
@@ -145,17 +145,27 @@ class Fit(Fitted):
         hyperparameters: bool = True,
         seed: int | None = None,
         progress_bar: bool = True,
+        max_seconds: float = SECONDS,
     ) -> "Fit":
         """Run NUTS on the same model, started and preconditioned from this fit.
 
         Args:
-            draws: how many to keep from each chain.
+            draws: how many to keep from each chain. Unless it is given, chains that cannot yet be
+                trusted run on, until `max_seconds` have passed in all.
             marginalize: integrate the paths out, or else sample them, which checks the
                 linearisation.
             hyperparameters: whether to sample the scales of the field's prior too.
         """
         return by_mcmc(
-            self, warmup, draws, chains, marginalize, hyperparameters, seed, progress_bar
+            self,
+            warmup=warmup,
+            draws=draws,
+            chains=chains,
+            marginalize=marginalize,
+            hyperparameters=hyperparameters,
+            seed=seed,
+            progress_bar=progress_bar,
+            max_seconds=max_seconds,
         )
 
     def parameters(self) -> pd.DataFrame:

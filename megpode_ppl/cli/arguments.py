@@ -106,6 +106,7 @@ def parser() -> argparse.ArgumentParser:
     validate = _add_saved(add, "validate", "compare a fit with MCMC; exit 1 unless they agree")
     for name, meaning in (("warmup", "steps"), ("draws", "draws kept"), ("chains", "chains")):
         validate.add_argument(f"--{name}", type=int, help=f"how many {meaning}")
+    validate.add_argument("--max-seconds", type=float, help="how long the chains may run on")
     validate.add_argument("--explicit", action="store_true", help="sample the paths too")
     return top
 

@@ -129,7 +129,7 @@ def report(args: Namespace) -> int:
 
 
 def validate(args: Namespace) -> int:
-    settings = _given(args, "warmup", "draws", "chains")
+    settings = _given(args, "warmup", "draws", "chains", "max_seconds")
     settings["marginalize"] = not args.explicit
     result = validation.validate(_saved(args), progress_bar=sys.stderr.isatty(), **settings)
     print(result)

@@ -6,6 +6,7 @@ from .dynamics import deviation_bound, ode_defect
 from .export import to_arviz
 from .holdout import cross_validate
 from .predictive import vpc
+from .ratios import importance
 from .reports.page import write_report
 from .shrinkage import local_dof, shrinkage_factors
 from .variance import variance_decomposition
@@ -18,6 +19,7 @@ __all__ = [
     "cross_validate",
     "deviation_bound",
     "epsilon_shrinkage",
+    "importance",
     "local_dof",
     "npde",
     "npde_tests",

@@ -22,7 +22,7 @@ REPLICATES = 1024
 LEVELS = (0.5, 0.8, 0.9, 0.95)
 # A covariance is estimated from at least this many replicates per dimension.
 _REPLICATES_PER_VALUE = 8
-_FAR = 10.0
+_FAR, _ERROR_DRAWS = 10.0, 16
 
 
 def by_groups(fit: Fitted, table: Callable[[Fitted], pd.DataFrame]) -> pd.DataFrame:
@@ -71,6 +71,20 @@ def predictions(fit: Fitted) -> pd.DataFrame:
     `cwres` is the conditional weighted residual of FOCE with interaction.
     """
     return by_groups(fit, _predictions)
+
+
+def squared_errors(fit: Fitted) -> NDArray:
+    """Each value's squared normal score about a drawn path of its subject, averaged over draws.
+
+    If the model is right its mean is 1, however much the subject's own fit shrinks `iwres`.
+    """
+    random = Random(fit.seed, _ERROR_DRAWS, paired=False)
+    drawn, rng = expect(fit.posterior, random), random.stream("rank")
+    ranks = [
+        drawn._replace(value=drawn.value[:, [k]], noise=drawn.noise[:, [k]]).rank(rng)
+        for k in range(random.count)
+    ]
+    return np.mean(special.ndtri(np.clip(ranks, 1e-4, 1 - 1e-4)) ** 2, 0)
 
 
 def epsilon_shrinkage(table: Fitted | pd.DataFrame) -> pd.Series:

@@ -16,6 +16,7 @@ from ..infer.fitted import Fitted
 from ..infer.joint.posterior import JointPosterior
 from ..predict.estimates import learned_states, posterior_draws
 from ..version import __version__
+from . import ratios
 from .conditional import subject_log_likelihood
 from .measurements import check_count, expect, records
 from .priors import prior_draws, prior_measurements
@@ -230,6 +231,10 @@ def to_arviz(fit: Fitted, draws: int = 500, *, leave_out: LeaveOut = "measuremen
     import arviz
 
     named: dict[str, Any] = groups(fit, draws, leave_out)
+    if ratios.applies(fit) and fit.method != "nuts":
+        checked = ratios.of_some(fit)
+        flags = {name: v.astype(np.int8) for name, v in checked.items() if v.dtype == bool}
+        named["importance"] = checked.assign(flags).assign_attrs(_attributes(fit, checked))
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**named)
     return xr.DataTree.from_dict(named)

@@ -22,6 +22,16 @@ class KnownPopulation(Random):
         return super().normal(purpose, shape, label) * (purpose not in (SHARED, "hypers"))
 
 
+class OnlyHypers(Random):
+    """One draw from each component of a mixture, at its centre."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(0, count)
+
+    def normal(self, purpose: str, shape: tuple[int, ...], label: str = "") -> NDArray:
+        return np.full((self.count, *shape), 1.0 * (purpose == "hypers"))
+
+
 class Nested(Random):
     """Runs of `INNER` draws with the same population; within a run, mirrored pairs."""
 

@@ -11,7 +11,7 @@ from ..infer.engine.posterior import Random
 from ..infer.engine.values import Noiseless
 from ..infer.fitted import Fitted
 from ..infer.nuts.mixing import chain_doubt, mixing
-from ..infer.sampling import by_mcmc
+from ..infer.sampling import AtLeast, by_mcmc
 from ..predict import fields, plans
 from ..predict.estimates import reported_draws
 from ..predict.projection import gather, project
@@ -23,6 +23,8 @@ MOST_SHIFT = 0.5
 SD_RATIOS = (0.7, 1.43)
 MOST_SINGLE_SHIFT = 1.25
 SINGLE_SD_RATIOS = (0.45, 2.2)
+# The chains are shorter than `fit.mcmc`'s, and run on until chance moves a shift by about 0.1.
+_BRIEF, _CLEAR_ESS, _CLEAR_RHAT = {"warmup": 150, "draws": AtLeast(100)}, 100, 1.05
 
 
 @dataclass(frozen=True)
@@ -131,11 +133,19 @@ def _disagreements(table: pd.DataFrame, details: pd.DataFrame) -> list[str]:
 def validate(fit: Fitted, mcmc: Fitted | None = None, **settings: Any) -> Validation:
     """Compare a fit with NUTS on its parameters, its shared field and its forecasts.
 
-    `settings` go to `fit.mcmc`, unless its result is given as `mcmc`.
+    The chains run until they can tell, or `max_seconds` have passed. `settings` are those of
+    `fit.mcmc`, unless its result is given as `mcmc`.
     """
     if fit.method == "nuts":
         raise ValueError("This fit is already by MCMC. Validate the fit that it started from.")
-    sampled = by_mcmc(fit, **settings) if mcmc is None else mcmc
+
+    def clear(sampled: Fitted) -> bool:
+        if not sampled.converged:
+            return False
+        details = compare(fit, sampled)
+        return details["ess"].min() >= _CLEAR_ESS and details["r_hat"].max() <= _CLEAR_RHAT
+
+    sampled = by_mcmc(fit, enough=clear, **_BRIEF | settings) if mcmc is None else mcmc
     details = compare(fit, sampled)
     table, diverging = _by_kind(details), sampled.posterior.sample_stats["diverging"]  # type: ignore[attr-defined]
     flexible = fit.posterior.problem.program.layout.flexible

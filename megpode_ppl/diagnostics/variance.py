@@ -5,7 +5,7 @@ is the rest. Both shrink as data accumulate; `variation` holds the real differen
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -18,22 +18,24 @@ from ..data.times import as_times
 from ..design.grid import standardise
 from ..infer.engine.chunks import Chunk, by_subject
 from ..infer.engine.posterior import Individuals, Posterior, Random
-from ..infer.engine.problem import Problem
+from ..infer.engine.problem import Gaussian, Problem
 from ..infer.engine.runtime import each
 from ..infer.fitted import Fitted
+from ..infer.joint.uncertainty import Uncertainty
 from ..infer.mean_field.posterior import MeanFieldPosterior
+from ..infer.nuts.posterior import SampledPosterior
 from ..numerics.system import Context
 from ..predict.fields import rates
 from ..predict.plans import Targets, at_times, last_occasions
 from ..predict.prediction import DRAWS
 from ..predict.projection import Projected, gather, project
 from .measurements import check_count, inputs_at, window
-from .noises import INNER, NUDGE, Census, Nested, Nudged
+from .noises import INNER, NUDGE, Census, Nested, Nudged, OnlyHypers
 from .shrinkage import local_dof
 from .subsets import Labels, gaussian, in_groups, restricted, rows_of
 
 Method = Literal["first_order", "exact"]
-TIMES = 24
+TIMES, _MOST_SAMPLED = 24, 400
 # In standardised units: a start known more exactly than this explains nothing.
 _KNOWN_START = 1e-12
 MEANINGS = {
@@ -194,20 +196,58 @@ def _exact(draw: Callable[[Random], _Draws], centre: _Draws, blocks: list[Nested
     return _Split._make([*variances, _Local(*totals[8:]).explained()])
 
 
+def _given_population(chains: SampledPosterior, random: Random) -> Posterior:
+    """The linearised model, with the chains' draws of the population as its components."""
+    drawn, point = chains.population(random), chains.linearisation.point
+    means = np.hstack([drawn.parameters - point.parameters, drawn.shared])
+    certain = Gaussian(means, np.broadcast_to(0.0, (*means.shape, means.shape[1])))
+    mixture = Uncertainty(chains.gaussian.hyper_root, drawn.hypers, certain)
+    return replace(chains.gaussian, uncertainty=lambda: mixture, mixed=True, whole_ridges=True)
+
+
+def _of_chains(chains: SampledPosterior, targets: Targets, seed: int) -> tuple[NDArray, _Split]:
+    """The chains' median path, and their variance.
+
+    Its population's part is what a regression explains. The regressor is the conditional mean
+    under the linearised model, at each of the chains' draws of the population.
+    """
+    random = Random(seed, min(chains.total, _MOST_SAMPLED), paired=False)
+    centre = np.median(_draw(chains, targets, None, random).path, 2)
+    drawn = _draw(chains, targets, centre, random)
+    expected = _draw(_given_population(chains, random), targets, centre, OnlyHypers(random.count))
+    shared, own = [], []
+    for pair in zip(drawn, expected, strict=True):
+        value, guess = (part - part.mean(2, keepdims=True) for part in pair)
+        guess = np.nan_to_num(guess)
+        spread = np.maximum((guess**2).sum(2, keepdims=True), 1e-300)
+        shared.append(guess * (value * guess).sum(2, keepdims=True) / spread)
+        own.append(value - shared[-1])
+    variances = [part[k].var(2) for k in (1, 0) for part in (shared, own)]
+    moments = (part.mT @ own[2] / random.count for part in (own[0], own[2]))
+    return centre, _Split._make([*variances, _Local(*moments).explained()])
+
+
+def _of_gaussian(
+    fit: Fitted, targets: Targets, method: Method, draws: int
+) -> tuple[NDArray, _Split]:
+    centre = _draw(fit.posterior, targets, None, census := Census())
+    draw = partial(_draw, fit.posterior, targets, path := centre.path[:, :, 0])
+    if method == "first_order":
+        diffusion = fit.posterior.problem.program.layout.normalised
+        return path, _first_order(draw, centre, census.nudges(DRAWS // 2, diffusion=diffusion))
+    blocks = [Nested(fit.seed + block, DRAWS) for block in range(-(-draws // DRAWS))]
+    return path, _exact(draw, centre, blocks)
+
+
 def _group(fit: Fitted, times: NDArray, method: Method, draws: int) -> xr.Dataset:
-    targets, census = at_times(fit.data, times), Census()
-    centre = _draw(fit.posterior, targets, None, census)
-    draw = partial(_draw, fit.posterior, targets, centre.path[:, :, 0])
+    targets = at_times(fit.data, times)
     with np.errstate(invalid="ignore", over="ignore"):
-        if method == "first_order":
-            diffusion = fit.posterior.problem.program.layout.normalised
-            nudges = census.nudges(DRAWS // 2, diffusion=diffusion)
-            split = _first_order(draw, centre, nudges)
+        if isinstance(fit.posterior, SampledPosterior):
+            path, split = _of_chains(fit.posterior, targets, fit.seed)
         else:
-            blocks = [Nested(fit.seed + block, DRAWS) for block in range(-(-draws // DRAWS))]
-            split = _exact(draw, centre, blocks)
+            path, split = _of_gaussian(gaussian(fit), targets, method, draws)
     coords = {"subject": list(fit.data.subjects), "time": times, "state": list(fit.states)}
-    values = {"path": centre.path[:, :, 0], **split._asdict()}
+    values = {"path": path, **split._asdict()}
     result = xr.Dataset({name: (tuple(coords), value) for name, value in values.items()}, coords)
     return result.assign(local_dof=local_dof(fit))
 
@@ -218,8 +258,10 @@ def decompose(fit: Fitted, times: ArrayLike | None, method: Method, draws: int) 
         if times is None
         else as_times(times, fit.data)
     )
-    groups = [_group(group, chosen, method, draws) for group in in_groups(gaussian(fit))]
-    result = xr.concat(groups, "subject").assign_attrs(method=method)
+    groups = [_group(group, chosen, method, draws) for group in in_groups(fit)]
+    result = xr.concat(groups, "subject").assign_attrs(
+        method="chains" if fit.method == "nuts" else method
+    )
     for name, meaning in MEANINGS.items():
         result[name].attrs["long_name"] = meaning
     if unit := fit.data.units.get("time"):
@@ -240,7 +282,7 @@ def variance_decomposition(
     `*_population` and `*_local` add up to the whole variance at the best hyperparameters, and
     `trajectory_initial` is part of `trajectory_local`. The field is taken at the fixed states
     `path`. A variance is NaN where a draw blew up.
-    After MCMC, the split is that of the Gaussian fit from which the chains started.
+    After MCMC they add up to the variance of the chains' own draws, whatever the method.
 
     Args:
         times: by default, evenly spaced across the data.
@@ -249,5 +291,6 @@ def variance_decomposition(
     """
     if method not in ("first_order", "exact"):
         raise ValueError(f'method is "first_order" or "exact", not {method!r}.')
-    chosen = restricted(gaussian(fit), rows_of(fit, subjects))
-    return decompose(chosen, times, method, check_count("draws", draws, DRAWS, 10**6))
+    rows, draws = np.sort(rows_of(fit, subjects)), check_count("draws", draws, DRAWS, 10**6)
+    split = decompose(restricted(fit, rows), times, method, draws)
+    return split.sel(subject=[fit.data.subjects[row] for row in rows])

@@ -1,5 +1,6 @@
 """A subject's likelihood given its coefficients, by the iterated extended Kalman smoother."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,30 @@ def given_coefficients(linearised: Linearised) -> kalman.Chain:
     return chain._replace(offset=chain.offset[..., -1:], target=chain.target[..., -1:])
 
 
+def _with_params(system: System, params: Array) -> System:
+    """A system that takes none, so that linearising it finds no slopes in them."""
+    dosing = system.dosing
+    return replace(
+        system,
+        mean=lambda x, _, context: system.mean(x, params, context),
+        start=lambda _: system.start(params),
+        dosing=dosing and (lambda route, _, context: dosing(route, params, context)),
+        output=lambda x, _, context: system.output(x, params, context),
+    )
+
+
+def _solved(chain: kalman.Chain, shocks: Array | None) -> tuple[Array, Array]:
+    """The smoothed means and the log likelihood. Given its noise, a chain needs no filter."""
+    if shocks is None:
+        known = kalman.gains(chain)
+        filtered = kalman.kalman_filter(chain, known)
+        return kalman.smooth(chain, known, filtered), kalman.log_likelihood(known, filtered)[0]
+    move = kalman.recur(
+        chain.transition, chain.offset + matmul(chain.noise_root, shocks[..., None])
+    )
+    return move, -((chain.target - matmul(chain.design, move)) ** 2).sum() / 2
+
+
 def iterate(
     system: System,
     coefficients: Coefficients,
@@ -38,18 +63,16 @@ def iterate(
     The path is integrated out, unless `shocks` gives every step's unit noise. Then this is
     Newton's method on the collocation equations, and the likelihood is that of the one path.
     """
+    system, coefficients = (
+        _with_params(system, coefficients.params),
+        coefficients._replace(params=jnp.zeros(0)),
+    )
 
     def once(path: Array, _: None) -> tuple[Array, Array]:
-        linearised = linearise(system, coefficients, record, path)
-        chain = given_coefficients(linearised)
-        if shocks is not None:
-            pushed = chain.offset + matmul(chain.noise_root, shocks[..., None])
-            chain = chain._replace(offset=pushed, noise_root=jnp.zeros_like(chain.noise_root))
-        known = kalman.gains(chain)
-        filtered = kalman.kalman_filter(chain, known)
-        move = kalman.smooth(chain, known, filtered)[:, : system.size, 0]
-        move = restore(jnp.clip(move, -_LARGEST_MOVE, _LARGEST_MOVE), linearised.order)
-        return path + move, kalman.log_likelihood(known, filtered)[0] + linearised.constant
+        linearised = linearise(system, coefficients, record, path, interaction=1.0)
+        move, log_likelihood = _solved(given_coefficients(linearised), shocks)
+        move = jnp.clip(move[:, : system.size, 0], -_LARGEST_MOVE, _LARGEST_MOVE)
+        return path + restore(move, linearised.order), log_likelihood + linearised.constant
 
     if iterations == 1:  # outside a loop, whichever result goes unused is never computed
         return Marginal(*once(path, None)[::-1])

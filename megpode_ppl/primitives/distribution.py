@@ -87,24 +87,26 @@ class KalmanMarginal(Distribution):
     def by_subject(self, value: Float[Array, "observation"]) -> marginal.Marginal:
         """Each subject's log likelihood, and its smoothed path in standardised units."""
         assert self.gridded is not None
-        system = self.system
+        system, shocks = self.system, self.shocks
+        starts_known = all(state.initial is not None for state in self.path.space.states)
+        if starts_known and system.diffusion is None and system.prior is None:
+            shocks = jnp.zeros((*self.gridded.guess.shape[:2], system.size))
 
         def one(
             own: Coefficients, record: Record, guess: Any, path: Any, shocks: Array | None
         ) -> marginal.Marginal:
             if path is None:
-                path, iterations = (
-                    first_path(system, own, self.path, record.schedule, guess),
-                    _ITERATIONS,
-                )
-            else:
-                # From a fit, one step lands so near that its own derivative is of second order.
-                path, iterations = marginal.iterate(system, own, record, path, 1, shocks).path, 1
-            path = jax.lax.stop_gradient(path)
-            return marginal.iterate(system, own, record, path, iterations, shocks)
+                path = first_path(system, own, self.path, record.schedule, guess)
+                path = jax.lax.stop_gradient(path)
+                return marginal.iterate(system, own, record, path, _ITERATIONS, shocks)
+            path = marginal.iterate(system, own, record, path, 1, shocks).path
+            # From a fit, one step lands so near that the next depends on it only to second order.
+            # Not so the volume of a path that is integrated out.
+            path = path if shocks is None else jax.lax.stop_gradient(path)
+            return marginal.iterate(system, own, record, path, 1, shocks)
 
         starts = (self.gridded.guess, self.gridded.path)
-        return jax.vmap(one)(self.coefficients, self._record(value), *starts, self.shocks)
+        return jax.vmap(one)(self.coefficients, self._record(value), *starts, shocks)
 
     def log_prob(self, value: Array) -> Array:
         def total(value: Array) -> Array:

@@ -22,7 +22,7 @@ from ...infer.engine.values import columns_read
 from ...infer.fitted import Fitted
 from ...predict.prediction import FitWarning
 from ...version import __version__
-from .. import checks, plots
+from .. import checks, plots, ratios
 from ..plots import canvas
 from ..plots.checks import vpc_panels
 from ..plots.effects import effect_grid
@@ -225,6 +225,25 @@ def _checks(fit: Fitted, evidence: Evidence) -> list[Block]:
     ]
 
 
+def _approximation(fit: Fitted) -> list[Block]:
+    if not ratios.applies(fit) or fit.method == "nuts":
+        return []
+    found, columns = ratios.of_some(fit), ("pareto_k", "efficiency", "doubtful")
+    own = pd.DataFrame({c: found[f"subject_{c}"].to_series() for c in columns})
+    rows = own.nsmallest(_MOST_ROWS, "efficiency").rename(index="subject {}".format)
+    if "population_pareto_k" in found:
+        common = pd.DataFrame({c: [found[f"population_{c}"].item()] for c in columns})
+        rows = pd.concat([common.set_axis(["population"]), rows])
+    rows["doubtful"] = rows["doubtful"].map({True: "yes", False: "no"})
+    guide = (
+        "Importance ratios of the model's density to the fit's Gaussian. Where Pareto's k is over "
+        "0.7 and the efficiency under a half, the posterior has another shape, and its intervals "
+        f"are rough; megpode validate shows how rough. That holds for {own['doubtful'].sum()} of "
+        f"the {len(own)} subjects that were tried, of whom the least efficient are listed."
+    )
+    return [Block("The Gaussian approximation", guide, table=_table(rows.reset_index(names="")))]
+
+
 def _content(fit: Fitted) -> dict[str, Any]:
     fit = replace(fit, tested=(tested := backtest_table(fit)))
     with warnings.catch_warnings(record=True) as caught:
@@ -233,7 +252,7 @@ def _content(fit: Fitted) -> dict[str, Any]:
         sections = {
             "What was learned": _learned(fit, evidence),
             "Uncertainty and variation": [*_uncertainty(fit), *_effects(fit)],
-            "Checks": _checks(fit, evidence),
+            "Checks": [*_checks(fit, evidence), *_approximation(fit)],
         }
     raised = [str(each.message) for each in caught if each.category is FitWarning]
     found, told = findings(fit, evidence), list(dict.fromkeys([*fit.warnings, *raised]))

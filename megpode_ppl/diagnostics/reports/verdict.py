@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from ...auto.backbones import TrendModel
 from ...auto.backtest import backtest_table, lost
@@ -17,7 +18,7 @@ _MOST_SUBJECTS, _MOST_VALUES, _REPLICATES = 96, 4000, 512
 _SIGNIFICANT = 0.01
 _LARGEST_MEAN, _SDS, _LARGEST_TAIL = 0.2, (0.8, 1.2), 0.01
 _MOST_OUTSIDE, _MOST_DIVERGED = 0.25, 0.05
-_NAMED = 5
+_UNEVEN, _NAMED = 1.5, 5
 
 
 class Evidence(NamedTuple):
@@ -43,7 +44,7 @@ def gather_evidence(fit: Fitted) -> Evidence:
     ranked = checks.discrepancies(part, simulated)[["wres", "npde", "pit", "diverged"]]
     return Evidence(
         part,
-        predicted.drop(columns="pit").join(ranked),
+        predicted.drop(columns="pit").join(ranked).assign(squared=checks.squared_errors(part)),
         predictive.compare(part.data, simulated.values),
         predictive.compare(part.data, simulated.values, predicted["population"].to_numpy()),
         ode_defect(fit),
@@ -102,6 +103,24 @@ def _errors(values: pd.DataFrame) -> list[Finding]:
     return findings
 
 
+def _noise(values: pd.DataFrame) -> list[Finding]:
+    """An F test of the errors in the highest third of the predictions against the lowest third."""
+    findings = []
+    for output, rows in values.groupby("output", sort=False):
+        ordered, third = rows.sort_values("population", kind="stable")["squared"], len(rows) // 3
+        if third < 3 or not np.ptp(rows["population"]) > 0:
+            continue
+        ratio = ordered.iloc[-third:].mean() / ordered.iloc[:third].mean()
+        larger = max(ratio, 1 / ratio)
+        passed = larger < _UNEVEN**2 or 2 * special.fdtrc(third, third, larger) >= _SIGNIFICANT
+        text = (
+            f"Against the error model, high values of {output} scatter {ratio**0.5:.2f} times as "
+            "much as low ones."
+        )
+        findings.append(Finding("Noise", passed, text + ' Try error="combined".' * (not passed)))
+    return findings
+
+
 def _resemblance(vpc: pd.DataFrame) -> Finding:
     vpc = vpc.dropna(subset=["observed", "lower", "upper"], how="all")
     outside = int(vpc["outside"].sum())
@@ -127,6 +146,7 @@ def findings(fit: Fitted, evidence: Evidence) -> list[Finding]:
         # A trend's fluctuations are part of its equation.
         *([] if isinstance(fit.model, TrendModel) else [_obedience(evidence.defect)]),
         *_errors(evidence.values),
+        *_noise(evidence.values),
         _resemblance(evidence.vpc),
         *_stability(evidence.values),
     ]

@@ -108,7 +108,7 @@ def respond_chunk(
     return Response(start, step, squares / 2 - condensed.linearised.constant, *rest)
 
 
-def _respond(
+def respond(
     problem: Problem,
     chunk: Chunk,
     point: Point,
@@ -155,7 +155,7 @@ def step_toward(
     largest: float,
 ) -> Subjects:
     """One Gauss-Newton step with no test, as far as it is within reach."""
-    start, step = _respond(problem, chunk, point, subjects, condensed, mean)[:2]
+    start, step = respond(problem, chunk, point, subjects, condensed, mean)[:2]
     move = _within_reach(flat(step), _per_reach(problem, chunk, start, largest))
     return unflat(flat(start) + move, start)
 
@@ -193,7 +193,7 @@ def find_modes(
     for left in reversed(range(iterations)):
         subjects = unflat(here, subjects)
         condensed = linear.condense(problem, chunk, subjects.about(point), annealing)
-        response = _respond(problem, chunk, point, subjects, condensed, mean)
+        response = respond(problem, chunk, point, subjects, condensed, mean)
         start, step, cost = response[:3]
         news = [*map(flat, (start, step, response.repair)), _per_reach(problem, chunk, start)]
         error = flat([step.units, response.shift, unflat(news[1] * news[3], step).path])

@@ -31,7 +31,7 @@ def chain_doubt(rhat: float, ess: float, diverging: NDArray, *, flexible: bool) 
     return (
         f"The chains cannot be trusted: R-hat reaches {rhat:.2f}, the effective sample size falls "
         f"to {ess:.0f}, and {diverging.sum()} of {diverging.size} draws diverged. Run them longer "
-        "(warmup=, draws=)"
+        "(max_seconds=, or warmup= and draws=)"
         + ", or hold the field's scales with hyperparameters=False" * flexible
         + "."
     )

@@ -1,0 +1,44 @@
+"""Simulation-based calibration of the fit (Talts et al. 2018).
+
+    python inference/calibration.py --studies 200
+
+Each study's truth is drawn from the prior of a one-compartment model. If the fit is the posterior,
+the truth's rank among its draws is uniform. Each row counts the ranks by fifths.
+"""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from simulated_doses import PRIORS, one_pool, simulate
+
+import megpode_ppl as mp
+from megpode_ppl.predict.estimates import posterior_draws
+
+DRAWS, TIMES = 199, np.array([0.5, 2.0, 5.0, 10.0])
+
+
+def ranks(seed: int, subjects: int) -> dict[str, int]:
+    rng = np.random.default_rng(seed)
+    truth = {name: median * rng.lognormal(0, sd) for name, (median, sd) in PRIORS.items()}
+    data, own = simulate(rng, truth, subjects, TIMES)
+    fit = mp.CoordinateAscent(one_pool).run(seed, 80, data, progress_bar=False).fit
+    common, joint = (posterior_draws(fit, DRAWS, subjects=each) for each in (False, True))
+    found = {name: (common[name] < value).sum() for name, value in truth.items()}
+    return found | {"CL.subject": (joint["CL.subject"][:, 0] < own["CL"][0]).sum()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--studies", type=int, default=200)
+    parser.add_argument("--subjects", type=int, default=12)
+    args = parser.parse_args()
+    found = pd.DataFrame([ranks(seed, args.subjects) for seed in range(args.studies)])
+    table = found.apply(lambda rank: np.bincount(5 * rank // (DRAWS + 1), minlength=5)).T
+    covered = ((found >= 5) & (found < DRAWS + 1 - 5)).mean()
+    print(table.assign(p_value=stats.chisquare(table, axis=1).pvalue, coverage=covered).round(3))
+
+
+if __name__ == "__main__":
+    main()
