@@ -1,4 +1,4 @@
-"""Both methods beside NUTS with explicit states, on small simulated studies.
+"""Both methods beside NUTS, on small simulated studies.
 
     python inference/against_mcmc.py --systems lv --seeds 0
 
@@ -19,11 +19,11 @@ def measure(system: str, seed: int, args: argparse.Namespace) -> pd.DataFrame:
     data = mp.read_data(study.table)
     fits = {method: mp.fit(data, method=method) for method in ("joint", "mean_field")}
     started = time.perf_counter()
-    chains = fits["joint"].mcmc(
-        marginalize=False, warmup=args.warmup, draws=args.draws, hyperparameters=not args.hold
-    )
+    settings = {"marginalize": not args.explicit, "max_seconds": args.max_seconds}
+    results = {"joint": mp.validate(fits["joint"], **settings)}
     seconds = time.perf_counter() - started
-    results = {method: mp.validate(fit, chains) for method, fit in fits.items()}
+    results["mean_field"] = mp.validate(fits["mean_field"], results["joint"].mcmc)
+    print({method: result.verdict for method, result in results.items()})
     table = pd.concat({method: result.table for method, result in results.items()})
     table = table.drop(index="parameter", level="kind")
     return table.assign(divergences=results["joint"].divergences, nuts_seconds=seconds)
@@ -35,9 +35,8 @@ def main() -> None:
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--subjects", type=int, default=6)
     parser.add_argument("--samples", type=int, default=10)
-    parser.add_argument("--warmup", type=int, default=300)
-    parser.add_argument("--draws", type=int, default=400)
-    parser.add_argument("--hold", action="store_true", help="do not sample the field's scales")
+    parser.add_argument("--max-seconds", type=float, default=280)
+    parser.add_argument("--explicit", action="store_true", help="sample the paths too")
     args = parser.parse_args()
     for system in args.systems:
         for seed in args.seeds:

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from .auto import corrections
 from .auto.choice import choose
 from .auto.contest import Contest, assess
 from .auto.default import DefaultModel
@@ -139,6 +140,7 @@ def fit(
     With no equations, candidate models are compared by their evidence and their `backtest`, and
     `fit.notes` says which was chosen. The options `error` and `positive` hold for them all. Any
     other option of `DefaultModel` asks for that model, and leaves only its other options to choose.
+    With "auto" GPs beside your equations, the candidates are ways to correct them, and none.
 
     Args:
         method: "joint", "mean_field" for the paper's algorithm, or a `MeanField`.
@@ -159,6 +161,10 @@ def fit(
     def run(model: Callable, needed: float | None = None) -> AscentResult:
         return best_of_starts(partial(attempt, model), method, max_steps, needed)
 
+    def checked(result: AscentResult) -> AscentResult:
+        fitted = result.progress.problem.program.model
+        return against_rivals(partial(attempt, fitted), result, max_steps)
+
     complete = partial(in_full, ascend=partial(ascend, steps=max_steps, checkpoint=checkpoint))
     with STATUS.shown(progress_bar), models_unchanged():
         if model is not None:
@@ -166,7 +172,10 @@ def fit(
                 raise ModelError(
                     f"{min(options)} is an option of the default model, not of your own."
                 )
-            result = assess(against_rivals(partial(attempt, model), run(model), max_steps)).record()
+            if corrections.is_open(model, data, method):
+                result = corrections.choose(Contest(data, run, complete), model, checked)
+            else:
+                result = assess(checked(run(model))).record()
         elif not method.has_evidence:
             default = _default_model(options)
             result = replace(assess(run(default)).record(), notes=remarks(default, data))

@@ -15,8 +15,9 @@ from .data.formats.sources import Source
 from .data.population import PopulationData
 from .data.schedule import Schedule
 from .data.times import as_times
+from .diagnostics.discovery.corrections import corrections
+from .diagnostics.discovery.equations import Equations, equations
 from .diagnostics.export import LeaveOut, to_arviz
-from .diagnostics.reports.corrections import corrections
 from .diagnostics.reports.summary import summary
 from .infer.ascent import refit
 from .infer.engine.posterior import Random
@@ -173,8 +174,19 @@ class Fit(Fitted):
         return parameter_table(self)
 
     def corrections(self) -> pd.DataFrame:
-        """For a model with a mean: how much the Gaussian processes add to it, and where."""
+        """For equations with GPs beside them, by state: what was added, where, and how surely.
+
+        `correction` names its kind, and `finding` says what it does. `log_bayes_factor` sets it
+        against no correction, and `probability` against all that were tried.
+        """
         return corrections(self)
+
+    def equations(self) -> Equations:
+        """The population's field as a few terms, in the data's names and units, if a few will do.
+
+        Print it, read its `terms` and `laws`, or take the text of a model file from `source()`.
+        """
+        return equations(self)
 
     def summary(self) -> str:
         return summary(self)

@@ -16,6 +16,7 @@ from .primitives.effects import random_effect, random_effects
 from .primitives.errors import Additive, Combined, LogNormal, Proportional, StudentT
 from .primitives.field import hierarchical_field
 from .primitives.kernels import RBF, Custom, Matern, Periodic
+from .primitives.learned.function import learned_function
 from .primitives.observe import observe
 from .primitives.path import collocation, iwp_trajectory, matern_trajectory
 from .primitives.rate_laws import Linear, Polynomial, Saturating
@@ -28,7 +29,7 @@ __all__ = [  # noqa: RUF022
     "FitError", "FitWarning", "Fourier", "Hilbert", "Inducing", "KalmanMarginal", "Linear",
     "LogNormal", "Matern", "MeanField", "ModelError", "Periodic", "Polynomial", "PopulationData",
     "Proportional", "RBF", "Route", "Saturating", "State", "StudentT", "collocation",
-    "compartments", "covariate", "fit", "hierarchical_field", "iwp_trajectory", "load",
-    "matern_trajectory", "observe", "random_effect", "random_effects", "read_data",
-    "simulate_study", "theophylline", "validate",
+    "compartments", "covariate", "fit", "hierarchical_field", "iwp_trajectory",
+    "learned_function", "load", "matern_trajectory", "observe", "random_effect", "random_effects",
+    "read_data", "simulate_study", "theophylline", "validate",
 ]  # fmt: skip

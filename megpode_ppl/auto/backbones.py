@@ -15,10 +15,11 @@ from ..design.study import Data, Study, view
 from ..primitives.compartments import Compartments, compartments, levels, pace
 from ..primitives.effects import Prior, random_effects
 from ..primitives.errors import Error
-from ..primitives.factors import learned_factor
 from ..primitives.field import hierarchical_field
 from ..primitives.functions import Parameters
 from ..primitives.kernels import Kernel
+from ..primitives.learned.function import learned_factor
+from ..primitives.learned.shapes import Ramps
 from ..primitives.observe import observe
 from ..primitives.path import collocation, iwp_trajectory
 from ..primitives.rate_laws import Linear
@@ -94,19 +95,20 @@ def _turnover(
     kinds = {level: "normal" if role == "signed" else "lognormal"}
     params = random_effects(f"{name}.turnover", study, priors, kind=kinds)
     reference, strength = (knots[1], 0.1) if role == "metabolite" else (0 * knots[1], 0.4)
-    factor = learned_factor(f"{name}.factor", study, name, knots, reference, size=strength)
+    shape = Ramps(knots, reference)
+    factor = learned_factor(f"{name}.factor", study, name, "concentration", shape, size=strength)
 
     def rate(state: Array, concentration: Array, p: Parameters) -> Array:
         if role == "metabolite":
-            aim = p[level] * factor(concentration, p) * concentration
+            aim = p[level] * factor(concentration) * concentration
         elif role == "response":
-            aim = p[level] * factor(p[potency] * concentration, p)
+            aim = p[level] * factor(p[potency] * concentration)
         else:
-            aim = p[level] + p[f"{name}.unit"] * factor.exponent(p[potency] * concentration, p)
+            aim = p[level] + p[f"{name}.unit"] * jnp.log(factor(p[potency] * concentration))
         return p[kout] * (aim - state)
 
     start = 0.0 if role == "metabolite" else params[level]
-    params |= factor.params | {f"{name}.unit": spread.sd[output]}
+    params |= {f"{name}.unit": spread.sd[output]}
     return (
         State(name, initial=start, positive=role != "signed", log=role == "response"),
         params,

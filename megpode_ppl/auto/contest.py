@@ -17,7 +17,7 @@ from ..infer.fitted import Fitted
 from ..infer.joint.objective import evidence
 from ..status import STATUS
 from .backtest import Backtest, backtest
-from .description import Chosen, label
+from .description import label
 
 # The gain in merit that a change of error needs, and that more structure needs.
 SLIGHT, CLEAR = 1.0, 3.0
@@ -115,11 +115,11 @@ class Contest:
     """
 
     data: PopulationData
-    run: Callable[[Chosen, float | None], AscentResult]
+    run: Callable[[Callable, float | None], AscentResult]
     complete: Callable[[AscentResult], AscentResult]
-    tried: dict[Chosen, Candidate] = field(default_factory=dict)
+    tried: dict[Callable, Candidate] = field(default_factory=dict)
 
-    def enter(self, model: Chosen, *, trial: bool = False, needed: float = -np.inf) -> Candidate:
+    def enter(self, model: Callable, *, trial: bool = False, needed: float = -np.inf) -> Candidate:
         """A trial that falls short of the evidence `needed` gets no backtest, and no merit."""
         STATUS.say(
             "reading the model", f"candidate {len(self.tried) + 1} ({label(model, self.data)})"
@@ -139,14 +139,21 @@ class Contest:
         self.tried[best.model] = assess(result) if moved else Candidate(result, best.backtest)
         return self.tried[best.model]
 
-    def challenge(self, best: Candidate, rivals: Iterable[tuple[Chosen, float]]) -> Candidate:
-        """The winner, where each rival's trial must beat the holder by its own margin."""
+    def challenge(
+        self, best: Candidate, rivals: Iterable[tuple[Callable, float]], *, claim: bool = False
+    ) -> Candidate:
+        """The winner, where each rival's trial must beat the holder by its own margin.
+
+        One that makes a `claim` about the mechanism must clearly gain in evidence alone, too.
+        """
         holder, slack = best, DOUBTFUL + _PER_VALUE * len(self.data.observations.time)
-        needed = holder.evidence - slack if holder.sound else -np.inf
+        needed = holder.evidence + (CLEAR if claim else -slack) if holder.sound else -np.inf
         for model, margin in rivals:
             try:
                 new = self.enter(model, trial=True, needed=needed)
             except (FitError, DataError):
+                continue
+            if claim and new.evidence < needed:
                 continue
             best = new if new.beats(best, margin if best is holder else 0.0) else best
         return best

@@ -1,16 +1,20 @@
 """A model that was chosen without equations, in words and as equations."""
 
+from collections.abc import Callable
+
 from numpy.typing import NDArray
 
 from ..data.population import PopulationData
 from ..infer.engine.problem import Problem
 from ..primitives.compartments import DEPOTS, numbered
 from ..primitives.errors import ERRORS, per_output
+from ..primitives.learned.corrections import Corrected
 from .backbones import PoolModel, TrendModel
 from .default import DefaultModel, thawed
 from .profile import HELD, is_constant
 
 Chosen = DefaultModel | PoolModel | TrendModel
+UNCORRECTED = "no correction"
 _ERROR_NAMES = {kind: name for name, kind in ERRORS.items()}
 _POOLS = {1: "one pool", 2: "two pools", 3: "three pools"}
 _ABSORPTION = {
@@ -31,8 +35,13 @@ def error_names(model: Chosen, outputs: tuple[str, ...]) -> list[str]:
     return names
 
 
-def label(model: Chosen, data: PopulationData) -> str:
+def label(model: Callable, data: PopulationData) -> str:
     """A few words that tell one candidate from the others."""
+    if isinstance(model, Corrected):
+        made = ["factors"] * bool(model.losses or model.transfers)
+        return " and ".join(made + ["hidden pool"] * (model.pool is not None)) or UNCORRECTED
+    if not isinstance(model, Chosen):
+        return "additive terms"
     error = "/".join(error_names(model, data.outputs)) + " error"
     if isinstance(model, PoolModel):
         return f"{_POOLS[model.pools]}, {'/'.join(model.absorption)}, {error}"

@@ -103,6 +103,8 @@ def parser() -> argparse.ArgumentParser:
     _add_predict(add)
     report = _add_saved(add, "report", "write a page about a fit")
     report.add_argument("--out", required=True, metavar="REPORT.html")
+    equations = _add_saved(add, "equations", "show a fit as short equations, and write their model")
+    equations.add_argument("--out", metavar="MODEL.py", help="by default, standard output")
     validate = _add_saved(add, "validate", "compare a fit with MCMC; exit 1 unless they agree")
     for name, meaning in (("warmup", "steps"), ("draws", "draws kept"), ("chains", "chains")):
         validate.add_argument(f"--{name}", type=int, help=f"how many {meaning}")

@@ -128,6 +128,21 @@ def report(args: Namespace) -> int:
     return 0
 
 
+def equations(args: Namespace) -> int:
+    """Standard output is the model file, unless that has a name of its own."""
+    found = _saved(args).equations()
+    print(found, file=sys.stdout if args.out else sys.stderr)
+    if found.declined:
+        return 1
+    if not args.out:
+        print(found.source(), end="")
+        return 0
+    with replacing(args.out) as temporary:
+        temporary.write_text(found.source(), encoding="utf-8")
+    print(f"\nWrote {args.out}")
+    return 0
+
+
 def validate(args: Namespace) -> int:
     settings = _given(args, "warmup", "draws", "chains", "max_seconds")
     settings["marginalize"] = not args.explicit
@@ -153,7 +168,7 @@ def _given_paths(args: Namespace, *names: str) -> list[str]:
 
 def run(args: Namespace) -> int:
     _check_output(args)
-    commands = {each.__name__: each for each in (demo, fit, predict, report, validate)}
+    commands = {each.__name__: each for each in (demo, fit, predict, report, equations, validate)}
     try:
         return commands[args.command](args)
     except FitError as error:

@@ -2,6 +2,7 @@
 
 from . import plots
 from .checks import calibration, epsilon_shrinkage, npde, npde_tests, predictions, residuals
+from .discovery.functions import learned_function
 from .dynamics import deviation_bound, ode_defect
 from .export import to_arviz
 from .holdout import cross_validate
@@ -20,6 +21,7 @@ __all__ = [
     "deviation_bound",
     "epsilon_shrinkage",
     "importance",
+    "learned_function",
     "local_dof",
     "npde",
     "npde_tests",

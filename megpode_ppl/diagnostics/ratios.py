@@ -73,8 +73,10 @@ def _best(problem: Problem, at: Linearisation) -> Position:
 
 def _modes(problem: Problem, chunk: Chunk, at: Linearisation, mean: NDArray) -> Modes:
     own = at.of(chunk)
-    rows = jax.device_get(linear.condense(problem, chunk, own)[:2])
-    start = Subjects(blocks.local_mean(*rows, mean[:, None])[..., 0], own.local, own.path)
+    rows, eliminated = jax.device_get(linear.condense(problem, chunk, own)[:2])
+    start = Subjects(
+        blocks.local_mean(rows, eliminated, mean[:, None])[..., 0], own.local, own.path
+    )
     return find_modes(problem, chunk, at.point, start, mean, SETTINGS.adapted)
 
 

@@ -24,7 +24,7 @@ SD_RATIOS = (0.7, 1.43)
 MOST_SINGLE_SHIFT = 1.25
 SINGLE_SD_RATIOS = (0.45, 2.2)
 # The chains are shorter than `fit.mcmc`'s, and run on until chance moves a shift by about 0.1.
-_BRIEF, _CLEAR_ESS, _CLEAR_RHAT = {"warmup": 150, "draws": AtLeast(100)}, 100, 1.05
+_WARMUP, _KEPT, _CLEAR_ESS, _CLEAR_RHAT = 150, AtLeast(100), 100, 1.05
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,8 @@ def validate(fit: Fitted, mcmc: Fitted | None = None, **settings: Any) -> Valida
         details = compare(fit, sampled)
         return details["ess"].min() >= _CLEAR_ESS and details["r_hat"].max() <= _CLEAR_RHAT
 
-    sampled = by_mcmc(fit, enough=clear, **_BRIEF | settings) if mcmc is None else mcmc
+    settings = {"warmup": _WARMUP, "draws": _KEPT, "enough": clear} | settings
+    sampled = by_mcmc(fit, **settings) if mcmc is None else mcmc
     details = compare(fit, sampled)
     table, diverging = _by_kind(details), sampled.posterior.sample_stats["diverging"]  # type: ignore[attr-defined]
     flexible = fit.posterior.problem.program.layout.flexible

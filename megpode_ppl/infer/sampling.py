@@ -21,7 +21,7 @@ class AtLeast(int):
     """A number of draws that nobody asked for, and that the chains may therefore run beyond."""
 
 
-WARMUP, KEPT, CHAINS, SECONDS = 300, AtLeast(400), 2, 240.0
+WARMUP, KEPT, CHAINS, SECONDS = 300, AtLeast(400), 2, 280.0
 # Between two looks at the chains, their length grows by this factor.
 _GROWTH = 1.4
 

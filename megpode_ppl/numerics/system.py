@@ -56,7 +56,8 @@ class System:
     whatever doubt `prior` leaves about a step whose end slopes are known.
 
     `dosing` takes doses' routes, the params, and the doses' contexts. The flags leave out code:
-    whether a dose may act late, be at steady state, be both, or add its steady state.
+    whether a dose may act late, be at steady state, be both, or add its steady state. If the
+    `mean` holds corrections, `declared` is the mean without them.
     """
 
     mean: Callable[[Array, Array, Context], Array]
@@ -75,6 +76,7 @@ class System:
     wraps: bool = False
     superposed: bool = False
     censored: bool = False
+    declared: Callable[[Array, Array, Context], Array] | None = None
 
     @property
     def size(self) -> int:

@@ -40,7 +40,8 @@ def _rates(
         space, system, own = run.law.path.space, run.system, run.coefficients
 
         def at(x: Array, context: Context) -> Array:
-            return jnp.stack([system.drift(x, own, context), system.mean(x, own.params, context)])
+            declared = (system.declared or system.mean)(x, own.params, context)
+            return jnp.stack([system.drift(x, own, context), declared])
 
         standard = jax.vmap(at, out_axes=1)(space.standard(states), context)
         return standard * space.stretch(states) / study.scaling.time_unit
@@ -58,13 +59,16 @@ def rates(
 
 
 def as_points(problem: Problem, states: Points, time: ArrayLike | None) -> tuple[NDArray, Context]:
-    """States as rows, or by name. Time-varying inputs not named are at their means."""
+    """States as rows, or by name. Time-varying inputs not named are at their means, and a
+    pool that a correction added is empty unless it is given."""
     names, inputs, scaling = (
         problem.program.layout.states,
         problem.data.input_names,
         problem.study.scaling,
     )
     given = dict(zip(inputs, scaling.inputs.mean, strict=True))
+    declared = len(names) - problem.program.layout.added
+    given |= dict.fromkeys(names[declared:], 0.0)
     if isinstance(states, Mapping) or hasattr(states, "columns"):
         given |= dict(states.items())  # type: ignore[union-attr]
         if unseen := [name for name in given if name not in (*names, *inputs)]:
@@ -77,10 +81,10 @@ def as_points(problem: Problem, states: Points, time: ArrayLike | None) -> tuple
             raise DataError(f"The state {absent[0]!r} is missing; give all of {', '.join(names)}.")
     else:
         rows = np.asarray(states, dtype=float)
-        rows = rows.reshape(-1, 1) if len(names) == 1 and rows.ndim < 2 else np.atleast_2d(rows)
-        if rows.ndim != 2 or rows.shape[1] != len(names):
+        rows = rows.reshape(-1, 1) if declared == 1 and rows.ndim < 2 else np.atleast_2d(rows)
+        if rows.ndim != 2 or rows.shape[1] not in (declared, len(names)):
             raise DataError(f"Each point needs {', '.join(names)}, but the shape is {rows.shape}.")
-        given |= dict(zip(names, rows.T, strict=True))
+        given |= dict(zip(names, rows.T, strict=False))
     columns = [
         *(given[name] for name in (*names, *inputs)),
         scaling.origin if time is None else time,
@@ -102,6 +106,22 @@ def subject_index(problem: Problem, subject: Label) -> int:
     return problem.data.subjects.index(str(subject))
 
 
+def one_subject(
+    posterior: Posterior, subject: Label | None, random: Random
+) -> tuple[Study, Float[NDArray, "1 draw local"]]:
+    """The study of a subject, or of the typical one, and draws of its unit effects."""
+    problem = posterior.problem
+    if subject is None:
+        study = replace(problem.study, subjects=typical_subject(problem)[1])
+        centre = typical_local(posterior)
+        local = np.zeros((1, random.count, len(posterior.local_sd)))
+        return study, local if centre is None else local + centre
+    row = subject_index(problem, subject)
+    chunk = next(chunk for chunk in problem.chunks if row in chunk.members)
+    local = posterior.effects(chunk, random)[: chunk.count]
+    return problem.study.take(np.array([row])), local[chunk.members == row]
+
+
 def field_draws(
     posterior: Posterior,
     states: Points,
@@ -110,19 +130,8 @@ def field_draws(
     random: Random,
 ) -> tuple[NDArray, Float[NDArray, "draw 2 point state"]]:
     """The points as rows, and draws of the whole field and of its mean at them."""
-    problem = posterior.problem
+    problem, (study, local) = posterior.problem, one_subject(posterior, subject, random)
     points, context = as_points(problem, states, time)
-    if subject is None:
-        study = replace(problem.study, subjects=typical_subject(problem)[1])
-        centre = typical_local(posterior)
-        local = np.zeros((1, random.count, len(posterior.local_sd)))
-        local = local if centre is None else local + centre
-    else:
-        row = subject_index(problem, subject)
-        chunk = next(chunk for chunk in problem.chunks if row in chunk.members)
-        study = problem.study.take(np.array([row]))
-        local = posterior.effects(chunk, random)[: chunk.count]
-        local = local[chunk.members == row]
     where = jax.tree.map(lambda part: part[None], (points, context))
     draws = rates(problem.program, study, posterior.population(random), local, *where)
     return points, draws[0]

@@ -9,9 +9,10 @@ from jaxtyping import Array
 
 from ..design.study import Data, Study, view
 from .effects import Prior, random_effects
-from .factors import Factor, learned_factor
 from .field import hierarchical_field
 from .functions import Parameters
+from .learned.function import LearnedFunction, learned_factor
+from .learned.shapes import Ramps
 from .path import Path, Route, collocation, iwp_trajectory
 from .sites import ModelError
 from .states import State, unused
@@ -39,7 +40,7 @@ class Compartments:
     routes: dict[str | int, str | Route]
     pools: int
     depots: tuple[int, ...]
-    factor: Factor | None
+    factor: LearnedFunction | None
 
     def concentration(self, x: Array, p: Parameters) -> Array:
         return x[0] / p["V"]
@@ -47,7 +48,7 @@ class Compartments:
     def _clearance(self, level: Array, p: Parameters) -> Array:
         if "Vmax" in self.params:
             return p["Vmax"] / (p["Km"] + jnp.abs(level))
-        return p["CL"] if self.factor is None else p["CL"] * self.factor(level, p)
+        return p["CL"] if self.factor is None else p["CL"] * self.factor(level)
 
     def rates(self, x: Array, p: Parameters) -> list[Array]:
         """The change in each amount. Whatever leaves one enters another, but for elimination."""
@@ -197,9 +198,8 @@ def compartments(
         knots = levels(study, measured)
         # After one dose, a clearance that changes with the concentration can mimic another pool,
         # but under many they part widely. So the data must insist before it departs from linear.
-        factor = learned_factor(
-            f"{name}.factor", study, names[0], knots, knots[1], size=0.1, spread=0.4
-        )
-        params |= factor.params
+        where = (names[0], "amount" if measured is None else study.outputs[measured])
+        shape = Ramps(knots, knots[1])
+        factor = learned_factor(f"{name}.factor", study, *where, shape, size=0.1, spread=0.4)
     states = tuple(State(each, initial=0.0, positive=True) for each in names)
     return Compartments(states, params, routes, pools, depots, factor)

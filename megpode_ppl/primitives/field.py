@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +27,8 @@ KernelChoice = Kernel | Literal["auto"] | None
 _LOADING_SD = 1.5
 # The type of a message that a handler answers with True, to refit a model without its GPs.
 MEAN_ONLY = "megpode.mean_only"
+# And of one that it answers with the corrections to make in the place of "auto" GPs.
+CORRECTION = "megpode.correction"
 
 
 class Relaxation(NamedTuple):
@@ -38,7 +40,11 @@ class Relaxation(NamedTuple):
 
 @dataclass(frozen=True)
 class Field:
-    """What `hierarchical_field` returns, to be passed to `collocation`."""
+    """What `hierarchical_field` returns, to be passed to `collocation`.
+
+    It is `open` if its corrections are left to `mp.fit`, which may ask for a `correction`. Once
+    that is made, `declared` is the `apply` of the mean as it was.
+    """
 
     space: Space
     mean: Bound | None
@@ -46,6 +52,9 @@ class Field:
     weights: Float[Array, "subject weight"]
     corrective: bool
     relaxation: Relaxation | None = None
+    open: bool = False
+    correction: Any = None
+    declared: Callable | None = None
 
     @property
     def states(self) -> tuple[State, ...]:
@@ -221,7 +230,7 @@ def hierarchical_field(
         states: names or `State`s; by default, the outputs.
         shared, local: the kernels of f_0 and g_i, or None to leave one out. "auto" is a polynomial,
             saturating terms and an RBF. Beside a `mean` it is a polynomial and an RBF for f_0, and
-            an RBF for g_i.
+            an RBF for g_i; and `mp.fit` weighs those against other corrections, and none.
         mean: a JAX function of the state vector and the parameters, in the data's own units.
         params: what `mean` finds in its second argument: numbers, or one per subject.
         basis: "inducing", "fourier", "hilbert", or such an object with its sizes.
@@ -235,11 +244,15 @@ def hierarchical_field(
     """
     study = view(data)
     space = make_space(states, study)
-    if apply_stack({"type": MEAN_ONLY, "value": False})["value"]:
-        shared = local = None
     groups, rate = _groups(space, depends_on), space.unit / study.scaling.time_unit
     # A mean without parameters that only ties some states together leaves the rest to the GPs.
     corrective = mean is not None and (bool(params) or not depends_on)
+    kernels = [kernel for kernel in (shared, local) if kernel is not None]
+    automatic = bool(kernels) and all(isinstance(k, str) and k == "auto" for k in kernels)
+    is_open = automatic and corrective and not relax
+    correction = (is_open and apply_stack({"type": CORRECTION, "value": False})["value"]) or None
+    if correction or apply_stack({"type": MEAN_ONLY, "value": False})["value"]:
+        shared = local = None
     form = study.description.formulation
     place = Place(space.domain, (), rate, as_basis(basis), False, corrective, form, {})
     relaxation = _relaxation(name, space, study) if relax else None
@@ -274,4 +287,4 @@ def hierarchical_field(
             lambda x, p: as_vector(mean(x, p), space.names, what), params, study, len(rate)
         )
     terms, merged = _merge(common + own, weights, study.num_subjects)
-    return Field(space, bound, terms, merged, corrective, relaxation)
+    return Field(space, bound, terms, merged, corrective, relaxation, is_open, correction)

@@ -1,11 +1,14 @@
 """A user's function of the state and named parameters, split into code and numbers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var, find_top_trace, jaxpr_as_fun
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
@@ -44,10 +47,54 @@ class _Inputs(Parameters):
 
 
 class Bound(NamedTuple):
-    """`apply(x, own, context)`, where `own` is one subject's slice of `values`."""
+    """`apply(x, own, context)`, where `own` is one subject's slice of `values`.
 
-    apply: Callable[[Array, Any, Context], Array]
+    `arguments` takes the same, and gives by name what each learned function is then called with.
+    """
+
+    apply: Callable[[Any, Any, Context], Array]
     values: Any
+    arguments: Callable[[Any, Any, Context], dict[str, Array]] = lambda *_: {}
+
+
+class Calls:
+    """The learned functions that one trace of a user's function met, and their arguments.
+
+    Where none may be called, `given` is None.
+    """
+
+    def __init__(self, given: dict[str, tuple] | None) -> None:
+        self.given, self.trace = given, find_top_trace(())
+        self.functions: dict[str, Any] = {}
+        self.arguments: dict[str, list[Array]] = {}
+
+    def call(self, function: Any, arguments: Array) -> tuple:
+        """Its weights and fixed arrays: the subject's own, once they are `given`."""
+        if self.given is None:
+            raise ModelError(
+                f"{function.name!r} cannot be called for each dose. Call it on a covariate, and "
+                "give the Route that value for each subject."
+            )
+        if find_top_trace(()) is not self.trace:
+            raise ModelError(
+                f"{function.name!r} cannot be called under jit, vmap, cond or scan. Call it "
+                "directly: it takes arrays, and jnp.where can choose between its results."
+            )
+        self.functions[function.name] = function
+        self.arguments.setdefault(function.name, []).append(arguments)
+        return self.given.get(function.name) or (function.weights[0], function.fixed)
+
+
+TRACED: ContextVar[Calls | None] = ContextVar("traced", default=None)
+
+
+@contextmanager
+def _noting(given: dict[str, tuple] | None) -> Iterator[Calls]:
+    token = TRACED.set(calls := Calls(given))
+    try:
+        yield calls
+    finally:
+        TRACED.reset(token)
 
 
 def per_subject(name: str, value: ArrayLike, study: Study) -> Array:
@@ -80,22 +127,36 @@ def bind(
         key: per_subject(f"The parameter {key!r}", v, study) for key, v in (params or {}).items()
     }
 
-    def call(x: Array, own: dict, time: Array, inputs: Array) -> Array:
-        given = dict(zip(study.description.inputs, inputs, strict=True))
-        return function(x, Parameters({"t": time} | given | own))
+    learned: dict[str, Any] = {}
 
-    zero = jnp.zeros(())
-    inputs = jnp.zeros(len(study.description.inputs))
-    traced = jax.make_jaxpr(call)(jnp.zeros(states), dict.fromkeys(named, zero), zero, inputs)
+    def call(x: Array, own: dict, time: Array, inputs: Array, weights: dict) -> tuple:
+        given = dict(zip(study.description.inputs, inputs, strict=True))
+        with _noting(weights) as calls:
+            result = function(x, Parameters({"t": time} | given | own))
+        learned.update(calls.functions)
+        return result, {name: jnp.concatenate(x) for name, x in calls.arguments.items()}
+
+    zero, inputs = jnp.zeros(()), jnp.zeros(len(study.description.inputs))
+    trace = partial(
+        jax.make_jaxpr(call), jnp.zeros(states), dict.fromkeys(named, zero), zero, inputs
+    )
+    traced = trace({})
+    if learned:  # only now are they known, and can be given a subject's own weights
+        traced = trace({name: (each.weights[0], each.fixed) for name, each in learned.items()})
     hoisted = _hoisted(traced, study.num_subjects)
 
-    def apply(x: Array, own: tuple[dict, dict], context: Context) -> Array:
+    def results(x: Array, own: tuple[dict, dict, dict], context: Context) -> list[Array]:
         consts = [own[1].get(index, value) for index, value in enumerate(traced.consts)]
         time = study.scaling.origin + context.time * study.scaling.time_unit
-        arguments = jax.tree.leaves((x, own[0], time, context.inputs))
-        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, consts))(*arguments)[0]
+        weights = {name: (own[2][name], each.fixed) for name, each in learned.items()}
+        arguments = jax.tree.leaves((x, own[0], time, context.inputs, weights))
+        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, consts))(*arguments)
 
-    return Bound(apply, (named, hoisted))
+    return Bound(
+        lambda *where: results(*where)[0],
+        (named, hoisted, {name: each.weights for name, each in learned.items()}),
+        lambda *where: dict(zip(sorted(learned), results(*where)[1:], strict=True)),
+    )
 
 
 def _by_subject(what: str, jaxpr: Jaxpr, subjects: int) -> list[int]:
@@ -120,7 +181,8 @@ def bind_number(what: str, function: Callable[[Parameters], ArrayLike], study: S
 
     def call(time: Array, inputs: Array) -> Array:
         given = _Inputs({"t": time} | dict(zip(names, inputs, strict=True)))
-        value = jnp.asarray(function(given), dtype=float)
+        with _noting(None):
+            value = jnp.asarray(function(given), dtype=float)
         per_subject(what, value, study)
         return value
 

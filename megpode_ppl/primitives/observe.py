@@ -1,6 +1,8 @@
 """The measurement of a path: the one observed site of a model."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -21,6 +23,7 @@ from ..numerics.system import Coefficients, Context, System
 from .distribution import KalmanMarginal
 from .errors import Errors, OutputScale, per_output
 from .functions import Bound, Parameters, as_vector, bind
+from .learned.corrections import corrected
 from .path import Path
 from .routes import bind_routes
 from .sites import ModelError
@@ -71,14 +74,14 @@ def assemble(path: Path, output: Bound, noises: tuple) -> tuple[System, Coeffici
     unpack = ravel_pytree(jax.tree.map(lambda column: column[0], parts))[1]
     columns = [column.reshape(study.num_subjects, -1) for column in jax.tree.leaves(parts)]
 
-    def standard_mean(x: Array, params: Array, context: Context) -> Array:
+    def standard_mean(apply: Callable | None, x: Array, params: Array, context: Context) -> Array:
         back = jnp.zeros_like(x)
         if relaxation is not None:
             back = relaxation.rate * (relaxation.memory * params[: len(x)] - x)
-        if mean is None:
+        if apply is None:
             return back
         natural = space.natural(x)
-        rate = mean.apply(natural, unpack(params)[1], context)
+        rate = apply(natural, unpack(params)[1], context)
         return back + rate * study.scaling.time_unit / space.stretch(natural)
 
     def dosing(route: Array, params: Array, context: Context) -> Dosing:
@@ -94,7 +97,7 @@ def assemble(path: Path, output: Bound, noises: tuple) -> tuple[System, Coeffici
         )
     )
     system = System(
-        mean=standard_mean,
+        mean=partial(standard_mean, None if mean is None else mean.apply),
         terms=() if field is None else field.terms,
         start=lambda params: params[: len(space.names)],
         dosing=dosing if path.routes else None,
@@ -110,6 +113,7 @@ def assemble(path: Path, output: Bound, noises: tuple) -> tuple[System, Coeffici
         wraps=moving and described.steady,
         superposed=described.superposed,
         censored=study.description.censored,
+        declared=partial(standard_mean, field.declared) if field and field.declared else None,
     )
     weights = jnp.zeros((study.num_subjects, 0)) if field is None else field.weights
     return system, Coefficients(jnp.concatenate(columns, -1), weights)
@@ -162,7 +166,8 @@ def observe(
     if study.tails is not None:
         given = map(Tails, *study.tails)  # type: ignore[arg-type]
         noises = tuple(n._replace(df=np.nan, given=t) for n, t in zip(noises, given, strict=True))
-    system, coefficients = assemble(path, _output(name, output, params, path), noises)
+    path, measure = corrected(path, _output(name, output, params, path))
+    system, coefficients = assemble(path := replace(path, output=measure), measure, noises)
     gridded = study.gridded
     if isinstance(data, PopulationData):
         check_positive([each.needs_positive for each in errors], data)

@@ -10,7 +10,7 @@ from ..design.node_table import GridOptions
 from ..design.study import Data, Study, view
 from ..numerics.markov import IntegratedWiener, MarkovPrior, Matern32
 from .field import Field
-from .functions import per_subject
+from .functions import Bound, per_subject
 from .routes import Route, Routes, make_routes
 from .sites import Effect, ModelError, Setting, effect, hyperparameter
 from .states import Space, States, make_space
@@ -24,7 +24,8 @@ _SLACK = 0.2
 class Path:
     """What a trajectory primitive returns, to be passed on to `collocation` and `observe`.
 
-    `typical_start` holds the population's mean of the starts that are learned.
+    `typical_start` holds the population's mean of the starts that are learned. The last `added`
+    states are a correction's. `observe` notes the `output`.
     """
 
     study: Study
@@ -39,6 +40,8 @@ class Path:
     field: Field | None = None
     diffusion: Array | None = None
     slack: Array | None = None
+    added: int = 0
+    output: Bound | None = None
 
     @property
     def prior(self) -> MarkovPrior | None:

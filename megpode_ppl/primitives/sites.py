@@ -41,7 +41,7 @@ class Effect:
     Inference that moves the scales inside `unwhiten` must hold that effect still, not z, so it may
     set `value` to the one that it wants. `trust_radius` bounds one move of a nonlinear effect.
     `scaled_by` cuts z into runs of given lengths, each with the site, if any, whose entries are the
-    sds of its equal parts.
+    sds of its equal parts. The shared weights of a learned `function` hold it.
     """
 
     role: Role
@@ -51,6 +51,7 @@ class Effect:
     labels: tuple[str, ...] | None = None
     scaled_by: tuple[tuple[str | None, int], ...] = ()
     value: Array | None = None
+    function: Any = None
 
 
 def hyperparameter(

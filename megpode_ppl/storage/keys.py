@@ -88,3 +88,4 @@ CLASSES: dict[str, Any] = {
     **{f"megpode.{kind.__name__}": kind for kind in _PUBLIC},
     **{f"prior.{kind.__name__}": kind for kind in PRIORS},
 }
+CORRECTION = ("losses", "transfers", "pool")

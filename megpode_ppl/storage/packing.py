@@ -22,6 +22,7 @@ from ..infer.joint.posterior import JointPosterior
 from ..infer.joint.uncertainty import held
 from ..infer.mean_field.posterior import MeanFieldPosterior
 from ..infer.nuts.posterior import SampledPosterior
+from ..primitives.learned.corrections import Corrected
 from ..primitives.sites import ModelError
 from ..version import __version__
 from . import consistency, identity, keys, options
@@ -73,15 +74,19 @@ def _unpack_posterior(problem: Problem, arrays: Arrays) -> Posterior:
     return SampledPosterior(gaussian, _filled(keys.DRAWS, arrays), chains, statistics)
 
 
+def _declared(model: Callable) -> Callable:
+    return model.model if isinstance(model, Corrected) else model
+
+
 def pack(fit: Fitted) -> tuple[dict, Arrays]:
-    problem = fit.posterior.problem
+    problem, declared = fit.posterior.problem, _declared(fit.model)
     try:
         model = options.encode(fit.model)
     except options.NotPlain:
         model = None
     header = {
         "model": model,
-        "model_name": getattr(fit.model, "__name__", type(fit.model).__name__),
+        "model_name": getattr(declared, "__name__", type(declared).__name__),
         "outline": identity.outline(problem.program.layout),
         "written_by": __version__,
         "method": fit.method,
@@ -92,6 +97,8 @@ def pack(fit: Fitted) -> tuple[dict, Arrays]:
         "warnings": fit.warnings,
         "candidates": fit.candidates,
     }
+    if isinstance(fit.model, Corrected):
+        header["correction"] = {key: getattr(fit.model, key) for key in keys.CORRECTION}
     arrays = _pack_posterior(fit.posterior) | _stored(keys.SCALING, problem.study.scaling)
     arrays |= {keys.GRID[name]: problem.grid[name] for name in problem.grid.dtype.names or ()}
     arrays |= {keys.LOSSES: fit.losses, keys.LOG_MARGINAL: np.asarray(fit.log_marginal)}
@@ -108,8 +115,11 @@ def pack(fit: Fitted) -> tuple[dict, Arrays]:
 
 
 def _model(header: dict, given: Callable | None) -> Callable:
+    if given is not None and "correction" in header:
+        made = (options.decode(header["correction"][key]) for key in keys.CORRECTION)
+        return Corrected(_declared(given), *made)
     if given is not None:
-        return given
+        return _declared(given)
     if header["model"] is None:
         raise ModelError(
             f"This fit is of a model of your own ({header['model_name']}), and a saved fit holds "

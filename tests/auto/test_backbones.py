@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from truths import fit, oral, rmse
 
 import megpode_ppl as mp
@@ -59,6 +60,15 @@ def test_a_trend_stays_positive_and_levels_off(trend):
     assert trend.converged and (states["lower"] > 0).all()
     typical = trend.predict_population([400, 800])["mean"][:, 0].to_numpy()
     assert typical[1] == pytest.approx(typical[0], rel=0.2)
+
+
+def test_a_trend_is_drawn_at_a_stated_time_and_has_no_equations(trend):
+    [panel] = mp.diagnostics.plots.field(trend, ax=Figure().add_subplot())
+    assert "At time 21" in panel.get_title()
+    found = trend.equations()
+    assert found.terms.empty and "course in time" in str(found)
+    with pytest.raises(mp.ModelError, match="no equations to write"):
+        found.source()
 
 
 def test_the_backtest_is_a_forecast_from_the_earlier_half(trend):
@@ -131,7 +141,9 @@ def test_a_backbone_saves_reports_and_splits_its_variance(name, request, tmp_pat
     for part in ("field_population", "field_local", "trajectory_local", "local_dof"):
         assert (split[part] > 0).all(), part
     mp.diagnostics.write_report(loaded, tmp_path / "report.html")
-    assert "Backtest" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "Backtest" in page and "subjects that were tried" in page
+    assert ("The learned function pk.factor" in page) == (name == "pools")
 
 
 @pytest.mark.parametrize("name", ["trend", "pools"])

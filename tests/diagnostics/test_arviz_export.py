@@ -40,6 +40,8 @@ def test_groups_carry_the_users_labels_and_units(lines, tree):
     assert tree.variance_decomposition["field_local"].dims == ("subject", "time", "state")
     assert tree.variance_decomposition["local_dof"].dims == ("subject", "state")
     assert set(tree.observed_data["output"].values) == {truth.OUTPUT}
+    assert tree.importance["subject_pareto_k"].dims == ("subject",)
+    assert tree.importance["population_efficiency"] == pytest.approx(1, abs=1e-3)
     assert "One measurement" in tree.log_likelihood.attrs["leaves_out"]
 
 

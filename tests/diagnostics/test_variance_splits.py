@@ -10,6 +10,7 @@ from megpode_ppl import diagnostics
 from megpode_ppl.diagnostics import noises, subsets
 from megpode_ppl.infer.engine.posterior import Random
 from megpode_ppl.predict import fields, prediction
+from megpode_ppl.predict.estimates import posterior_draws
 
 TIMES = np.linspace(0, 9, 24)
 PARTS = [
@@ -137,3 +138,15 @@ def test_first_order_fails_where_the_uncertainty_is_large(joint):
     )
     ratio = exact["trajectory_population"] / linear["trajectory_population"]
     assert abs(np.log(ratio.isel(time=-1))).median() > np.log(1.5)
+
+
+@pytest.mark.slow
+def test_the_split_of_the_chains_is_the_closed_form_and_their_own_variance(lines):
+    sampled = lines.mcmc(warmup=100, draws=200, progress_bar=False)
+    split = diagnostics.variance_decomposition(sampled, TIMES).isel(state=0)
+    for name, expected in closed_form(lines.data).items():
+        found = split[name].mean("subject")
+        assert_allclose(found, expected, rtol=0.3, atol=0.1 * expected.max(), err_msg=name)
+    slopes = posterior_draws(sampled, 400, subjects=True)["slope/h.subject"]
+    whole = (split["field_population"] + split["field_local"]).isel(time=0)
+    assert_allclose(whole, slopes.var(0), rtol=1e-6)

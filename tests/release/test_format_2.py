@@ -1,10 +1,11 @@
-"""Backbones saved in format 2 open without their model, and answer as they did."""
+"""Fits saved in format 2 open, the backbones without their model, and answer as they did."""
 
 import hashlib
 import json
 
 import numpy as np
 import pytest
+from release.format2 import make_learned
 from release.format2.make_backbones import FOLDER, TIMES
 from release.test_format_1 import BOUND, DRAWS
 
@@ -18,9 +19,10 @@ def test_no_saved_file_has_changed():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["trend", "pools", "mixture"])
-def test_a_saved_backbone_answers_as_it_did(kind):
-    fit, then = mp.load(FOLDER / f"{kind}.nc"), json.loads((FOLDER / f"{kind}.json").read_text())
+@pytest.mark.parametrize("kind", ["trend", "pools", "mixture", "learned"])
+def test_a_saved_fit_answers_as_it_did(kind):
+    fit = mp.load(FOLDER / f"{kind}.nc", make_learned.model if kind == "learned" else None)
+    then = json.loads((FOLDER / f"{kind}.json").read_text())
     estimates = fit.parameters()["estimate"][list(then["estimates"])].to_dict()
     assert estimates == pytest.approx(then["estimates"], rel=1e-6, nan_ok=True)
     np.testing.assert_array_equal(fit.backtest, then["backtest"])

@@ -11,11 +11,10 @@ CLAIMS = {
 assert fit.converged and error < 0.05 and 0.88 < inside.mean()
 """,
     "2": """
-assert fit.corrections()["log_bayes_factor"].iloc[0] > 3
-assert np.polyfit(sizes, field["gp_mean"], 2)[0] == pytest.approx(-0.07, rel=0.3)
-assert field["gp_sd"][-1] > field["sd"][-1]
-assert repaired.log_marginal > fit.log_marginal
-np.testing.assert_allclose(repaired.parameters().estimate[["r", "K"]], [0.7, 10], rtol=0.08)
+assert found["correction"] == "factors" and "slows" in found["finding"]
+law = equations.laws.set_index("constant").loc["K"]
+assert law["law"] == "Michaelis-Menten" and law["lower"] < 4 < law["upper"]
+assert repaired.converged and repaired.log_likelihood > fit.log_likelihood - 5
 """,
     "3": """
 ratio = many.sel(state="prey").mean() / few.sel(state="prey").mean()

@@ -6,6 +6,7 @@
 from .checks import calibration, convergence, npde, ode_defect, predictions, residuals, vpc
 from .effects import effects
 from .fields import departure, field
+from .functions import learned_function
 from .paths import population, subjects, variance_split
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "departure",
     "effects",
     "field",
+    "learned_function",
     "npde",
     "ode_defect",
     "population",

@@ -31,6 +31,7 @@ from ..plots.paths import SHOWN
 from ..subsets import evenly, thinned
 from ..variance import variance_decomposition
 from ..variation import between_subject_variation
+from .summary import remarks
 from .tables import tables
 from .verdict import Evidence, findings, gather_evidence, headline
 
@@ -121,6 +122,18 @@ def _learned(fit: Fitted, evidence: Evidence) -> list[Block]:
             f"The field of subject {unusual}, who did worst in the checks, less the population's.",
             _picture(partial(plots.departure, fit, unusual), panels),
         ),
+    ]
+
+
+def _functions(fit: Fitted) -> list[Block]:
+    guide = "A function that the equations left open. Trust it only where the data have been."
+    return [
+        Block(
+            f"The learned function {name}",
+            guide,
+            _picture(partial(plots.learned_function, fit, name), len(arguments)),
+        )
+        for name, arguments in fit.posterior.problem.program.layout.functions
     ]
 
 
@@ -250,7 +263,7 @@ def _content(fit: Fitted) -> dict[str, Any]:
         warnings.simplefilter("always", FitWarning)
         evidence = gather_evidence(fit)
         sections = {
-            "What was learned": _learned(fit, evidence),
+            "What was learned": [*_learned(fit, evidence), *_functions(fit)],
             "Uncertainty and variation": [*_uncertainty(fit), *_effects(fit)],
             "Checks": [*_checks(fit, evidence), *_approximation(fit)],
         }
@@ -263,6 +276,7 @@ def _content(fit: Fitted) -> dict[str, Any]:
         "warnings": told,
         "simulated": evidence.part.data.num_subjects,
         "data": _described(fit),
+        "notes": remarks(fit),
         "equations": "\n".join(equations(fit.posterior.problem)),
         "estimates": {t: _table(x.rename_axis("").reset_index()) for t, x in tables(fit).items()},
         "backtest": _table(tested[tested["values"] > 0].reset_index()),

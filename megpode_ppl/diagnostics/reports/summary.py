@@ -8,7 +8,7 @@ import pandas as pd
 from ...auto.backtest import backtest_table
 from ...auto.description import Chosen, equations
 from ...infer.fitted import Fitted
-from .corrections import corrections, verdict
+from ..discovery.corrections import applies, corrections, verdict
 from .tables import tables
 
 BACKTEST = "Backtest: each subject's later samples, forecast from its earlier ones"
@@ -26,6 +26,13 @@ def _section(title: str, table: pd.DataFrame) -> list[str]:
     units = ["", *table.get("unit", [""] * len(table))]
     rows = zip(text.split("\n"), units, strict=False)
     return ["", title, *(f"  {row}  {unit}".rstrip() for row, unit in rows)]
+
+
+def remarks(fit: Fitted) -> tuple[str, ...]:
+    """The fit's notes, and what was added to a user's equations."""
+    if applies(fit) and not isinstance(fit.model, Chosen):
+        return (*fit.notes, verdict(corrections(fit)))
+    return fit.notes
 
 
 def summary(fit: Fitted) -> str:
@@ -46,12 +53,10 @@ def summary(fit: Fitted) -> str:
         lines.append(f"  log likelihood           {fit.log_likelihood:.1f}")
     if math.isfinite(fit.log_marginal):
         lines.append(f"  log marginal likelihood  {fit.log_marginal:.1f}")
-    remarks = fit.notes
-    if layout.mechanistic and layout.flexible and not isinstance(fit.model, Chosen):
-        remarks += (verdict(corrections(fit)),)
+    said = remarks(fit)
     written = [f"    {line}" for line in equations(fit.posterior.problem)]
-    if remarks or written:
-        lines += ["", "Model", *_wrapped("  ", remarks), *written]
+    if said or written:
+        lines += ["", "Model", *_wrapped("  ", said), *written]
     for title, table in tables(fit).items():
         lines += _section(title, table)
     if (backtest := backtest_table(fit))["values"].any():

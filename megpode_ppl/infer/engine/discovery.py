@@ -79,6 +79,7 @@ class _Survey(Messenger):
         self.summaries: dict[str, PriorSummary] = {}
         self.free: list[Site] = []
         self.foreign = False
+        self.notes: list[Effect] = []
         self.effects: dict[bool, list[Site]] = {False: [], True: []}
         super().__init__()
 
@@ -104,6 +105,7 @@ class _Survey(Messenger):
                 name, shape, note.role, note.labels, centred, note.trust_radius, note.scaled_by
             )
             self.effects[note.local].append(site)
+            self.notes.append(note)
             return
         summary = self.summaries[name] = _summary(name, prior, note)
         message["value"] = biject_to(prior.support)(summary.start)
@@ -208,6 +210,9 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
         tolerance=law.system.tolerance,
         noisy=law.system.diffusion is not None or law.system.prior is not None,
         solved=law.system.slack is None and (corrective or bounded or not law.system.terms),
+        open=field is not None and field.open and field.correction is None,
+        added=law.path.added,
+        functions=tuple((n.function.name, n.function.labels) for n in survey.notes if n.function),
     )
 
 

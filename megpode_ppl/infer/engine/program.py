@@ -47,7 +47,8 @@ class Layout(NamedTuple):
 
     A drawn path is `solved` from its drawn dynamics if the field has parameters or a state is
     bounded. Otherwise the field is linear in all that is drawn, and the linearised path serves.
-    A path is `noisy` if its steps are.
+    A path is `noisy` if its steps are. `open` is as for a field and `added` for a path, and
+    `functions` lists the learned ones with their arguments.
     """
 
     hypers: Sites
@@ -68,6 +69,9 @@ class Layout(NamedTuple):
     tolerance: float
     solved: bool
     noisy: bool
+    open: bool
+    added: int
+    functions: tuple[tuple[str, tuple[str, ...]], ...]
 
     @property
     def sites(self) -> tuple[Sites, Sites, Sites, Sites]:

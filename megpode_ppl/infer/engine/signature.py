@@ -44,6 +44,7 @@ def _seen(run: Run, x: Array, params: Array, context: Context, route: Array) -> 
     given = jax.tree.map(lambda part: jnp.stack([part, 2 * part]), context)
     called = {
         "mean": system.mean(x, params, context),
+        "declared": system.declared and system.declared(x, params, context),
         "terms": [(term.features(x, context), term[1:]) for term in system.terms],
         "start": system.start(params),
         "dosing": system.dosing and system.dosing(route, params, given),

@@ -63,7 +63,8 @@ class Chains:
         with working():
             target = Target(start, explicit=explicit, sampled=sampled.astype(bool))
             origin, unravel = ravel_pytree(target.origin)
-        begin, advance = hmc(lambda flat: target.potential(unravel(flat)), algo="NUTS")
+        # Staged, so that the two programs trace the model once between them.
+        begin, advance = hmc(jax.jit(lambda flat: target.potential(unravel(flat))), algo="NUTS")
         settings = {"target_accept_prob": _ACCEPTANCE, "max_tree_depth": DEPTH, "step_size": 0.1}
         self._begin = compiled(0, work="little")(
             lambda flat, key: begin(flat, warmup, adapt_mass_matrix=False, rng_key=key, **settings)

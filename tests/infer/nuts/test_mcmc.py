@@ -1,12 +1,16 @@
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
+from jax.flatten_util import ravel_pytree
 from truths import PLAIN, Decay, fit, model_file
 
 import megpode_ppl as mp
 from megpode_ppl.diagnostics.validation import validate
+from megpode_ppl.infer.nuts.target import Target
+from megpode_ppl.infer.sampling import AtLeast, by_mcmc
 
 pytestmark = pytest.mark.slow
 
@@ -83,3 +87,36 @@ def test_explicit_paths_agree_with_marginalised_ones():
     fitted = fit(mp.read_data(Decay(subjects=4, samples=5).table), model)
     explicit = fitted.mcmc(marginalize=False, progress_bar=False)
     assert validate(fitted, explicit).agrees
+
+
+def test_chains_run_on_until_they_are_enough_unless_told_how_long_to_be(pair):
+    def lengths(**settings):
+        sampled = by_mcmc(pair[0], warmup=20, chains=1, progress_bar=False, **settings)
+        return sampled.posterior.total
+
+    assert lengths(draws=AtLeast(10), enough=lambda sampled: sampled.posterior.total > 15) == 20
+    assert lengths(draws=10, enough=lambda _: False) == 10
+    assert lengths(draws=AtLeast(10), enough=lambda _: False, max_seconds=0) == 10
+
+
+@pytest.mark.parametrize("diffusion", [None, 0.1])
+def test_the_samplers_gradient_is_that_of_its_density(diffusion, x64):
+    """The error's sd moves with the path, and so does the volume of one that is integrated out."""
+
+    def model(data):
+        k, states = mp.random_effect("k", data, 0.2, sd=0.25), [mp.State("y", initial=3.0)]
+        equations = {"mean": lambda x, p: -p.k * x**2, "params": {"k": k}, "states": states}
+        field = mp.hierarchical_field("f", data, **equations, shared=None, local=None)
+        path = mp.iwp_trajectory("x", data, states=states, steps=8)
+        mp.observe(
+            "y", mp.collocation("ode", path, field, noise=diffusion), data, error="proportional"
+        )
+
+    data = mp.read_data(Decay(subjects=4, samples=5).table)
+    start = mp.CoordinateAscent(model).run(0, 30, data, progress_bar=False).posterior
+    target = Target(start, explicit=False, sampled=np.ones(1, bool))
+    origin, unravel = ravel_pytree(target.origin)
+    both = jax.jit(jax.value_and_grad(lambda flat: target.potential(unravel(flat))))
+    at, steps = origin + 0.5, 1e-5 * np.eye(len(origin))
+    slopes = [(both(at + step)[0] - both(at - step)[0]) / 2e-5 for step in steps]
+    np.testing.assert_allclose(both(at)[1], slopes, atol=0.01)

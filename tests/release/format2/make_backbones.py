@@ -59,15 +59,19 @@ def mixture():
     return mp.read_data(table), TrendModel((0.25,), (mp.Combined(),))
 
 
+def write(make):
+    data, model = make()
+    if not (path := FOLDER / f"{make.__name__}.nc").exists():
+        fitted = fit(data, model, max_steps=30)
+        with mock.patch("megpode_ppl.storage.netcdf._SAVED_DRAWS", 4):
+            fitted.save(path)
+        band = fitted.predict(TIMES, draws=DRAWS)
+        results = {name: band[name].to_numpy().tolist() for name in ("mean", "sd")}
+        results["estimates"] = fitted.parameters()["estimate"].to_dict()
+        results["backtest"] = fitted.backtest.to_numpy().tolist()
+        path.with_suffix(".json").write_text(json.dumps(results) + "\n")
+
+
 if __name__ == "__main__":
-    for make in (trend, pools, mixture):
-        data, model = make()
-        if not (path := FOLDER / f"{make.__name__}.nc").exists():
-            fitted = fit(data, model, max_steps=30)
-            with mock.patch("megpode_ppl.storage.netcdf._SAVED_DRAWS", 4):
-                fitted.save(path)
-            band = fitted.predict(TIMES, draws=DRAWS)
-            results = {name: band[name].to_numpy().tolist() for name in ("mean", "sd")}
-            results["estimates"] = fitted.parameters()["estimate"].to_dict()
-            results["backtest"] = fitted.backtest.to_numpy().tolist()
-            path.with_suffix(".json").write_text(json.dumps(results) + "\n")
+    for each in (trend, pools, mixture):
+        write(each)

@@ -1,0 +1,106 @@
+"""The search among corrections, for a user's equations with "auto" GPs beside them."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..data.population import DataError, PopulationData
+from ..design.study import Study, view
+from ..infer.ascent import AscentResult
+from ..infer.engine.discovery import discover
+from ..infer.engine.method import FitError, Method
+from ..infer.engine.problem import Linearisation
+from ..infer.engine.program import Program
+from ..infer.engine.runtime import compiled, working
+from ..infer.fitted import Fitted
+from ..numerics.system import Context
+from ..primitives.learned.corrections import Corrected
+from ..primitives.states import MOST_STATES
+from .contest import CLEAR, Candidate, Contest, assess
+from .description import label
+
+_SUMMARIES = (np.min, np.mean, np.max)
+
+
+def is_open(model: Callable, data: PopulationData, method: Method) -> bool:
+    if not method.has_evidence:
+        return False
+    with working():
+        layout = discover(model, replace(view(data).under(method.formulation), tails=None)).layout
+    return layout.open and layout.normalised
+
+
+@compiled(work="little")
+def _roles(
+    program: Program, study: Study, at: Linearisation
+) -> tuple[Float[Array, "output state"], Array, Array]:
+    """How much each output depends on each state; the least of each; and which states are dosed.
+
+    `at.path` holds the states' least, mean and greatest values.
+    """
+    run, (least, mean, most) = program.at(study, at.point, at.local), at.path
+    context, path = Context(study.scaling.span / 2, study.scaling.inputs.mean), run.law.path
+    slopes = jax.jacfwd(run.system.output)(mean, run.coefficients.params, context)
+    plain = np.array([not state.warped for state in path.space.states])
+    dosed = np.isin(path.space.names, [route.state for route in path.routes])
+    declared = np.array([state.positive for state in path.space.states])
+    positive = plain & (declared | (path.space.natural(least) >= 0))
+    return jnp.abs(slopes) * (most - least), positive, jnp.asarray(dosed)
+
+
+def _rivals(plain: Candidate) -> tuple[Corrected, Corrected]:
+    """Factors on the positive states that are measured or dosed; and a pool beside the first."""
+    problem, at = plain.result.progress.problem, plain.result.progress.linearisation
+    names, span = problem.program.layout.states, np.stack([f(at.path, 0) for f in _SUMMARIES])
+    one = Linearisation(at.point, at.local[0], span)
+    found = _roles(problem.program, problem.study.take(np.zeros(1, int)), one)
+    dependence, positive, dosed = map(np.asarray, found)
+    losses: dict[str, str] = {}
+    for output, (name, row) in enumerate(zip(problem.data.outputs, dependence, strict=True)):
+        values = problem.whole.observations.value[problem.whole.observations.output == output]
+        if row.max() > 0 and positive[row.argmax()] and np.median(values) > 0:
+            losses.setdefault(names[row.argmax()], name)
+    stores = [names[k] for k in np.flatnonzero(dosed & positive) if names[k] not in losses]
+    pool = next(iter(losses), None) if len(names) < MOST_STATES else None
+    factors = replace(plain.model, losses=tuple(losses.items()), transfers=tuple(stores))
+    return factors, replace(plain.model, pool=pool)
+
+
+def _best(contest: Contest, plain: Candidate, model: Callable) -> Candidate:
+    """Each correction must clearly beat all that is simpler."""
+    factors, pool = _rivals(plain)
+    single = [(each, CLEAR) for each in (factors, pool) if each != plain.model]
+    best = contest.challenge(plain, single, claim=True)
+    tried = [contest.tried[each] for each, _ in single if each in contest.tried]
+    if len(tried) == 2 and all(each.evidence > plain.evidence + CLEAR for each in tried):
+        best = contest.challenge(best, [(replace(factors, pool=pool.pool), CLEAR)], claim=True)
+    return contest.challenge(best, [(model, CLEAR)], claim=True)
+
+
+def choose(
+    contest: Contest, model: Callable, checked: Callable[[AscentResult], AscentResult]
+) -> Fitted:
+    """`model` itself has the additive GPs. `checked` tries a result against other optima."""
+
+    def settled(candidate: Candidate) -> Candidate:
+        if (result := checked(candidate.result)) is not candidate.result:
+            contest.tried[candidate.model] = assess(result)
+        return contest.tried[candidate.model]
+
+    plain = None
+    # Equations that blow up by themselves may still serve with GPs.
+    with suppress(FitError, DataError):
+        plain = settled(contest.enter(Corrected(model)))
+    best = contest.enter(model) if plain is None else contest.finish(_best(contest, plain, model))
+    best = best if best is plain else settled(best)
+    tried = tuple(
+        (label(each.model, contest.data), each.evidence) for each in contest.tried.values()
+    )
+    chosen = label(best.model, contest.data)
+    note = f"Of {len(tried)} ways to correct the equations, evidence and backtest chose: {chosen}."
+    return replace(best.record(), notes=(note,), candidates=tried)

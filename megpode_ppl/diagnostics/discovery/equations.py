@@ -1,0 +1,155 @@
+"""A fit's field as short equations, and its learned functions as named laws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ...auto.backbones import TrendModel
+from ...infer.engine.posterior import Random
+from ...infer.fitted import Fitted
+from ...primitives.sites import ModelError
+from .functions import DRAWS, POINTS, function_draws, visited_arguments
+from .laws import Match, best_law
+from .selection import MOST_TERMS
+from .source import model_file
+from .survey import Survey, survey
+from .terms import VARIES, Sum, Term, identifiers, monomials, shorten
+
+_NUMBERS = ["estimate", "lower", "upper", "probability"]
+_TERMS = ["state", "term", *_NUMBERS, "between_sd", "varies"]
+_LAWS = ["function", "law", "formula", "constant", *_NUMBERS, "unexplained"]
+_TREND = (
+    "The fit is a course in time, since no field of the states forecast better. To ask for such a "
+    "field all the same, fit with hidden=0 and time=False."
+)
+
+
+@dataclass(frozen=True)
+class Equations:
+    """`terms` has a row for each term kept, and `laws` one for each number of a learned function.
+
+    A term's `probability` is that it is needed. `unexplained` is, by state, the share of the
+    field's root mean square that the terms leave out. A state with no short equation has no terms,
+    and `declined` then says why. `names` gives the variable that stands for each state and input.
+    """
+
+    terms: pd.DataFrame
+    laws: pd.DataFrame
+    unexplained: pd.Series
+    names: dict[str, str]
+    declined: str | None
+    _write: Callable[[], str] = field(repr=False)
+
+    def source(self) -> str:
+        """The text of a model file, with these terms as its equations and no GP."""
+        if self.declined:
+            raise ModelError(f"There are no equations to write. {self.declined}")
+        return self._write()
+
+    def __repr__(self) -> str:
+        lines = [f"{ours} stands for {name!r}" for name, ours in self.names.items() if ours != name]
+        for state, share in self.unexplained.items():
+            rows = self.terms[self.terms["state"] == state]
+            if len(rows) or not self.declined:
+                signed = " ".join(map(_signed, rows["estimate"], rows["term"])).removeprefix("+ ")
+                lines.append(f"d {self.names[str(state)]}/dt = {signed or 0}")
+                lines[-1] += f"    (leaves out {share:.1%} of the field)"
+        for table in (self.terms, self.laws):
+            shown = table.to_string(index=False, float_format="{:.3g}".format)
+            lines += ["", shown] if len(table) else []
+        return "\n".join([*lines, *(["", self.declined] if self.declined else [])]).lstrip("\n")
+
+
+def _signed(estimate: float, term: str) -> str:
+    return f"{'-' if estimate < 0 else '+'} {abs(estimate):.3g}" + f" * {term}" * (term != "1")
+
+
+def _match(fit: Fitted, name: str) -> tuple[Match, float] | None:
+    visited = visited_arguments(fit, name)
+    if visited.shape[1] > 1 or np.quantile(visited, 0.1) < 0 or not np.ptp(visited) > 0:
+        return None
+    points = np.quantile(visited[visited > 1e-6 * visited.max()], np.linspace(0.02, 0.99, POINTS))
+    random = Random(fit.seed, DRAWS // 2)
+    return best_law(points, function_draws(fit.posterior, name, points[:, None], random))
+
+
+def _law_rows(name: str, argument: str, match: Match, probability: float) -> list[tuple]:
+    law = match.law
+    shape = law.text.format(u=identifiers([argument])[0], K="K", n="n")
+    formula = "baseline + " * law.baseline + f"scale * {shape}".replace(" * 1 / ", " / ")
+    about = (name, law.name, formula.removesuffix(" * 1"))
+    return [
+        (*about, key, v[0], *np.quantile(v[1:], [0.025, 0.975]), probability, match.unexplained)
+        for key, v in match.numbers.items()
+    ]
+
+
+def _law_terms(match: Match, argument: NDArray, points: NDArray) -> list[Term]:
+    """The law alone and times each variable, if its argument is a multiple of one of them."""
+    if not (match.law.constants and argument.size):
+        return []
+    argument = argument.mean(0).ravel()
+    scales = argument @ points / np.maximum((points**2).sum(0), 1e-300)
+    errors = np.linalg.norm(points * scales - argument[:, None], axis=0)
+    if errors[place := int(errors.argmin())] > 0.01 * np.linalg.norm(argument) or scales[place] < 0:
+        return []
+    level, power = (match.numbers.get(key, [1.0])[0] for key in "Kn")
+    constants = (float(f"{level / scales[place]:.4g}"), float(power))
+    factors: list[tuple[int, ...]] = [(), *((k,) for k in range(points.shape[1]))]
+    return [Term(each, match.law, place, constants) for each in factors]
+
+
+def _term_rows(state: str, found: Sum, names: list[str]) -> list[tuple]:
+    estimates, between = found.typical.mean(0), found.new.std(0)
+    ends = np.quantile(found.typical, [0.025, 0.975], axis=0)
+    texts = [term.text(names) for term in found.terms]
+    columns = (
+        texts,
+        estimates,
+        *ends,
+        found.probability,
+        between,
+        between > VARIES * abs(estimates),
+    )
+    return [(state, *row) for row in zip(*columns, strict=True)]
+
+
+def _shortened(library: list[Term], seen: Survey, part: str) -> list[Sum]:
+    draws = (np.moveaxis(getattr(each, part), -1, 0) for each in (seen.typical, seen.new))
+    return [shorten(library, seen.points, *pair) for pair in zip(*draws, strict=True)]
+
+
+def equations(fit: Fitted) -> Equations:
+    variables = (*fit.states, *fit.data.input_names)
+    names, by_state = identifiers(variables), pd.Index(fit.states, name="state")
+    seen, laws = survey(fit), []
+    library = monomials(seen.points)
+    for name, labels in fit.posterior.problem.program.layout.functions:
+        if matched := _match(fit, name):
+            laws += _law_rows(name, labels[0], *matched)
+            library += _law_terms(matched[0], seen.typical.arguments[name], seen.points)
+    sums, trend = _shortened(library, seen, "field"), isinstance(fit.model, TrendModel)
+    pairs = list(zip(fit.states, sums, strict=True))
+    rows = [
+        row
+        for s, found in pairs
+        if found.holds and not trend
+        for row in _term_rows(s, found, names)
+    ]
+    long = [
+        f"No sum of up to {MOST_TERMS} terms fits d{state}/dt: the best leaves out "
+        f"{found.unexplained:.0%} of it, which is more than its uncertainty allows."
+        for state, found in pairs
+        if not found.holds
+    ]
+    return Equations(
+        pd.DataFrame(rows, columns=_TERMS),
+        pd.DataFrame(laws, columns=_LAWS),
+        pd.Series([found.unexplained for found in sums], by_state, name="unexplained"),
+        dict(zip(variables, names, strict=True)),
+        _TREND if trend else " ".join(long) or None,
+        lambda: model_file(fit, seen, names, sums, _shortened(library, seen, "outputs")),
+    )

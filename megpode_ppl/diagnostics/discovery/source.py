@@ -1,0 +1,223 @@
+"""Short equations as a model file. A name from the table enters it only as a string literal."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...infer.fitted import Fitted
+from ...primitives.sites import ModelError
+from .survey import PER_DOSE, Survey
+from .terms import VARIES, Sum, Term
+
+_TEMPLATE = '''"""Equations that megpode found in a fit, with priors at its estimates."""
+
+import math
+
+import numpyro
+import numpyro.distributions as dist
+from jax.numpy import log, maximum  # noqa: F401
+
+import megpode_ppl as mp
+
+VARYING = {{{varying}}}
+COMMON = {{{common}}}
+
+
+def rates(states, params):
+{unpack}
+    return [{rates}    ]
+
+
+def outputs(states, params):
+{unpack}
+    return {{{outputs}    }}
+
+
+def model(data):
+    params = {{name: numpyro.sample(name, prior) for name, prior in COMMON.items()}}
+{effects}    states = [{states}    ]
+    field = mp.hierarchical_field(
+        "f", data, states=states, mean=rates, params=params, shared=None, local=None
+    )
+    doses = {{{doses}}}
+    path = mp.iwp_trajectory("x", data, states=states, doses=doses{start})
+    measured = {{{measured}}}
+    error = {error}
+    path = mp.collocation("ode", path, field)
+    mp.observe("y", path, data, output=outputs, params=measured, error=error)
+'''
+_EFFECTS = '    params |= mp.random_effects("effects", data, VARYING{kinds})\n'
+# Beyond this share of its size, a coefficient's sd between subjects lets it change sign.
+_SIGNED = 0.6
+
+
+@dataclass
+class _Parameters:
+    """Each has a value for the typical subject and for new ones, and no name that is `taken`."""
+
+    taken: tuple[str, ...]
+    values: dict[str, tuple[float, NDArray]] = field(default_factory=dict)
+
+    def name(self, wanted: str, typical: float, new: NDArray) -> str:
+        """As text, for a positive parameter. One that is already known keeps its name."""
+        for name, (value, others) in self.values.items():
+            alike = others.shape == new.shape and np.allclose(others, new, 1e-3, 0)
+            if alike and np.isclose(value, typical, 1e-3, 0):
+                return f"params[{name!r}]"
+        while wanted in (*self.values, *self.taken):
+            wanted += "_"
+        self.values[wanted] = (typical, new)
+        return f"params[{wanted!r}]"
+
+    def signed(self, wanted: str, typical: float, new: NDArray) -> str:
+        sign = -1 if typical < 0 else 1
+        return f"{'-' if sign < 0 else '+'} {self.name(wanted, sign * typical, sign * new)}"
+
+    def number(self, wanted: str, typical: NDArray, new: NDArray) -> str:
+        """A plain number, if it is known and the same for everyone."""
+        if np.ptp(np.append(typical, new)) <= 1e-9 * (1 + np.abs(typical).max()):
+            return f"{np.round(typical[0], 9) + 0.0:.10g}"
+        return self.signed(wanted, typical.mean(), new).removeprefix("+ ").replace("- ", "-", 1)
+
+    def kind(self, name: str) -> str | None:
+        typical, new = self.values[name]
+        if not new.std() > VARIES * typical:
+            return None
+        return "normal" if new.std() > _SIGNED * typical and (new <= 0).any() else "lognormal"
+
+    def prior(self, name: str) -> str:
+        typical, new = self.values[name]
+        if self.kind(name) == "normal":
+            return f"dist.Normal({typical:.4g}, {typical + new.std():.2g})"
+        return f"dist.LogNormal(math.log({typical:.4g}), 1)"
+
+
+def _lines(entries: list[str], indent: int) -> str:
+    return "".join(f"\n{' ' * indent}{entry}," for entry in entries) + "\n" * bool(entries)
+
+
+def _text(term: Term, names: list[str], known: _Parameters) -> str:
+    """A law's constants become parameters, and its argument stays above zero."""
+    if term.law is None:
+        return term.text(names)
+    level, power = term.constants
+    # The level is one of a state, and so may differ with a subject's volume.
+    spreads = {"K": (level, level * np.array([0.8, 1.2])), "n": (power, np.full(2, power))}
+    free = {key: known.signed(key, *spreads[key]) for key in term.law.constants}
+    free = {key: v[2:] if v[0] == "+" else f"(-{v[2:]})" for key, v in free.items()}
+    plain = term.law.name in ("Michaelis-Menten", "logistic")
+    floored = f"maximum({names[term.of]}, {1e-9 * level:.1g})"
+    return term.text(names, u=names[term.of] if plain else floored, **free)
+
+
+def _sums(
+    sums: list[Sum], stems: list[str], names: list[str], known: _Parameters, *, amounts: bool
+) -> list[str]:
+    """Among `amounts`, a term that one state loses is written as what the others gain, and a loss.
+
+    Each of those is then positive and has its own random effect, so every subject keeps its mass.
+    """
+    parts: list[list[str]] = [[] for _ in sums]
+    for term in dict.fromkeys(term for each in sums for term in each.terms):
+        values = {
+            row: (each.typical[:, (k := each.terms.index(term))], each.new[:, k])
+            for row, each in enumerate(sums)
+            if term in each.terms
+        }
+        text, losers = _text(term, names, known), []
+        net, net_new = (np.sum(part, 0) for part in zip(*values.values(), strict=True))
+        doubt = max(VARIES * max(typical.mean() for typical, _ in values.values()), 2 * net.std())
+        if amounts and len(values) > 1 and net.mean() < doubt:
+            losers = [row for row, (typical, _) in values.items() if typical.mean() < 0]
+        if len(losers) == 1:
+            del values[losers[0]]
+            values |= {losers[0]: (net, net_new)} if -net.mean() > doubt else {}
+        for row, (typical, new) in values.items():
+            wanted = f"{stems[row]}{len(parts[row]) + 1}"
+            written = known.signed(wanted, typical.mean(), new) + f" * {text}" * (text != "1")
+            parts[row].append(written)
+            if len(losers) == 1 and row != losers[0]:
+                parts[losers[0]].append(f"-{written[1:]}")
+    return [" ".join(each).removeprefix("+ ") or "0.0" for each in parts]
+
+
+def _states(fit: Fitted, seen: Survey, names: list[str], known: _Parameters) -> list[str]:
+    written = []
+    for k, state in enumerate(seen.path.space.states):
+        words = [repr(state.name)]
+        if state.initial is not None:
+            starts = (seen.typical.start[:, k], seen.new.start[:, k])
+            words.append(f"initial={known.number(f'{names[k]}_start', *starts)}")
+        if state.name not in fit.data.outputs:
+            words.append(f"scale={np.abs(seen.points[:, k]).max() or 1:.2g}")
+        words += ["positive=True"] * (state.positive or state.warped)
+        written.append(f"mp.State({', '.join(words)})")
+    return written
+
+
+def _doses(fit: Fitted, seen: Survey, known: _Parameters) -> list[str]:
+    written = []
+    for k, (label, route) in enumerate(zip(fit.data.routes, seen.path.routes, strict=True)):
+        words = [repr(route.state)]
+        for column, key in enumerate(PER_DOSE):
+            if callable(getattr(route, key)):
+                raise ModelError(f"The {key} of a dose is a function, which cannot be written out.")
+            if getattr(route, key) is not None:
+                values = (each.dosing[:, k, column] for each in (seen.typical, seen.new))
+                words.append(f"{key}={known.number(key, *values)}")
+        words = [word for word in words if word != "bioavailability=1"]
+        words += ['bioavailability_scales="duration"'] * route.stretches
+        written.append(f"{label!r}: mp.Route({', '.join(words)})")
+    return written
+
+
+def _errors(fit: Fitted) -> str:
+    layout, written = fit.posterior.problem.program.layout, []
+    for kind, (_, df) in zip(layout.errors, layout.laws, strict=True):
+        if kind not in ("Additive", "Proportional", "Combined", "LogNormal", "StudentT"):
+            raise ModelError(f"The error model {kind} is your own, and cannot be written out.")
+        written.append(f"mp.{kind}({f'df={df:g}' * bool(np.isfinite(df))})")
+    return f"[{', '.join(written)}]"
+
+
+def model_file(
+    fit: Fitted, seen: Survey, names: list[str], rates: list[Sum], outputs: list[Sum]
+) -> str:
+    known, count, measured = _Parameters(fit.data.input_names), len(fit.states), []
+    for k, (name, found) in enumerate(zip(fit.data.outputs, outputs, strict=True)):
+        if not found.holds:
+            raise ModelError(
+                f"No short formula gives {name!r} from the states, so write it yourself."
+            )
+        same = [j for j in range(count) if np.allclose(seen.new.outputs[..., k], seen.points[:, j])]
+        own = (
+            [names[same[0]]]
+            if same
+            else _sums([found], [f"output{k + 1}_"], names, known, amounts=False)
+        )
+        measured.append(f"{name!r}: {own[0]}")
+    in_outputs, stems = tuple(known.values), [f"{name}_" for name in names]
+    written = _sums(rates, stems, names, known, amounts=bool(fit.data.routes))
+    states, doses = _states(fit, seen, names, known), _doses(fit, seen, known)
+    unpack = [f"    {', '.join(names[:count])}{',' * (count == 1)} = states"]
+    unpack += [
+        f"    {a} = params[{b!r}]" for a, b in zip(names[count:], fit.data.input_names, strict=True)
+    ]
+    kinds = {name: kind for name in known.values if (kind := known.kind(name))}
+    normal = {name: kind for name, kind in kinds.items() if kind == "normal"}
+    priors = {name: f"{name!r}: {known.prior(name)}" for name in known.values}
+    start = seen.path.grid_options.start
+    return _TEMPLATE.format(
+        varying=_lines([text for name, text in priors.items() if name in kinds], 4),
+        common=_lines([text for name, text in priors.items() if name not in kinds], 4),
+        unpack="\n".join(unpack),
+        rates=_lines(written, 8),
+        outputs=_lines(measured, 8),
+        effects=_EFFECTS.format(kinds=f", kind={normal!r}" * bool(normal)) * bool(kinds),
+        states=_lines(states, 8),
+        doses=", ".join(doses),
+        start=f", start_time={float(start or 0)!r}" * (start is not None),
+        measured=", ".join(f"{name!r}: params[{name!r}]" for name in in_outputs),
+        error=_errors(fit),
+    )

@@ -1,0 +1,107 @@
+"""All that a written model must repeat, at the states that the subjects visited."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+
+from ...design.study import Study
+from ...infer.engine.draws import in_blocks, over_draws
+from ...infer.engine.posterior import Population, Posterior, Random
+from ...infer.engine.program import Program, Run, size
+from ...infer.engine.runtime import compiled, working
+from ...infer.fitted import Fitted
+from ...numerics.system import Context
+from ...predict.fields import one_subject
+from ...primitives.path import Path
+from ..noises import KnownPopulation
+from ..subsets import evenly, thinned
+from ..variation import visited
+from .functions import DRAWS, arguments_at, new_subjects
+
+PER_DOSE = ("bioavailability", "lag", "duration", "rate")
+_POINTS, _MOST_SUBJECTS = 192, 48
+
+
+class Values(NamedTuple):
+    """In the data's units. `arguments` holds the first call of each learned function."""
+
+    field: Float[NDArray, "draw point state"]
+    outputs: Float[NDArray, "draw point output"]
+    start: Float[NDArray, "draw state"]
+    dosing: Float[NDArray, "draw route 4"]
+    arguments: dict[str, Float[NDArray, "draw point call argument"]]
+
+
+class Survey(NamedTuple):
+    """`typical` has draws of the typical subject, and `new` of new ones in the best population.
+
+    `path` is for its structure alone.
+    """
+
+    points: Float[NDArray, "point variable"]
+    typical: Values
+    new: Values
+    path: Path
+
+
+@compiled(work="little")
+def _values(
+    program: Program, study: Study, where: tuple, population: Population, local: Array
+) -> Values:
+    (states, contexts), scaling = where, study.scaling
+
+    def one(run: Run) -> Values:
+        space, system, own = run.law.path.space, run.system, run.coefficients
+        standard, routes = space.standard(states), jnp.arange(len(study.description.routes))
+        field = jax.vmap(system.drift, (0, None, 0))(standard, own, contexts)
+        dosing = jnp.zeros((0, len(PER_DOSE)))
+        if system.dosing is not None:
+            given = system.dosing(
+                routes, own.params, jax.tree.map(lambda c: c[0 * routes], contexts)
+            )
+            units = (1.0, scaling.time_unit, scaling.time_unit, 1 / scaling.time_unit)
+            dosing = jnp.stack([getattr(given, key) for key in PER_DOSE], -1) * jnp.array(units)
+        return Values(
+            field * space.stretch(states) / scaling.time_unit,  # type: ignore[arg-type]
+            system.outputs(standard, own.params, contexts),  # type: ignore[arg-type]
+            space.natural(system.start(own.params)),  # type: ignore[arg-type]
+            dosing,  # type: ignore[arg-type]
+            {
+                name: jax.vmap(partial(arguments_at, run, name))(states, contexts)[:, :1]  # type: ignore[misc]
+                for name, _ in program.layout.functions
+            },
+        )
+
+    return over_draws(program, one, study, population, local)
+
+
+def _structure(program: Program, study: Study) -> Path:
+    found, zeros = [], [np.zeros(size(sites)) for sites in program.layout.sites]
+    with working():
+        jax.eval_shape(lambda *at: found.append(program.run(study, *at).law.path), *zeros)
+    return found[0]
+
+
+def survey(fit: Fitted) -> Survey:
+    program, seen = fit.posterior.problem.program, visited(thinned(fit, _MOST_SUBJECTS))
+    rows = evenly(len(seen[0]), _POINTS)
+    where = (seen[0][rows], Context(*(part[rows] for part in seen[1])))
+
+    def drawn(posterior: Posterior, random: Random, study: Study, local: NDArray) -> Values:
+        block = partial(_values, program, study, where)
+        values = in_blocks(program, block, posterior.population(random), local)
+        return jax.tree.map(lambda part: part[0], values)
+
+    random, known = Random(fit.seed, DRAWS), KnownPopulation(fit.seed, DRAWS // 2)
+    best, typical = fit.posterior.at_best, one_subject(fit.posterior, None, random)
+    return Survey(
+        np.hstack([where[0], where[1].inputs]),
+        drawn(fit.posterior, random, *typical),
+        drawn(best, known, *new_subjects(best, known)),
+        _structure(program, typical[0]),
+    )

@@ -1,0 +1,99 @@
+"""Candidate terms, and the few of them that stand for one function of the states."""
+
+import keyword
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import NDArray
+
+from ...numerics.kernels import monomial_factors
+from .laws import LAWS, Law
+from .selection import select, whitener
+
+# What a written model file calls its own.
+_RESERVED = {"states", "params", "log", "maximum"}
+# A sum of terms stands for a function unless it misses this share of it, and by more than its
+# uncertainty allows: this misfit is one of about two sds at every point.
+MOST_UNEXPLAINED, _MOST_MISFIT = 0.05, 40.0
+# A coefficient varies if its sd between subjects is over this share of it.
+VARIES = 0.03
+
+
+def identifiers(names: Sequence[str]) -> list[str]:
+    """Each name, or if it would not do for a Python variable, one made from its place."""
+    taken, result = set(names), []
+    for place, name in enumerate(names, 1):
+        if not (name.isascii() and name.isidentifier()) or keyword.iskeyword(name):
+            name = ""
+        if name in ("", *_RESERVED) or name.startswith("__"):
+            name = f"x{place}"
+            while name in taken:
+                name += "_"
+        result.append(name)
+    return result
+
+
+class Term(NamedTuple):
+    """A product of variables, given by their places; perhaps times a `law` in the variable `of`."""
+
+    factors: tuple[int, ...]
+    law: Law | None = None
+    of: int = 0
+    constants: tuple[float, float] = (1.0, 1.0)
+
+    def values(self, points: Float[NDArray, "point variable"]) -> NDArray:
+        product = points[:, list(self.factors)].prod(1)
+        if self.law is None:
+            return product
+        level = np.maximum(points[:, self.of], 1e-9 * points[:, self.of].max())
+        return product * self.law.shape(level, *map(np.array, self.constants))
+
+    def text(self, names: Sequence[str], **law: str) -> str:
+        """`law` may replace what is written for its `u`, `K` and `n`."""
+        powers = Counter(self.factors).items()
+        parts = [names[place] + f"**{power}" * (power > 1) for place, power in powers]
+        if self.law is not None:
+            numbers = {key: f"{v:.4g}" for key, v in zip("Kn", self.constants, strict=True)}
+            parts.append(self.law.text.format(**{"u": names[self.of], **numbers, **law}))
+        return " * ".join(parts).replace(" * 1 / ", " / ") or "1"
+
+
+def monomials(points: Float[NDArray, "point variable"]) -> list[Term]:
+    """As many as the automatic kernel has. A single positive state may also follow Gompertz."""
+    count = points.shape[1]
+    degree = 3 if count <= 2 else 2 if count <= 6 else 1
+    terms = [Term(factors) for factors in monomial_factors(count, degree)]
+    if count == 1 and points.min() > 0:
+        gompertz = next(law for law in LAWS if law.name == "Gompertz")
+        terms.append(Term((), gompertz, 0, (float(f"{points.max():.2g}"), 1.0)))
+    return terms
+
+
+class Sum(NamedTuple):
+    """Terms, with their coefficients for each draw of the `typical` subject and of `new` ones."""
+
+    terms: list[Term]
+    probability: NDArray
+    typical: Float[NDArray, "draw term"]
+    new: Float[NDArray, "draw term"]
+    unexplained: float
+    holds: bool
+
+
+def shorten(library: list[Term], points: NDArray, typical: NDArray, new: NDArray) -> Sum:
+    """The best few terms for a function with these draws at the points."""
+    if not typical.any():
+        return Sum([], np.zeros(0), typical[:, :0], new[:, :0], 0.0, True)
+    columns, white = np.stack([term.values(points) for term in library], 1), whitener(typical)
+    mean = typical.mean(0)
+    kept, probability, misfit = select(white @ columns, white @ mean)
+    design = columns[:, list(kept)]
+    sizes = np.linalg.norm(white @ design, axis=0)
+    projection = np.linalg.pinv(white @ design / sizes) @ white / sizes[:, None]
+    missed = float(np.linalg.norm(mean - design @ projection @ mean) / np.linalg.norm(mean))
+    holds = missed <= MOST_UNEXPLAINED or misfit <= _MOST_MISFIT
+    coefficients = (typical @ projection.T, new @ projection.T)
+    return Sum([library[k] for k in kept], probability[list(kept)], *coefficients, missed, holds)

@@ -1,0 +1,1 @@
+"""What is learned inside a model's own equations: functions, and corrections made of them."""
