@@ -2,6 +2,7 @@
 
     python inference/discovery.py                       # every part
     python inference/discovery.py terms --seeds 20 21   # one part, on other seeds
+    python inference/discovery.py --real FOLDER         # with nimotuzumab.csv and mavoglurant.csv
 
 `claims` fits right equations with "auto" GPs. `terms` starts from tables alone, and fits the model
 that is written. `misspecified` gives FitzHugh-Nagumo's equations to a study that departs from them.
@@ -10,6 +11,7 @@ that is written. `misspecified` gives FitzHugh-Nagumo's equations to a study tha
 import argparse
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import numpyro
@@ -80,13 +82,33 @@ def misspecified(seeds: list[int]) -> None:
     print(pd.DataFrame(rows, ["rmse", "coverage"]).T.round(3))
 
 
+def real(folder: Path) -> None:
+    """Two pools with linear elimination, the textbook model of both studies, beside "auto" GPs."""
+
+    def model(data: mp.PopulationData) -> None:
+        drug = mp.compartments("pk", data, pools=2)
+        equations = {"states": drug.states, "mean": drug.rates, "params": drug.params}
+        path = mp.iwp_trajectory("x", data, states=drug.states, doses=drug.routes)
+        path = mp.collocation("ode", path, mp.hierarchical_field("f", data, **equations))
+        measured = {"output": drug.concentration, "params": {"V": drug.params["V"]}}
+        mp.observe("y", path, data, **measured, error="lognormal")
+
+    for name in ("nimotuzumab", "mavoglurant"):
+        fitted = fit(mp.read_data(folder / f"{name}.csv"), model)
+        found = filter(None, fitted.corrections()["finding"])
+        print(name, dict(fitted.candidates), *fitted.notes, *found, fitted.equations(), sep="\n")
+
+
 def main() -> None:
     parts = {part.__name__: part for part in (claims, terms, misspecified)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--seeds", nargs="+", type=int, default=list(range(20, 25)))
+    parser.add_argument("--real", type=Path, metavar="FOLDER", help="only fit two real studies")
     args = parser.parse_args()
     warnings.simplefilter("ignore", mp.FitWarning)
+    if args.real:
+        return real(args.real)
     for name in args.parts:
         print(f"\n{name}", flush=True)
         parts[name](args.seeds)

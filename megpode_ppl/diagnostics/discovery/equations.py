@@ -16,7 +16,7 @@ from .laws import Match, best_law
 from .selection import MOST_TERMS
 from .source import model_file
 from .survey import Survey, survey
-from .terms import VARIES, Sum, Term, identifiers, monomials, shorten
+from .terms import VARIES, Sum, Term, identifiers, monomials, shorten, times
 
 _NUMBERS = ["estimate", "lower", "upper", "probability"]
 _TERMS = ["state", "term", *_NUMBERS, "between_sd", "varies"]
@@ -64,7 +64,7 @@ class Equations:
 
 
 def _signed(estimate: float, term: str) -> str:
-    return f"{'-' if estimate < 0 else '+'} {abs(estimate):.3g}" + f" * {term}" * (term != "1")
+    return f"{'-' if estimate < 0 else '+'} {times(f'{abs(estimate):.3g}', term)}"
 
 
 def _match(fit: Fitted, name: str) -> tuple[Match, float] | None:
@@ -79,8 +79,7 @@ def _match(fit: Fitted, name: str) -> tuple[Match, float] | None:
 def _law_rows(name: str, argument: str, match: Match, probability: float) -> list[tuple]:
     law = match.law
     shape = law.text.format(u=identifiers([argument])[0], K="K", n="n")
-    formula = "baseline + " * law.baseline + f"scale * {shape}".replace(" * 1 / ", " / ")
-    about = (name, law.name, formula.removesuffix(" * 1"))
+    about = (name, law.name, "baseline + " * law.baseline + times("scale", shape))
     return [
         (*about, key, v[0], *np.quantile(v[1:], [0.025, 0.975]), probability, match.unexplained)
         for key, v in match.numbers.items()
@@ -103,7 +102,7 @@ def _law_terms(match: Match, argument: NDArray, points: NDArray) -> list[Term]:
 
 
 def _term_rows(state: str, found: Sum, names: list[str]) -> list[tuple]:
-    estimates, between = found.typical.mean(0), found.new.std(0)
+    estimates, between = np.median(found.typical, 0), found.new.std(0)
     ends = np.quantile(found.typical, [0.025, 0.975], axis=0)
     texts = [term.text(names) for term in found.terms]
     columns = (
@@ -118,8 +117,10 @@ def _term_rows(state: str, found: Sum, names: list[str]) -> list[tuple]:
 
 
 def _shortened(library: list[Term], seen: Survey, part: str) -> list[Sum]:
-    draws = (np.moveaxis(getattr(each, part), -1, 0) for each in (seen.typical, seen.new))
-    return [shorten(library, seen.points, *pair) for pair in zip(*draws, strict=True)]
+    draws = (
+        np.moveaxis(getattr(each, part), -1, 0) for each in (seen.form, seen.typical, seen.new)
+    )
+    return [shorten(library, seen.points, *each) for each in zip(*draws, strict=True)]
 
 
 def equations(fit: Fitted) -> Equations:
@@ -141,7 +142,7 @@ def equations(fit: Fitted) -> Equations:
     ]
     long = [
         f"No sum of up to {MOST_TERMS} terms fits d{state}/dt: the best leaves out "
-        f"{found.unexplained:.0%} of it, which is more than its uncertainty allows."
+        f"{found.unexplained:.0%} of it."
         for state, found in pairs
         if not found.holds
     ]

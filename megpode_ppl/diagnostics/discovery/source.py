@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ...infer.fitted import Fitted
 from ...primitives.sites import ModelError
 from .survey import PER_DOSE, Survey
-from .terms import VARIES, Sum, Term
+from .terms import VARIES, Sum, Term, times
 
 _TEMPLATE = '''"""Equations that megpode found in a fit, with priors at its estimates."""
 
@@ -78,7 +78,7 @@ class _Parameters:
         """A plain number, if it is known and the same for everyone."""
         if np.ptp(np.append(typical, new)) <= 1e-9 * (1 + np.abs(typical).max()):
             return f"{np.round(typical[0], 9) + 0.0:.10g}"
-        return self.signed(wanted, typical.mean(), new).removeprefix("+ ").replace("- ", "-", 1)
+        return self.signed(wanted, np.median(typical), new).removeprefix("+ ").replace("- ", "-", 1)
 
     def kind(self, name: str) -> str | None:
         typical, new = self.values[name]
@@ -135,7 +135,7 @@ def _sums(
             values |= {losers[0]: (net, net_new)} if -net.mean() > doubt else {}
         for row, (typical, new) in values.items():
             wanted = f"{stems[row]}{len(parts[row]) + 1}"
-            written = known.signed(wanted, typical.mean(), new) + f" * {text}" * (text != "1")
+            written = times(known.signed(wanted, np.median(typical), new), text)
             parts[row].append(written)
             if len(losers) == 1 and row != losers[0]:
                 parts[losers[0]].append(f"-{written[1:]}")

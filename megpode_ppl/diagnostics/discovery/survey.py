@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ...design.study import Study
 from ...infer.engine.draws import in_blocks, over_draws
-from ...infer.engine.posterior import Population, Posterior, Random
+from ...infer.engine.posterior import Population, Random
 from ...infer.engine.program import Program, Run, size
 from ...infer.engine.runtime import compiled, working
 from ...infer.fitted import Fitted
@@ -40,10 +40,13 @@ class Values(NamedTuple):
 class Survey(NamedTuple):
     """`typical` has draws of the typical subject, and `new` of new ones in the best population.
 
+    `form` has those that decide which terms there are. A declared term is there however little is
+    known of its size, so its parameters are held, unless an additive GP may trade with them.
     `path` is for its structure alone.
     """
 
     points: Float[NDArray, "point variable"]
+    form: Values
     typical: Values
     new: Values
     path: Path
@@ -92,16 +95,19 @@ def survey(fit: Fitted) -> Survey:
     rows = evenly(len(seen[0]), _POINTS)
     where = (seen[0][rows], Context(*(part[rows] for part in seen[1])))
 
-    def drawn(posterior: Posterior, random: Random, study: Study, local: NDArray) -> Values:
-        block = partial(_values, program, study, where)
-        values = in_blocks(program, block, posterior.population(random), local)
+    def drawn(population: Population, study: Study, local: NDArray) -> Values:
+        values = in_blocks(program, partial(_values, program, study, where), population, local)
         return jax.tree.map(lambda part: part[0], values)
 
     random, known = Random(fit.seed, DRAWS), KnownPopulation(fit.seed, DRAWS // 2)
     best, typical = fit.posterior.at_best, one_subject(fit.posterior, None, random)
+    population = fit.posterior.population(random)
+    held = np.median(population.parameters, 0) + 0 * population.parameters
+    free = drawn(population, *typical)
     return Survey(
         np.hstack([where[0], where[1].inputs]),
-        drawn(fit.posterior, random, *typical),
-        drawn(best, known, *new_subjects(best, known)),
+        free if program.layout.flexible else drawn(population._replace(parameters=held), *typical),
+        free,
+        drawn(best.population(known), *new_subjects(best, known)),
         _structure(program, typical[0]),
     )

@@ -3,6 +3,7 @@
 import keyword
 from collections import Counter
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,9 @@ from .selection import select, whitener
 
 # What a written model file calls its own.
 _RESERVED = {"states", "params", "log", "maximum"}
-# A sum of terms stands for a function unless it misses this share of it, and by more than its
-# uncertainty allows: this misfit is one of about two sds at every point.
-MOST_UNEXPLAINED, _MOST_MISFIT = 0.05, 40.0
+# A sum of terms stands for a function if it misses less than the first share of it; or less than
+# the second, and by no more than this misfit, which is one of about two sds at every point.
+_CLOSE, _LOOSE, _MOST_MISFIT = 0.05, 0.25, 40.0
 # A coefficient varies if its sd between subjects is over this share of it.
 VARIES = 0.03
 
@@ -34,6 +35,11 @@ def identifiers(names: Sequence[str]) -> list[str]:
                 name += "_"
         result.append(name)
     return result
+
+
+def times(first: str, second: str) -> str:
+    """The product of two expressions, without a factor of 1."""
+    return first if second == "1" else f"{first} * {second}".replace(" * 1 / ", " / ")
 
 
 class Term(NamedTuple):
@@ -58,7 +64,7 @@ class Term(NamedTuple):
         if self.law is not None:
             numbers = {key: f"{v:.4g}" for key, v in zip("Kn", self.constants, strict=True)}
             parts.append(self.law.text.format(**{"u": names[self.of], **numbers, **law}))
-        return " * ".join(parts).replace(" * 1 / ", " / ") or "1"
+        return reduce(times, parts) if parts else "1"
 
 
 def monomials(points: Float[NDArray, "point variable"]) -> list[Term]:
@@ -83,17 +89,19 @@ class Sum(NamedTuple):
     holds: bool
 
 
-def shorten(library: list[Term], points: NDArray, typical: NDArray, new: NDArray) -> Sum:
-    """The best few terms for a function with these draws at the points."""
-    if not typical.any():
+def shorten(
+    library: list[Term], points: NDArray, form: NDArray, typical: NDArray, new: NDArray
+) -> Sum:
+    """The best few terms for a function whose draws at the points are `form`."""
+    if not form.any():
         return Sum([], np.zeros(0), typical[:, :0], new[:, :0], 0.0, True)
-    columns, white = np.stack([term.values(points) for term in library], 1), whitener(typical)
-    mean = typical.mean(0)
+    columns, white = np.stack([term.values(points) for term in library], 1), whitener(form)
+    mean = form.mean(0)
     kept, probability, misfit = select(white @ columns, white @ mean)
     design = columns[:, list(kept)]
     sizes = np.linalg.norm(white @ design, axis=0)
     projection = np.linalg.pinv(white @ design / sizes) @ white / sizes[:, None]
     missed = float(np.linalg.norm(mean - design @ projection @ mean) / np.linalg.norm(mean))
-    holds = missed <= MOST_UNEXPLAINED or misfit <= _MOST_MISFIT
+    holds = missed <= (_LOOSE if misfit <= _MOST_MISFIT else _CLOSE)
     coefficients = (typical @ projection.T, new @ projection.T)
     return Sum([library[k] for k in kept], probability[list(kept)], *coefficients, missed, holds)

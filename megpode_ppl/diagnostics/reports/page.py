@@ -33,7 +33,7 @@ from ..variance import variance_decomposition
 from ..variation import between_subject_variation
 from .summary import remarks
 from .tables import tables
-from .verdict import Evidence, findings, gather_evidence, headline
+from .verdict import Evidence, findings, gather_evidence, headline, must_obey
 
 _WORST, _MOST_SPLIT, _MOST_ROWS = 3, 32, 10
 _PIXELS_PER_INCH = 88
@@ -181,9 +181,21 @@ def _vpc(part: Fitted, table: pd.DataFrame) -> tuple[str, int]:
     return _picture(partial(plots.vpc, part, table=table), len(vpc_panels(table)))
 
 
+def _defect(fit: Fitted, evidence: Evidence) -> list[Block]:
+    if not must_obey(fit):
+        return []
+    flagged = evidence.defect[evidence.defect["flagged"]].nlargest(_MOST_ROWS, "size")
+    guide = (
+        "Each point is one state of one subject. In the shaded corner, much of the path's "
+        "movement does not come from its own equation."
+    )
+    picture = _picture(partial(plots.ode_defect, fit, table=evidence.defect), 1)
+    table = _table(flagged.drop(columns="flagged")) if len(flagged) else None
+    return [Block("ODE defect", guide, picture, table)]
+
+
 def _checks(fit: Fitted, evidence: Evidence) -> list[Block]:
     part, outputs = evidence.part, len(fit.data.outputs)
-    flagged = evidence.defect[evidence.defect["flagged"]].nlargest(_MOST_ROWS, "size")
 
     def of_values(plot: Callable, columns: int) -> tuple[str, int]:
         return _picture(partial(plot, part, table=evidence.values), columns * outputs, columns)
@@ -223,13 +235,7 @@ def _checks(fit: Fitted, evidence: Evidence) -> list[Block]:
             "How often a new subject's intervals hold the data. Below the diagonal is too narrow.",
             _picture(partial(plots.calibration, part, table=evidence.values), 1),
         ),
-        Block(
-            "ODE defect",
-            "Each point is one state of one subject. In the shaded corner, much of the path's "
-            "movement does not come from its own equation.",
-            _picture(partial(plots.ode_defect, fit, table=evidence.defect), 1),
-            _table(flagged.drop(columns="flagged")) if len(flagged) else None,
-        ),
+        *_defect(fit, evidence),
         Block(
             "Convergence",
             "The trace should level off.",

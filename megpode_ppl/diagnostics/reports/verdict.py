@@ -57,6 +57,11 @@ def _convergence(fit: Fitted) -> Finding:
     return Finding("Convergence", False, "The fit did not converge, so its numbers are unfinished.")
 
 
+def must_obey(fit: Fitted) -> bool:
+    """A trend's fluctuations are part of its equation."""
+    return not isinstance(fit.model, TrendModel)
+
+
 def _obedience(defect: pd.DataFrame) -> Finding:
     flagged = defect[defect["flagged"]].sort_values("size", ascending=False)["subject"].unique()
     if not len(flagged):
@@ -143,8 +148,7 @@ def findings(fit: Fitted, evidence: Evidence) -> list[Finding]:
     found = [
         _convergence(fit),
         *_forecasts(fit),
-        # A trend's fluctuations are part of its equation.
-        *([] if isinstance(fit.model, TrendModel) else [_obedience(evidence.defect)]),
+        *([_obedience(evidence.defect)] if must_obey(fit) else []),
         *_errors(evidence.values),
         *_noise(evidence.values),
         _resemblance(evidence.vpc),
