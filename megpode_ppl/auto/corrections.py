@@ -96,7 +96,9 @@ def choose(
     # Equations that blow up by themselves may still serve with GPs.
     with suppress(FitError, DataError):
         plain = settled(contest.enter(Corrected(model)))
-    best = contest.enter(model) if plain is None else contest.finish(_best(contest, plain, model))
+    # A correction that runs away loses by its evidence, and its overflows concern nobody.
+    with np.errstate(over="ignore", invalid="ignore"):
+        best = contest.finish(_best(contest, plain, model)) if plain else contest.enter(model)
     best = best if best is plain else settled(best)
     tried = tuple(
         (label(each.model, contest.data), each.evidence) for each in contest.tried.values()

@@ -163,4 +163,4 @@ def importance(fit: Fitted, *, draws: int = DRAWS) -> xr.Dataset:
 
 def of_some(fit: Fitted) -> xr.Dataset:
     """In seconds: of evenly spaced subjects, and of the population only if those are all."""
-    return importance(thinned(gaussian(fit), _MOST_SUBJECTS))
+    return importance(thinned(gaussian(fit), _MOST_SUBJECTS), draws=DRAWS // 2)

@@ -45,6 +45,15 @@ def test_groups_carry_the_users_labels_and_units(lines, tree):
     assert "One measurement" in tree.log_likelihood.attrs["leaves_out"]
 
 
+def test_the_log_marginal_is_that_of_the_linear_mixed_model(lines):
+    design = np.tile(truth.design(truth.TIMES), (24, 1))
+    within = np.kron(np.eye(24), truth.marginal_covariance(truth.TIMES))
+    law = stats.multivariate_normal(
+        design @ truth.CENTRE, within + truth.PRIOR_SD**2 * design @ design.T
+    )
+    assert lines.log_marginal == pytest.approx(law.logpdf(lines.data.observations.value), abs=0.01)
+
+
 def test_the_summary_is_the_closed_form_posterior_and_offers_no_r_hat(lines, tree):
     table = az.summary(tree, var_names=["start", "slope.h"], round_to="none").astype(float)
     exact = truth.exact(lines.data)

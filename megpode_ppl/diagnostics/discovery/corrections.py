@@ -71,14 +71,14 @@ def _interval(draws: np.ndarray) -> str:
     return "{:.3g} ({:.3g} to {:.3g})".format(*np.quantile(draws, [0.5, 0.025, 0.975]))
 
 
-def _of_factor(fit: Fitted, state: str, flow: str) -> str | None:
+def _of_factor(fit: Fitted, state: str, flow: str) -> str:
     name, (argument,) = labels_of(fit, factor_name(state))
     levels = np.quantile(visited_arguments(fit, name), np.linspace(0.05, 0.99, POINTS))
     drawn = function_draws(fit.posterior, name, levels[:, None], Random(fit.seed, _DRAWS))
     ratio = np.log(drawn / drawn[:, :1])
     low, middle, high = np.quantile(ratio, [0.025, 0.5, 0.975], axis=0)
     if not (changed := (np.abs(middle) > np.log(_CHANGED)) & (low * high > 0)).any():
-        return None
+        return f"{flow} has a factor, but the typical subject's is not clearly other than constant."
     first, most = changed.argmax(), np.abs(middle * changed).argmax()
     return (
         f"{flow} {'slows' if middle[first] < 0 else 'quickens'} above {argument} = "
@@ -118,7 +118,7 @@ def _findings(fit: Fitted, table: pd.DataFrame) -> list[str]:
     found = {state: _of_factor(fit, state, flow) for state, flow in flows.items()}
     if model.pool is not None:
         found[fit.states[-1]] = _of_pool(fit, model.pool)
-    return [found.get(state) or "" for state in fit.states]
+    return [found.get(state, "") for state in fit.states]
 
 
 def applies(fit: Fitted) -> bool:

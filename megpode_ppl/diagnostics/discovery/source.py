@@ -49,7 +49,7 @@ def model(data):
 '''
 _EFFECTS = '    params |= mp.random_effects("effects", data, VARYING{kinds})\n'
 # Beyond this share of its size, a coefficient's sd between subjects lets it change sign.
-_SIGNED = 0.6
+_SIGNED, _ROUNDING = 0.6, 1e-3
 
 
 @dataclass
@@ -111,10 +111,16 @@ def _text(term: Term, names: list[str], known: _Parameters) -> str:
     return term.text(names, u=names[term.of] if plain else floored, **free)
 
 
+def _sign(net: NDArray, whole: float) -> int:
+    """Of what is left when flows of this size are summed; 0 if it may be rounding or chance."""
+    low, high = np.quantile(net, [0.025, 0.975])
+    return int(low > _ROUNDING * whole) - int(high < -_ROUNDING * whole)
+
+
 def _sums(
-    sums: list[Sum], stems: list[str], names: list[str], known: _Parameters, *, amounts: bool
+    sums: list[Sum], stems: list[str], names: list[str], known: _Parameters, *, amounts: list[int]
 ) -> list[str]:
-    """Among `amounts`, a term that one state loses is written as what the others gain, and a loss.
+    """Among the rows of `amounts`, what one loses is written as what the others gain, and a loss.
 
     Each of those is then positive and has its own random effect, so every subject keeps its mass.
     """
@@ -126,18 +132,20 @@ def _sums(
             if term in each.terms
         }
         text, losers = _text(term, names, known), []
-        net, net_new = (np.sum(part, 0) for part in zip(*values.values(), strict=True))
-        doubt = max(VARIES * max(typical.mean() for typical, _ in values.values()), 2 * net.std())
-        if amounts and len(values) > 1 and net.mean() < doubt:
-            losers = [row for row, (typical, _) in values.items() if typical.mean() < 0]
+        flows = {row: pair for row, pair in values.items() if row in amounts}
+        if len(flows) > 1:
+            net, net_new = (np.sum(part, 0) for part in zip(*flows.values(), strict=True))
+            sizes = {row: np.median(typical) for row, (typical, _) in flows.items()}
+            sign = _sign(net, max(sizes.values()))
+            losers = [row for row, size in sizes.items() if size < 0 and sign <= 0]
         if len(losers) == 1:
             del values[losers[0]]
-            values |= {losers[0]: (net, net_new)} if -net.mean() > doubt else {}
+            values |= {losers[0]: (net, net_new)} if sign else {}
         for row, (typical, new) in values.items():
             wanted = f"{stems[row]}{len(parts[row]) + 1}"
             written = times(known.signed(wanted, np.median(typical), new), text)
             parts[row].append(written)
-            if len(losers) == 1 and row != losers[0]:
+            if len(losers) == 1 and row != losers[0] and row in flows:
                 parts[losers[0]].append(f"-{written[1:]}")
     return [" ".join(each).removeprefix("+ ") or "0.0" for each in parts]
 
@@ -194,11 +202,14 @@ def model_file(
         own = (
             [names[same[0]]]
             if same
-            else _sums([found], [f"output{k + 1}_"], names, known, amounts=False)
+            else _sums([found], [f"output{k + 1}_"], names, known, amounts=[])
         )
         measured.append(f"{name!r}: {own[0]}")
     in_outputs, stems = tuple(known.values), [f"{name}_" for name in names]
-    written = _sums(rates, stems, names, known, amounts=bool(fit.data.routes))
+    empty = [
+        k for k in range(count) if fit.data.routes and not np.abs(seen.new.start[:, k]).max() > 1e-9
+    ]
+    written = _sums(rates, stems, names, known, amounts=empty)
     states, doses = _states(fit, seen, names, known), _doses(fit, seen, known)
     unpack = [f"    {', '.join(names[:count])}{',' * (count == 1)} = states"]
     unpack += [

@@ -149,26 +149,31 @@ def condense(
 
 
 class Prior(NamedTuple):
-    """The log prior at a point, with its slope and precision in the parameters."""
+    """The log prior at a point, with its slope and precision in the parameters.
+
+    `of_parameters` is the part of its value that is their own density.
+    """
 
     value: Array
     by_hypers: Array
     by_parameters: Array
     precision: Array
+    of_parameters: Array
 
 
 def prior_terms(program: Program, study: Study, hypers: Array, parameters: Array) -> Prior:
-    def density(hypers: Array, parameters: Array) -> Array:
-        return program.run(study, hypers, parameters, *program.still()[1:3]).log_prior()
+    def density(hypers: Array, parameters: Array) -> tuple[Array, Array]:
+        run = program.run(study, hypers, parameters, *program.still()[1:3])
+        return run.log_prior(), run.log_prior(program.layout.parameters)
 
-    slope = partial(jax.value_and_grad(density, (0, 1)), hypers)
+    slope = partial(jax.value_and_grad(density, (0, 1), has_aux=True), hypers)
     if not len(parameters):
-        value, slopes = slope(parameters)
-        return Prior(value, slopes[0], slopes[1], jnp.zeros((0, 0)))
-    (value, slopes), (_, (_, curvature)) = jax.vmap(
+        (value, own), slopes = slope(parameters)
+        return Prior(value, slopes[0], slopes[1], jnp.zeros((0, 0)), own)
+    ((value, own), slopes), (_, (_, curvature)) = jax.vmap(
         lambda unit: jax.jvp(slope, (parameters,), (unit,)), out_axes=(None, 0)
     )(jnp.eye(len(parameters)))
-    return Prior(value, slopes[0], slopes[1], -curvature)
+    return Prior(value, slopes[0], slopes[1], -curvature, own)
 
 
 _prior_terms = signed()(prior_terms)

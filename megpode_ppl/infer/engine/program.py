@@ -165,13 +165,14 @@ class Run(NamedTuple):
         """Those of the first subject."""
         return jax.tree.map(lambda column: column[0], self.law.coefficients)
 
-    def log_prior(self) -> Array:
+    def log_prior(self, only: Sites | None = None) -> Array:
         """Of the unconstrained values, with any factors, but without the effects or the data."""
-        total = sum(self.log_jacobian.values(), jnp.zeros(()))
-        for site in self.trace.values():
-            if is_prior_term(site):
+        total = jnp.zeros(())
+        for name in self.trace if only is None else [site.name for site in only]:
+            if is_prior_term(site := self.trace[name]):
                 scale = 1.0 if site["scale"] is None else site["scale"]
                 total += jnp.sum(scale * site["fn"].log_prob(site["value"]))
+                total += self.log_jacobian.get(name, 0.0)
         return total
 
 

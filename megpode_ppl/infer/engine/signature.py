@@ -24,7 +24,7 @@ from ...design.study import Study
 from ...numerics.system import Context
 from ...primitives.sites import NOTE, Effect
 from .executables.cache import contents
-from .program import Program, Run, size
+from .program import Program, Run, Sites, size
 from .runtime import compiled
 
 _PACKAGE, _JAX = Path(__file__).parents[2], Path(jax.__file__).parent / "_src"
@@ -38,7 +38,9 @@ _VERSIONED = (
 _VERSIONED += (_JAX / "lax" / "other.py",)
 
 
-def _seen(run: Run, x: Array, params: Array, context: Context, route: Array) -> tuple:
+def _seen(
+    run: Run, parameters: Sites, x: Array, params: Array, context: Context, route: Array
+) -> tuple:
     """Each function of the model is called on free arguments, so that all of it is traced."""
     system, space = run.system, run.law.path.space
     given = jax.tree.map(lambda part: jnp.stack([part, 2 * part]), context)
@@ -61,7 +63,7 @@ def _seen(run: Run, x: Array, params: Array, context: Context, route: Array) -> 
         [called.get(each.name, getattr(system, each.name)) for each in fields(system)],
         [space.natural(x), space.standard(x), space.stretch(x), space.warp],
         [space.logged.tolist(), space.kneed.tolist()],
-        (run.coefficients, run.log_prior(), sites),
+        (run.coefficients, run.log_prior(), run.log_prior(parameters), sites),
     )
 
 
@@ -83,7 +85,7 @@ def _signature(program: Program, study: Study) -> str | None:
     def arrays(study: Study, units: list, centred: dict, x: Array, free: Array, *rest: Any) -> list:
         run = program.run(study, *units, **centred)
         params = free + run.coefficients.params
-        leaves, structure = jax.tree.flatten(_seen(run, x, params, *rest))
+        leaves, structure = jax.tree.flatten(_seen(run, layout.parameters, x, params, *rest))
         plain = [isinstance(leaf, str | int | float) for leaf in leaves]
         fixed.extend(
             [structure, [leaf if p else None for leaf, p in zip(leaves, plain, strict=True)]]

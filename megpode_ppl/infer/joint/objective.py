@@ -83,7 +83,8 @@ def population(
 class Evaluation(NamedTuple):
     """The objective at a position, and the subjects' modes there.
 
-    `log_likelihood` is the sum of the L_i, and `log_marginal` the objective less the log prior.
+    `log_likelihood` is the sum of the L_i, and `log_marginal` the objective less the log prior
+    of the hyperparameters.
     `root` is a triangular root of S^-1. `distance`, `misfit` and `residual` are as the subjects'
     searches left them, and `unsettled` is the sum of their Newton decrements.
     """
@@ -185,7 +186,7 @@ def objective(
         joined(problem, own),
         value=marginal + float(prior.value),
         log_likelihood=likelihood,
-        log_marginal=marginal,
+        log_marginal=marginal + float(prior.of_parameters),
         root=root,
         annealing=annealing,
         unsettled=float(problem.communicator.sum(distance @ distance / 2)),
