@@ -144,7 +144,8 @@ class Contest:
     ) -> Candidate:
         """The winner, where each rival's trial must beat the holder by its own margin.
 
-        One that makes a `claim` about the mechanism must clearly gain in evidence alone, too.
+        One that makes a `claim` about the mechanism must clearly gain in evidence alone, too. If it
+        does, it has all the time it needs to converge.
         """
         holder, slack = best, DOUBTFUL + _PER_VALUE * len(self.data.observations.time)
         needed = holder.evidence + (CLEAR if claim else -slack) if holder.sound else -np.inf
@@ -155,5 +156,6 @@ class Contest:
                 continue
             if claim and new.evidence < needed:
                 continue
+            new = self.finish(new) if claim and not new.result.converged else new
             best = new if new.beats(best, margin if best is holder else 0.0) else best
         return best
