@@ -79,7 +79,6 @@ def misspecified(seeds: list[int]) -> None:
     for name, model in (models | {"no equations": None}).items():
         studies = [mp.simulate_study("fhn_misspecified", seed=seed) for seed in seeds]
         fits = [fit(mp.read_data(study.table), model) for study in studies]
-        print(name, [(each.converged, each.candidates) for each in fits], flush=True)
         rows[name] = np.mean([scores(*pair) for pair in zip(fits, studies, strict=True)], 0)
     print(pd.DataFrame(rows, ["rmse", "coverage"]).T.round(3))
 

@@ -96,6 +96,11 @@ class Candidate:
             return self.sound and (other.backtest.wild or self.merit > other.merit - DOUBTFUL)
         return self.merit > other.merit + margin
 
+    def outclasses(self, other: "Candidate") -> bool:
+        """Far more evidence and nearer forecasts, even if intervals too wide spoil its score."""
+        nearer = (self.backtest.table["rmse"] < other.backtest.table["rmse"]).all()
+        return self.sound and self.evidence > other.evidence + DOUBTFUL and bool(nearer)
+
     def record(self) -> Fitted:
         fit = self.result.record
         warnings = (*fit.warnings, *self.backtest.doubts)
@@ -157,5 +162,6 @@ class Contest:
             if claim and new.evidence < needed:
                 continue
             new = self.finish(new) if claim and not new.result.converged else new
-            best = new if new.beats(best, margin if best is holder else 0.0) else best
+            wins = new.beats(best, margin if best is holder else 0.0)
+            best = new if wins or (claim and new.outclasses(best)) else best
         return best
