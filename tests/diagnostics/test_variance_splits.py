@@ -146,7 +146,9 @@ def test_the_split_of_the_chains_is_the_closed_form_and_their_own_variance(lines
     split = diagnostics.variance_decomposition(sampled, TIMES).isel(state=0)
     for name, expected in closed_form(lines.data).items():
         found = split[name].mean("subject")
-        assert_allclose(found, expected, rtol=0.3, atol=0.1 * expected.max(), err_msg=name)
+        # By chance, a regression explains about one part in the effective sample size.
+        chance = 0.01 * split[name.split("_")[0] + "_local"].mean("subject").to_numpy()
+        assert (abs(found - expected) < 0.3 * expected + 2 * chance).all(), name
     slopes = posterior_draws(sampled, 400, subjects=True)["slope/h.subject"]
     whole = (split["field_population"] + split["field_local"]).isel(time=0)
     assert_allclose(whole, slopes.var(0), rtol=1e-6)
