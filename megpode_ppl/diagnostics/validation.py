@@ -145,7 +145,7 @@ def validate(fit: Fitted, mcmc: Fitted | None = None, **settings: Any) -> Valida
         details = compare(fit, sampled)
         return details["ess"].min() >= _CLEAR_ESS and details["r_hat"].max() <= _CLEAR_RHAT
 
-    settings = {"warmup": _WARMUP, "draws": _KEPT, "enough": clear} | settings
+    settings = {"warmup": _WARMUP, "draws": _KEPT, "enough": clear, **settings}
     sampled = by_mcmc(fit, **settings) if mcmc is None else mcmc
     details = compare(fit, sampled)
     table, diverging = _by_kind(details), sampled.posterior.sample_stats["diverging"]  # type: ignore[attr-defined]

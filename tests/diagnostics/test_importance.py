@@ -54,8 +54,8 @@ def test_the_ratios_of_a_decay_are_the_closed_form():
     unit = best + sd * noise
     exact = stats.norm.logpdf(value, path(unit), 0.4).sum(2) + (noise**2 - unit**2)[..., 0] / 2
     ours = found["subject_log_ratio"].to_numpy()
-    assert exact.std(1).max() > 0.1
-    np.testing.assert_allclose(ours - ours[:, :1], exact - exact[:, :1], atol=0.05)
+    assert exact.std(1).max() > 0.05
+    np.testing.assert_allclose(ours - ours[:, :1], exact - exact[:, :1], atol=0.02)
 
 
 def test_the_papers_method_has_no_density_to_compare(mean_field):

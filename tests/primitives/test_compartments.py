@@ -48,10 +48,11 @@ def test_saturable_elimination_is_michaelis_menten(x64):
 def test_mass_leaves_only_by_elimination_and_no_empty_state_drains(seed, pools, way, elimination):
     model, p = declared(seed, pools=pools, absorption=way, elimination=elimination)
     count = len(model.states)
-    assert not np.any(model.rates(np.zeros(count), p))
+    # Outside a field, a learned factor has a value for each subject, of whom there is one.
+    assert not np.hstack(model.rates(np.zeros(count), p)).any()
     for empty in range(count):
         x = np.random.default_rng(seed).uniform(1, 9, count) * (np.arange(count) != empty)
-        rates = np.array(model.rates(x, p))
+        rates = np.hstack(model.rates(x, p))
         assert rates[empty] >= 0
         assert rates.sum() <= 1e-6 * np.abs(rates).sum()
         assert empty or abs(rates.sum()) <= 1e-6 * np.abs(rates).sum()
