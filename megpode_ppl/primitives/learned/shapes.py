@@ -47,14 +47,18 @@ class Smooth(NamedTuple):
 
 
 class Rising(NamedTuple):
-    """A constant and smooth steps, which rise by 1 in all across the range."""
+    """A constant and smooth steps, which rise by 1 in all across the range.
+
+    The constant is the value at the low end. Data are usually sparse at the high end, and doubt
+    about the steps there would otherwise shift the whole function.
+    """
 
     low: Float[Array, "1"]
     high: Float[Array, "1"]
 
     def features(self, x: Float[Array, "1"]) -> Array:
         unit, gap = (x - self.low) / (self.high - self.low), _STEPS[1] - _STEPS[0]
-        return jnp.append(1.0, gap * (jax.nn.sigmoid(2 * (unit - _STEPS) / gap) - 0.5))
+        return jnp.append(1.0, gap * jax.nn.sigmoid(2 * (unit - _STEPS) / gap))
 
     @staticmethod
     def heights(weights: Float[Array, "subject weight"], sign: float) -> Array:
