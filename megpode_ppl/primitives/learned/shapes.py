@@ -13,8 +13,14 @@ from ...numerics.kernels import level_off
 
 # The most half-waves in a cosine, over all its arguments, by their number.
 _HALF_WAVES = {1: 7, 2: 4, 3: 3}
-# Where a monotone function can rise, across its range and a little beyond.
-_STEPS = np.linspace(-0.1, 1.1, 13)
+
+
+def _steps() -> NDArray:
+    """Where a monotone function can rise, across its range and a little beyond.
+
+    It is made afresh, since JAX can fail on a NumPy array that it meets in both precisions.
+    """
+    return np.linspace(-0.1, 1.1, 13)
 
 
 def _frequencies(arguments: int) -> NDArray:
@@ -57,13 +63,14 @@ class Rising(NamedTuple):
     high: Float[Array, "1"]
 
     def features(self, x: Float[Array, "1"]) -> Array:
-        unit, gap = (x - self.low) / (self.high - self.low), _STEPS[1] - _STEPS[0]
-        return jnp.append(1.0, gap * jax.nn.sigmoid(2 * (unit - _STEPS) / gap))
+        unit, steps = (x - self.low) / (self.high - self.low), _steps()
+        gap = steps[1] - steps[0]
+        return jnp.append(1.0, gap * jax.nn.sigmoid(2 * (unit - steps) / gap))
 
     @staticmethod
     def heights(weights: Float[Array, "subject weight"], sign: float) -> Array:
         """From a `Smooth` function's weights, and one more for the level, to this one's."""
-        at_steps = jax.vmap(Smooth(np.zeros(1), np.ones(1)).features)(_STEPS[:, None])  # type: ignore[arg-type]
+        at_steps = jax.vmap(Smooth(np.zeros(1), np.ones(1)).features)(_steps()[:, None])  # type: ignore[arg-type]
         slopes = sign * jax.nn.softplus(weights[:, 1:] @ at_steps.T)
         return jnp.concatenate([weights[:, :1], slopes], 1)
 
