@@ -1,6 +1,6 @@
 """Lotka-Volterra equations as the mean, with Gaussian processes for whatever they miss.
 
-Runs on `mp.simulate_study("lv")`. The summary says how much the GPs added, and on what evidence.
+Runs on `mp.simulate_study("lv")`. The summary says what correction, if any, the data ask for.
 """
 
 import numpyro
