@@ -13,10 +13,23 @@ from .primitives.bases import Fourier, Hilbert, Inducing
 from .primitives.compartments import compartments
 from .primitives.distribution import KalmanMarginal
 from .primitives.effects import random_effect, random_effects
-from .primitives.errors import Additive, Combined, LogNormal, Proportional, StudentT
 from .primitives.field import hierarchical_field
 from .primitives.kernels import RBF, Custom, Matern, Periodic
 from .primitives.learned.function import learned_function
+from .primitives.likelihoods import (
+    Additive,
+    Bernoulli,
+    Binomial,
+    Combined,
+    Event,
+    Likelihood,
+    LogNormal,
+    NegativeBinomial,
+    Ordinal,
+    Poisson,
+    Proportional,
+    StudentT,
+)
 from .primitives.observe import observe
 from .primitives.path import collocation, iwp_trajectory, matern_trajectory
 from .primitives.rate_laws import Linear, Polynomial, Saturating
@@ -25,9 +38,10 @@ from .primitives.sites import ModelError
 from .primitives.states import State
 
 __all__ = [  # noqa: RUF022
-    "Additive", "Combined", "CoordinateAscent", "Custom", "DataError", "DefaultModel", "Fit",
-    "FitError", "FitWarning", "Fourier", "Hilbert", "Inducing", "KalmanMarginal", "Linear",
-    "LogNormal", "Matern", "MeanField", "ModelError", "Periodic", "Polynomial", "PopulationData",
+    "Additive", "Bernoulli", "Binomial", "Combined", "CoordinateAscent", "Custom", "DataError",
+    "DefaultModel", "Event", "Fit", "FitError", "FitWarning", "Fourier", "Hilbert", "Inducing",
+    "KalmanMarginal", "Likelihood", "Linear", "LogNormal", "Matern", "MeanField", "ModelError",
+    "NegativeBinomial", "Ordinal", "Periodic", "Poisson", "Polynomial", "PopulationData",
     "Proportional", "RBF", "Route", "Saturating", "State", "StudentT", "collocation",
     "compartments", "covariate", "fit", "hierarchical_field", "iwp_trajectory",
     "learned_function", "load", "matern_trajectory", "observe", "random_effect", "random_effects",

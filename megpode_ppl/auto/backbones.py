@@ -14,18 +14,40 @@ from jaxtyping import Array
 from ..design.study import Data, Study, view
 from ..primitives.compartments import Compartments, compartments, levels, pace
 from ..primitives.effects import Prior, random_effects
-from ..primitives.errors import Error
 from ..primitives.field import hierarchical_field
 from ..primitives.functions import Parameters
 from ..primitives.kernels import Kernel
 from ..primitives.learned.function import learned_factor
 from ..primitives.learned.shapes import Ramps
+from ..primitives.likelihoods import (
+    Bernoulli,
+    Binomial,
+    Likelihood,
+    NegativeBinomial,
+    Ordinal,
+    Poisson,
+)
 from ..primitives.observe import observe
 from ..primitives.path import collocation, iwp_trajectory
 from ..primitives.rate_laws import Linear
 from ..primitives.sites import hyperparameter
-from ..primitives.states import State, time_name
+from ..primitives.states import State, time_name, unused
 from .courses import Bend, Course, Level
+
+# The typical size of log odds.
+ODDS = 2.0
+
+
+def is_count(error: Likelihood) -> bool:
+    return isinstance(error, Poisson | NegativeBinomial)
+
+
+def takes_odds(error: Likelihood) -> bool:
+    return isinstance(error, Bernoulli | Binomial | Ordinal) and getattr(error, "logit", True)
+
+
+def odds_state(study: Study, name: str) -> State:
+    return State(unused(f"logit {name}", [*study.outputs, *study.description.inputs]), scale=ODDS)
 
 
 @dataclass(frozen=True)
@@ -42,7 +64,7 @@ class TrendModel:
     """
 
     knees: tuple[float | None, ...]
-    error: tuple[Error, ...]
+    error: tuple[Likelihood, ...]
     nonlinear: bool = False
 
     def __call__(self, data: Data) -> None:
@@ -50,24 +72,28 @@ class TrendModel:
         inputs, sd = study.description.inputs, study.scaling.outputs.sd
         time = time_name([*study.outputs, *inputs])
         states = [
-            State(name, knee=None if knee is None else knee * sd[index])
+            odds_state(study, name)
+            if takes_odds(self.error[index])
+            else State(name, knee=None if knee is None else knee * sd[index])
             for index, (name, knee) in enumerate(zip(study.outputs, self.knees, strict=True))
         ]
+        names = tuple(state.name for state in states)
         curve: Kernel = Course(inputs=time) + Level(inputs=time)
         shared = curve + Linear(inputs=inputs) if inputs else curve
         field = hierarchical_field(
             "f",
             data,
             states=states,
-            shared=shared + Bend(inputs=study.outputs) if self.nonlinear else shared,
+            shared=shared + Bend(inputs=names) if self.nonlinear else shared,
             local=curve,
-            depends_on={name: [name, *inputs, time] for name in study.outputs},
+            depends_on={name: [name, *inputs, time] for name in names},
             relax=True,
         )
         # Where most subjects move alike, a function of the state can cancel one of time.
         field = replace(field, corrective=self.nonlinear)
         path = collocation("ode", iwp_trajectory("x", data, states=states), field)
-        observe("y", path, data, error=self.error)
+        output = None if names == study.outputs else lambda x, p: x
+        observe("y", path, data, output=output, error=self.error)
 
 
 Rate = Callable[[Array, Array, Parameters], Array]
@@ -79,6 +105,9 @@ def _turnover(
     """An output that is produced at a rate set by the concentration, and lost at its own."""
     name, spread = study.outputs[output], study.scaling.outputs
     size = jnp.hypot(spread.mean[output], spread.sd[output])
+    mean, sd = (0.0, ODDS) if role == "odds" else (spread.mean[output], spread.sd[output])
+    state = odds_state(study, name) if role == "odds" else State(name)
+    role = "signed" if role == "odds" else role
     kout, level = f"{name}.kout", f"{name}.{'yield' if role == 'metabolite' else 'baseline'}"
     potency = f"{name}.potency"
     priors: dict[str, Prior] = {
@@ -86,7 +115,7 @@ def _turnover(
         level: {
             "metabolite": dist.LogNormal(jnp.log(size / knots[1]), 1.5),
             "response": dist.LogNormal(jnp.log(size), 1.0),
-            "signed": dist.Normal(spread.mean[output], 2 * spread.sd[output]),
+            "signed": dist.Normal(mean, 2 * sd),
         }[role],
     }
     if role != "metabolite":
@@ -108,9 +137,9 @@ def _turnover(
         return p[kout] * (aim - state)
 
     start = 0.0 if role == "metabolite" else params[level]
-    params |= {f"{name}.unit": spread.sd[output]}
+    params |= {f"{name}.unit": jnp.asarray(sd)}
     return (
-        State(name, initial=start, positive=role != "signed", log=role == "response"),
+        replace(state, initial=start, positive=role != "signed", log=role == "response"),
         params,
         rate,
     )
@@ -122,14 +151,15 @@ class PoolModel:
 
     Args:
         roles: by output. The "concentration" is the central pool's. A "metabolite" starts at zero,
-            and a "response" at its baseline, as does a "signed" one, which may be negative.
+            and a "response" at its baseline, as does a "signed" one, which may be negative, and
+            the log "odds" of a yes.
         absorption: by route.
         error: by output.
     """
 
     roles: tuple[str, ...]
     absorption: tuple[str, ...]
-    error: tuple[Error, ...]
+    error: tuple[Likelihood, ...]
     pools: int = 1
 
     def declare(self, study: Study) -> tuple[Compartments, list[tuple[State, dict, Rate]]]:

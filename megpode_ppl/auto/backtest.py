@@ -18,8 +18,9 @@ from ..infer.engine.problem import Problem
 from ..infer.engine.runtime import working
 from ..infer.fitted import Fitted
 from ..infer.subsets import evenly, restrict
+from ..numerics.likelihood import Law, Noise
 from ..predict import guard
-from ..predict.intervals import Band, ErrorLaw, band_of_outputs
+from ..predict.intervals import Band, band_of_outputs
 from ..predict.plans import Targets, last_occasions
 from ..predict.projection import gather, project
 
@@ -74,15 +75,25 @@ def _targets(data: PopulationData) -> tuple[Targets, NDArray]:
     return Targets(*(column[order] for column in targets)), np.argsort(order)[: len(seen.time)]
 
 
-def _log_score(rows: pd.DataFrame, unit: float) -> float:
-    """Of a Student-t with the forecast's interval, on a scale that is logarithmic above `unit`."""
+def _log_score(rows: pd.DataFrame, unit: float, law: Law) -> float:
+    """Of a Student-t with the forecast's interval, on a scale that is logarithmic above `unit`.
+
+    A whole number stands for the half on either side of it. Yes or no has its own probability.
+    """
+    if law.is_probability:
+        return float(np.log(np.maximum(1 - np.abs(rows["value"] - rows["mean"]), 1e-3)).sum())
+    half = law.support.whole / 2
+    rows = rows.assign(
+        **{name: rows[name] - half for name in ("lower", "below")},
+        **{name: rows[name] + half for name in ("upper", "above")},
+    )
     low, high, value, below, above = (
         np.arcsinh(rows[name] / unit) for name in ("lower", "upper", "value", "below", "above")
     )
     centre, sd = (low + high) / 2, (high - low) / 2 / special.stdtrit(_DF, 0.975) + 1e-9
-    law = ErrorLaw(centre, sd, False, _DF)
-    mass = law.cdf((above - centre) / sd) - law.cdf((below - centre) / sd)
-    density = law.log_pdf((value - centre) / sd) - np.log(sd)
+    tails = Noise(1.0, 0.0, 0.0, df=_DF)
+    mass = tails.unit_cdf((above - centre) / sd) - tails.unit_cdf((below - centre) / sd)
+    density = tails.unit_log_pdf((value - centre) / sd) - np.log(sd)
     return float(np.where(below < above, np.log(np.maximum(mass, 1e-12)), density).sum())
 
 
@@ -125,7 +136,9 @@ def backtest(posterior: Posterior, seed: int) -> Backtest:
     whole = posterior.at_best
     part = restrict(whole, evenly(whole.problem.data.num_subjects, _MOST_SUBJECTS))
     problem, seen = part.problem, part.problem.data.observations
-    hidden, outputs = progress(seen) >= 0.5, problem.data.outputs
+    laws, outputs = problem.program.layout.laws, problem.data.outputs
+    # The time of an event is itself the news, so it cannot be hidden and then asked about.
+    hidden = (progress(seen) >= 0.5) & np.array([law.kind != "event" for law in laws])[seen.output]
     if not hidden.any():
         return Backtest(
             as_table(np.tile([0, *[np.nan] * 3], (len(outputs), 1)), outputs), 0, [], False
@@ -140,8 +153,11 @@ def backtest(posterior: Posterior, seed: int) -> Backtest:
     rows, errors, score = _forecasts(seen, hidden, blind, at), [], 0.0
     for index in range(len(outputs)):
         own, sizes = rows[rows["output"] == index], np.abs(seen.value[seen.output == index])
+        if laws[index].is_probability:
+            own = own.assign(lower=1.0 * (own["mean"] > 0.975), upper=1.0 * (own["mean"] > 0.025))
         errors.append(_errors(own))
-        score += _log_score(own, np.quantile(sizes[sizes > 0], 0.1) if sizes.any() else 1.0)
+        unit = np.quantile(sizes[sizes > 0], 0.1) if sizes.any() else 1.0
+        score += _log_score(own, unit, laws[index])
     table, spikes = as_table(np.array(errors), outputs), guard.of_spikes(problem, fitted, targets)
     wild = any(guard.of_range(problem, band, targets.subject) for band in (fitted, blind))
     return Backtest(table, score, spikes + _losses(table, problem), wild or bool(spikes))

@@ -16,6 +16,7 @@ from ..infer.engine.program import split
 from ..infer.fitted import Fitted
 from ..infer.joint.objective import evidence
 from ..status import STATUS
+from .approximation import approximation_doubts
 from .backtest import Backtest, backtest
 from .description import label
 
@@ -85,6 +86,7 @@ class Candidate:
         residuals = progress.residual if len(progress.residual) else 0 * seen.value
         exact = [(seen.output == o) & (seen.lower == seen.upper) for o in range(len(data.outputs))]
         signs = np.array([signs_of_misfit(abs(seen.value[r]), residuals[r]) for r in exact])
+        signs *= np.array(progress.problem.program.layout.residual_rows[: len(signs)])[:, None]
         return signs[:, 0], signs[:, 1]
 
     def heavy_tails(self) -> NDArray:
@@ -103,7 +105,11 @@ class Candidate:
 
     def record(self) -> Fitted:
         fit = self.result.record
-        warnings = (*fit.warnings, *self.backtest.doubts)
+        warnings = (
+            *fit.warnings,
+            *self.backtest.doubts,
+            *approximation_doubts(fit.posterior, fit.seed),
+        )
         return replace(fit, tested=self.backtest.table, warnings=warnings)
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..data.population import DataError, PopulationData
 from ..design.study import Study, view
 from ..infer.ascent import AscentResult
-from ..infer.engine.discovery import discover
+from ..infer.engine.discovery import discover_on
 from ..infer.engine.method import FitError, Method
 from ..infer.engine.problem import Linearisation
 from ..infer.engine.program import Program
@@ -31,7 +31,7 @@ def is_open(model: Callable, data: PopulationData, method: Method) -> bool:
     if not method.has_evidence:
         return False
     with working():
-        layout = discover(model, replace(view(data).under(method.formulation), tails=None)).layout
+        layout = discover_on(model, view(data).under(method.formulation), data, data)[0].layout
     return layout.open and layout.normalised
 
 

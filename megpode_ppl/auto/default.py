@@ -13,10 +13,10 @@ from ..design.study import Data, Study, view
 from ..primitives.amplitudes import Block, Place
 from ..primitives.bases import Basis, Inducing, Shape
 from ..primitives.effects import random_effect, random_effects
-from ..primitives.errors import Errors
 from ..primitives.field import KernelChoice, automatic_kernel, hierarchical_field
 from ..primitives.functions import Parameters
 from ..primitives.kernels import RBF, Kernel
+from ..primitives.likelihoods import Errors
 from ..primitives.observe import observe
 from ..primitives.path import Route, collocation, iwp_trajectory
 from ..primitives.rate_laws import Polynomial

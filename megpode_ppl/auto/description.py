@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 from ..data.population import PopulationData
 from ..infer.engine.problem import Problem
 from ..primitives.compartments import DEPOTS, numbered
-from ..primitives.errors import ERRORS, per_output
 from ..primitives.learned.corrections import Corrected
-from .backbones import PoolModel, TrendModel
+from ..primitives.likelihoods import ERRORS, per_output
+from .backbones import PoolModel, TrendModel, takes_odds
 from .default import DefaultModel, thawed
-from .profile import HELD, is_constant
+from .profile import HELD, discrete, is_constant
 
 Chosen = DefaultModel | PoolModel | TrendModel
 UNCORRECTED = "no correction"
@@ -98,17 +98,33 @@ def _trend_remarks(model: TrendModel) -> list[str]:
     ]
 
 
+def _discrete_remarks(model: Chosen, data: PopulationData) -> list[str]:
+    said = []
+    for index, error in enumerate(per_output(thawed(model.error), data.outputs)):
+        if error != discrete(data, index):
+            continue
+        said.append(
+            f"{data.outputs[index]} holds only 0 and 1, so it is taken for yes or no, and "
+            "forecasts are of the probability of 1. If it marks events, give a model with "
+            "mp.Event."
+            if takes_odds(error)
+            else f"{data.outputs[index]} is taken for counts, which are negative binomial about "
+            'their rate. If it is a measurement, say so, as with error="combined".'
+        )
+    return said
+
+
 def remarks(model: Chosen, data: PopulationData) -> tuple[str, ...]:
     """What a user must know of the model that was fitted."""
     if isinstance(model, DefaultModel):
-        return tuple(_field_remarks(model, data))
+        return (*_field_remarks(model, data), *_discrete_remarks(model, data))
     held = [
         f"{name} never changes, so its noise cannot be learned, and is taken to be negligible."
         for index, (name, error) in enumerate(zip(data.outputs, model.error, strict=True))
         if error == HELD and is_constant(data, index)
     ]
     said = _pool_remarks(model, data) if isinstance(model, PoolModel) else _trend_remarks(model)
-    return (*said, *held)
+    return (*said, *held, *_discrete_remarks(model, data))
 
 
 def _pool_equations(model: PoolModel, data: PopulationData) -> list[str]:
@@ -130,16 +146,17 @@ def _pool_equations(model: PoolModel, data: PopulationData) -> list[str]:
         aim = {
             "metabolite": f"yield * factor({level}) * {level}",
             "response": f"baseline * factor(potency_i * {level})",
-            "signed": f"baseline + shift(potency_i * {level})",
+            **dict.fromkeys(("signed", "odds"), f"baseline + shift(potency_i * {level})"),
         }.get(role)
-        wander = " + diffusion" * (role != "metabolite")
-        lines += [f"d {name}/dt = kout * ({aim} - {name}){wander}"] * bool(aim)
+        state = f"logit {name}" if role == "odds" else name
+        wander = " + diffusion" * (role not in ("metabolite", "odds"))
+        lines += [f"d {state}/dt = kout * ({aim} - {state}){wander}"] * bool(aim)
     return lines
 
 
-def _trend_equations(model: TrendModel, data: PopulationData, sds: NDArray) -> list[str]:
+def _trend_equations(model: TrendModel, states: tuple[str, ...], sds: NDArray) -> list[str]:
     lines = []
-    for name, knee, sd in zip(data.outputs, model.knees, sds, strict=True):
+    for name, knee, sd in zip(states, model.knees, sds, strict=True):
         plain = knee is None or knee > _LINEAR
         scale = name if plain else f"asinh({name} / {knee * sd:.3g})" if knee else f"log({name})"
         floor = ", bent to stay above zero" if knee else ""
@@ -172,5 +189,5 @@ def equations(problem: Problem) -> list[str]:
     if isinstance(model, PoolModel):
         return _pool_equations(model, data)
     if isinstance(model, TrendModel):
-        return _trend_equations(model, data, problem.study.scaling.outputs.sd)
+        return _trend_equations(model, states, problem.study.scaling.outputs.sd)
     return _field_equations(model, data, states) if isinstance(model, DefaultModel) else []

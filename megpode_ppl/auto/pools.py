@@ -6,9 +6,9 @@ import numpy as np
 
 from ..data.population import PopulationData
 from ..primitives.compartments import MOST_POOLS
-from ..primitives.errors import Additive, Combined, Error, LogNormal
+from ..primitives.likelihoods import Additive, Combined, Likelihood, LogNormal
 from . import profile
-from .backbones import PoolModel
+from .backbones import PoolModel, is_count, takes_odds
 from .contest import CLEAR, SLIGHT, Candidate, Contest
 from .trends import with_outliers
 
@@ -23,7 +23,11 @@ def _relative(best: Candidate, data: PopulationData) -> list[tuple[PoolModel, fl
     errors = list(best.model.error)
     for output, name in enumerate(data.outputs):
         seen = profile.of_output(data, output)
-        possible = (seen.upper > 0).all() and not profile.undosed(data, seen).any()
+        possible = (
+            isinstance(errors[output], Combined)
+            and (seen.upper > 0).all()
+            and not profile.undosed(data, seen).any()
+        )
         if possible and best.hyper("y.cv" if len(errors) == 1 else f"y.{name}.cv") > 0.15:
             errors[output] = LogNormal()
     changed = replace(best.model, error=tuple(errors))
@@ -35,9 +39,12 @@ def _simpler(best: Candidate) -> list[tuple[PoolModel, float]]:
     return [(replace(best.model, pools=1), -CLEAR)] * (best.model.pools == 2)
 
 
-def search(contest: Contest, error: tuple[Error, ...] | None) -> Candidate:
+def search(contest: Contest, error: tuple[Likelihood, ...] | None) -> Candidate:
     """First the error, then the number of pools, then the absorption. All are only trials."""
-    data, roles = contest.data, profile.roles(contest.data)
+    data = contest.data
+    known = error or profile.learnable([Additive()] * len(data.outputs), data)
+    given = ["odds" if takes_odds(e) else "response" if is_count(e) else None for e in known]
+    roles = profile.roles(data, given)
     measured = "concentration" in roles
     output = roles.index("concentration") if measured else 0
     delayed = profile.delayed(data, output) if measured else [None] * len(data.routes)

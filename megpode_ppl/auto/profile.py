@@ -1,6 +1,7 @@
 """What the table shows before any fit: each output's sign, scale and part in the dynamics."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import zip_longest
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,12 +9,15 @@ from numpy.typing import NDArray
 from ..data.population import Observations, PopulationData, take
 from ..design.scaling import Scaling, trend
 from ..numerics.warp import warp_for
-from ..primitives.errors import Combined, Error
+from ..primitives.likelihoods import Bernoulli, Combined, Likelihood, NegativeBinomial
 
 # In sds of the output: from the logarithm to, in effect, the values themselves.
 KNEES = (0.0, 0.25, 1.0, 64.0)
 # A sample before the first dose that is this share of a high one is more than an assay's noise.
 _PRESENT = 0.1
+# Whole numbers are counts if this share of them is at most this small, where their steps matter,
+# and they scatter by at least this share of a Poisson count's variance.
+_SMALL, _SMALL_SHARE, _POISSON_SHARE = 5, 0.02, 0.5
 HELD = Combined(sd=0.0, cv=1e-4)
 
 
@@ -37,9 +41,41 @@ def is_constant(data: PopulationData, output: int) -> bool:
     return bool(np.ptp(seen.value) == 0 and (seen.lower == seen.upper).all())
 
 
-def learnable(errors: Iterable[Error], data: PopulationData) -> tuple[Error, ...]:
-    """The likelihood of a constant output has no top as its noise shrinks, so that is held."""
-    return tuple(HELD if is_constant(data, k) else error for k, error in enumerate(errors))
+def _off_line(seen: Observations) -> tuple[NDArray, NDArray, NDArray]:
+    """Each value less the line through its neighbours; that line; and their weight on the later."""
+    pairs, wait = _successive(seen), np.diff(seen.time)
+    inner = pairs[:-1] & pairs[1:]
+    share = wait[:-1][inner] / (wait[:-1] + wait[1:])[inner]
+    line = (1 - share) * seen.value[:-2][inner] + share * seen.value[2:][inner]
+    return seen.value[1:-1][inner] - line, line, share
+
+
+def discrete(data: PopulationData, output: int) -> Likelihood | None:
+    """The likelihood of a column of 0 and 1, or of counts. A measurement with a unit is neither."""
+    seen = of_output(data, output)
+    value, exact = seen.value, (seen.lower == seen.upper).all()
+    if not exact or (value % 1).any() or value.min() < 0 or not np.ptp(value):
+        return None
+    if value.max() == 1:
+        return Bernoulli()
+    if data.outputs[output] in data.units or np.mean(value <= _SMALL) < _SMALL_SHARE:
+        return None
+    off, line, share = _off_line(seen)
+    level = (line + off / 3) * (1 + share**2 + (1 - share) ** 2)
+    # A few sharp turns must not pass for scatter.
+    ratios = np.minimum(off[level > 0] ** 2 / level[level > 0], 4.0)
+    return NegativeBinomial() if len(ratios) and ratios.mean() > _POISSON_SHARE else None
+
+
+def learnable(errors: Iterable[Likelihood], data: PopulationData) -> tuple[Likelihood, ...]:
+    """These errors, but for outputs that are discrete, or constant.
+
+    The likelihood of a constant output has no top as its noise shrinks, so that is held.
+    """
+    return tuple(
+        HELD if is_constant(data, k) else discrete(data, k) or error
+        for k, error in enumerate(errors)
+    )
 
 
 def _walk_evidence(change: NDArray, wait: NDArray) -> float:
@@ -83,13 +119,9 @@ def is_resolved(data: PopulationData) -> bool:
     """Whether every output moves far more within a subject than from one sample to the next."""
     for output in range(len(data.outputs)):
         seen = of_output(data, output)
-        pairs, count = _successive(seen), np.bincount(seen.subject)
-        inner = pairs[:-1] & pairs[1:]
-        if not inner.any():
+        off_line, count = _off_line(seen)[0], np.bincount(seen.subject)
+        if not len(off_line):
             return False
-        slope = np.diff(seen.value) / np.where(pairs, np.diff(seen.time), 1.0)
-        before, after = np.diff(seen.time)[:-1][inner], np.diff(seen.time)[1:][inner]
-        off_line = np.diff(slope)[inner] * before * after / (before + after)
         means = np.bincount(seen.subject, seen.value) / np.maximum(count, 1)
         if np.median(np.abs(off_line)) > 0.35 * np.std(seen.value - means[seen.subject]):
             return False
@@ -135,7 +167,7 @@ def undosed(data: PopulationData, seen: Observations) -> NDArray:
     return ((row < 0) | just_given) & ~np.isin(seen.subject, doses.subject[doses.interval > 0])
 
 
-def roles(data: PopulationData) -> tuple[str, ...]:
+def roles(data: PopulationData, given: Sequence[str | None] = ()) -> tuple[str, ...]:
     """An output that is there before the drug responds to it. One that is not is the drug itself,
     or if there are several, its metabolite. Without such samples, it goes by how far it varies."""
     found, spreads = [], []
@@ -152,6 +184,7 @@ def roles(data: PopulationData) -> tuple[str, ...]:
         found.append(
             "signed" if signed else "response" if present else "?" if unknown else "metabolite"
         )
+    found = [known or role for known, role in zip_longest(given, found)]
     drugs = [k for k, role in enumerate(found) if role == "metabolite"]
     drugs = drugs or sorted(
         (k for k, role in enumerate(found) if role == "?"), key=spreads.__getitem__

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from ..design.study import view
 from ..infer.engine.runtime import working
-from ..primitives.errors import Additive, Combined, Error, StudentT
+from ..primitives.likelihoods import Additive, Combined, Likelihood, StudentT
 from . import profile
-from .backbones import TrendModel
+from .backbones import TrendModel, is_count, takes_odds
 from .contest import SLIGHT, Candidate, Contest
 from .description import Chosen
 
@@ -21,17 +21,21 @@ def with_outliers(best: Candidate) -> list[tuple[Chosen, float]]:
 
 
 def search(
-    contest: Contest, error: tuple[Error, ...] | None, positive: tuple[str, ...]
+    contest: Contest, error: tuple[Likelihood, ...] | None, positive: tuple[str, ...]
 ) -> Candidate:
     """The linear equation, with its scale and error settled."""
     data, scaling = contest.data, view(contest.data).scaling
+    known = error or profile.learnable([Additive()] * len(data.outputs), data)
+
+    def knee(index: int, name: str) -> float | None:
+        if is_count(known[index]):
+            return profile.KNEES[0]
+        if takes_odds(known[index]) or name not in positive or profile.is_constant(data, index):
+            return None
+        return profile.best_knee(data, scaling, index)
+
     with working():
-        knees = tuple(
-            profile.best_knee(data, scaling, index)
-            if name in positive and not profile.is_constant(data, index)
-            else None
-            for index, name in enumerate(data.outputs)
-        )
+        knees = tuple(knee(*each) for each in enumerate(data.outputs))
     plain = (None, profile.KNEES[-1])
     usual = profile.learnable((Additive() if k in plain else Combined() for k in knees), data)
     # Outliers can keep a model with Gaussian noise from ever settling.

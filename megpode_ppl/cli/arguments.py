@@ -62,7 +62,11 @@ def _add_fit(add: Any) -> None:
     command.add_argument("--checkpoint", metavar="FILE", help="keep progress here, and resume it")
     default = command.add_argument_group("the default model, which chooses what is not given")
     default.add_argument("--hidden", type=int, help="the number of unmeasured states")
-    default.add_argument("--error", help="additive, proportional, combined, lognormal or student_t")
+    default.add_argument(
+        "--error",
+        help="additive, proportional, combined, lognormal, student_t, poisson, negative_binomial "
+        "or bernoulli",
+    )
     default.add_argument("--basis", choices=["inducing", "fourier", "hilbert"])
     add_read_options(command)
 

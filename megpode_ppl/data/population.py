@@ -83,6 +83,28 @@ class Occasions(NamedTuple):
     time: Floats
 
 
+class Origin(NamedTuple):
+    """The observations as they were read, with what the user calls the row of each."""
+
+    word: str
+    rows: NDArray
+    subjects: tuple[str, ...]
+    outputs: tuple[str, ...]
+    seen: Observations
+
+    def place(self, subject: str, output: str, time: float, value: float) -> str | None:
+        """A value is found by what it is, so it still is once the study has been cut."""
+        seen = self.seen
+        same = (seen.time == time) & (seen.value == value)
+        for row in np.flatnonzero(same):
+            if (self.subjects[seen.subject[row]], self.outputs[seen.output[row]]) == (
+                subject,
+                output,
+            ):
+                return f"{self.word} {self.rows[row]}"
+        return None
+
+
 Table = TypeVar("Table", Observations, Doses, Inputs, Occasions)
 
 
@@ -100,7 +122,8 @@ class PopulationData:
     labels of the dosed compartments as the table wrote them ("1" where it gave none). `units` maps
     "time" and output names to the units that the table gave. `roles` maps each column of the table
     to what was made of it, and `warnings` lists what its owner should know. `attributes` holds the
-    complete per-subject columns that were not asked for as covariates, in the same form.
+    complete per-subject columns that were not asked for as covariates, in the same form. `origin`
+    lets a message name a row of the table, and is not saved.
     """
 
     subjects: tuple[str, ...]
@@ -116,6 +139,7 @@ class PopulationData:
     roles: Mapping[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     attributes: Mapping[str, NDArray] = field(default_factory=dict)
+    origin: Origin | None = None
 
     @property
     def num_subjects(self) -> int:
@@ -152,3 +176,16 @@ class PopulationData:
             f"PopulationData({self.num_subjects} subjects, {len(self.observations.time)} "
             f"observations of {', '.join(self.outputs)}, {len(self.doses.time)} doses)"
         )
+
+
+def inputs_at(data: PopulationData, targets: Any) -> Floats:
+    """The inputs that hold at each row of a table: the subject's latest, else its first."""
+    rows = data.inputs
+    if not data.input_names:
+        return np.zeros((len(targets.time), 0))
+    keys = [np.append(ours, theirs) for ours, theirs in zip(rows[:3], targets[:3], strict=True)]
+    order = np.lexsort(keys[::-1])
+    latest = np.empty(len(order), int)
+    latest[order] = np.cumsum(order < len(rows.time)) - 1
+    first = np.searchsorted(rows.subject, targets.subject)
+    return rows.value[np.maximum(latest[len(rows.time) :], first).clip(max=len(rows.time) - 1)]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
 from numpy.typing import NDArray
 
 from . import names
@@ -23,7 +24,7 @@ from .formats.exclusions import drop_flagged
 from .formats.sources import Source, load_table
 from .formats.table import Table
 from .plausibility import study_warnings
-from .population import DataError, Integers, PopulationData
+from .population import DataError, Integers, Origin, PopulationData
 from .request import Names, Request, as_names, match_request
 
 
@@ -133,7 +134,7 @@ def _read_study(
         table, roles, subject, events, reserved=request.reserved | flags, outputs=wanted, like=like
     )
     check_dose_column(table, roles, events, layout, names.AMOUNT in request.roles)
-    observations, outputs, measured = read_observations(
+    observations, outputs, rows = read_observations(
         table, roles, layout, events, line, lloq, companions
     )
     if not len(observations.time) and not (wanted or like):
@@ -150,6 +151,7 @@ def _read_study(
     for column in layout.columns.keys() & companions.keys():
         used |= {flag: f"{role} of {column}" for role, flag in companions[column].items()}
     unused = [column for column in table.columns if column not in used]
+    measured = np.bincount(rows, minlength=len(table)) > 0
     questioned = question_unused(table, unused, roles, events, line, measured, layout.label_column)
     attributes, unused_roles = review_unused(table, unused, subject, used, questioned)
     return PopulationData(
@@ -165,6 +167,7 @@ def _read_study(
         attributes=_renamed(table, attributes, like),
         units=_units(table, layout, outputs, times.unit),
         roles=used | unused_roles,
+        origin=Origin(table.row_word, table.rows[rows], subjects, outputs, observations),
     )
 
 

@@ -64,6 +64,10 @@ def describe_columns(
     return tuple(columns)
 
 
+def labels_of(values: NDArray) -> list[str]:
+    return [f"{v:.15g}" for v in values] if values.dtype.kind == "f" else list(map(str, values))
+
+
 def encode(column: Column, values: NDArray) -> NDArray:
     """Floats: the number itself, or the index of the level and -1 for one not seen before."""
     if column.levels is None:
@@ -71,8 +75,7 @@ def encode(column: Column, values: NDArray) -> NDArray:
             raise DataError(f"The covariate {column.name!r} was a number in the fit, but is text.")
         return values.astype(float)
     index = {level: float(code) for code, level in enumerate(column.levels)}
-    labels = [f"{v:g}" for v in values] if values.dtype.kind == "f" else map(str, values)
-    return np.array([index.get(label, -1.0) for label in labels])
+    return np.array([index.get(label, -1.0) for label in labels_of(values)])
 
 
 def kernel_features(column: Column, values: NDArray, reference: NDArray) -> NDArray:

@@ -8,7 +8,9 @@ class Formulation(NamedTuple):
     prior. `steps` is the fewest across a study. With `rate_laws`, a field of unknown form leads
     with monomials, and subjects may differ in `rank` patterns of them; without, it is an RBF.
     `inducing` is the default model's count of points, if that is not the basis's own.
-    `amplitudes` holds a GP's prior median and its shared and local starts, if they are fixed.
+    `amplitudes` holds a GP's prior median and its shared and local starts, if they are fixed,
+    and `lengthscales` the shared and local starts of those. Collocation that is not normalised has
+    the sd `slack`, and a process scale of at least `floor`. All are in standardised units.
     """
 
     normalised: bool = True
@@ -17,8 +19,11 @@ class Formulation(NamedTuple):
     rank: int = 2
     inducing: int | None = None
     amplitudes: tuple[float, float, float] | None = None
+    lengthscales: tuple[float, float] | None = None
+    slack: float = 0.2
+    # Unchecked, the published model's evidence drives the process scale to zero.
+    floor: float = 2.0
 
 
 MARKOV = Formulation()
-# The first smoothing takes the field's prior variance for noise about a zero field: start it high.
-PAPER = Formulation(False, 60, False, 0, 50, (1.0, 2.2, 5.0))
+PAPER = Formulation(False, 60, False, 0, 50, (1.0, 1.0, 0.2**0.5), (0.8, 1.0), slack=0.1)

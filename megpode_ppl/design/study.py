@@ -14,10 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
+from ..data import names
 from ..data.population import DataError, PopulationData
+from ..data.vocabulary import LIKELY, USUAL
 from ..numerics.likelihood import Tails
 from ..numerics.system import Record
-from .covariates import Category, Column, describe_columns, encode, kernel_features
+from .covariates import Category, Column, describe_columns, encode, kernel_features, labels_of
 from .formulation import MARKOV, Formulation
 from .scaling import Scaling, measure_scaling
 
@@ -27,7 +29,8 @@ class Description(NamedTuple):
 
     `modelled` lists the (route, code) pairs whose infusion is left to the model. A `steady`
     dose is `overlapping` if it outlasts its interval, and `superposed` if it adds to what is there.
-    `explicit` asks for a path that is sampled.
+    `explicit` asks for a path that is sampled. A subject has at most so many `occasions`: its
+    paths, or the `periods` that an input such as OCC lists. `groups` are those that a model needs.
     """
 
     outputs: tuple[str, ...]
@@ -41,13 +44,20 @@ class Description(NamedTuple):
     censored: bool = False
     formulation: Formulation = MARKOV
     explicit: bool = False
+    occasions: int = 1
+    periods: tuple[str, tuple[float, ...]] | None = None
+    groups: tuple[Column, ...] = ()
 
 
 class Subjects(NamedTuple):
-    """Arrays with a leading subject axis. `features` are those of the covariate kernel."""
+    """Arrays with a leading subject axis. `features` are those of the covariate kernel.
+
+    `groups` holds the number of each one's group, or -1 for a group that was not fitted.
+    """
 
     columns: dict[str, NDArray]
     features: NDArray
+    groups: dict[str, NDArray] = {}  # noqa: RUF012
 
 
 class Gridded(NamedTuple):
@@ -120,6 +130,46 @@ def describe_events(description: Description, data: PopulationData) -> Descripti
     )
 
 
+def _describe_occasions(description: Description, *studies: PopulationData) -> Description:
+    usual = USUAL[names.OCCASION] | LIKELY[names.OCCASION]
+    for index, name in enumerate(description.inputs):
+        if names.key(name) in usual:
+            levels = np.unique(np.concatenate([each.inputs.value[:, index] for each in studies]))
+            return description._replace(occasions=len(levels), periods=(name, (*levels.tolist(),)))
+    most = max(int(each.occasions.occasion.max()) for each in studies)
+    return description._replace(occasions=most + 1)
+
+
+class Ungrouped(Exception):
+    """A model asked for the groups of a column, which whoever runs it must add to the study."""
+
+
+def with_groups(study: Study, name: str, data: PopulationData, fitted: PopulationData) -> Study:
+    given, known = ({**each.attributes, **each.covariates} for each in (data, fitted))
+    found = [name] if name in known else [each for each in known if each.lower() == name.lower()]
+    if not found:
+        raise DataError(
+            f"groups= needs the column {name!r}, with one value for every subject. The table's "
+            f"complete columns are: {', '.join(known) or 'none'}."
+        )
+    column = Column(name, tuple(names.natural_order(labels_of(known[found[0]]))), False)
+    codes = encode(column, given.get(found[0], np.full(data.num_subjects, "")))
+    return replace(
+        study,
+        description=study.description._replace(groups=(*study.description.groups, column)),
+        subjects=study.subjects._replace(groups=study.subjects.groups | {name: codes}),
+    )
+
+
+def groups_of(name: str, data: "Data") -> tuple[tuple[str, ...], Array]:
+    """A column's groups, and the number of each subject's."""
+    study = with_groups(view(data), name, data, data) if isinstance(data, PopulationData) else data
+    for column in study.description.groups:
+        if column.name == name:
+            return column.levels or (), jnp.asarray(study.subjects.groups[name]).astype(int)
+    raise Ungrouped(name)
+
+
 def make_study(data: PopulationData, fitted: PopulationData, scaling: Scaling) -> Study:
     """`data` on the scales and covariate levels of the study `fitted`."""
     columns = describe_columns(fitted.covariates, fitted.attributes)
@@ -135,6 +185,7 @@ def make_study(data: PopulationData, fitted: PopulationData, scaling: Scaling) -
         if column.used:
             features.append(kernel_features(column, values[column.name], reference))
     description = Description(fitted.outputs, fitted.routes, fitted.input_names, columns)
+    description = _describe_occasions(description, data, fitted)
     subjects = Subjects(values, np.hstack(features))
     return Study(describe_events(description, data), scaling, centres, subjects)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,10 @@ from ..data.population import DataError, Observations
 from ..infer.engine.posterior import Random
 from ..infer.engine.values import Noiseless
 from ..infer.fitted import Fitted
+from ..numerics.likelihood import Scatter
 from ..predict.prediction import DRAWS
 from .conditional import weighted_residuals
-from .measurements import Expected, Replicates, censored, expect, records, replicate
+from .measurements import Expected, Replicates, censored, expect, of_kind, records, replicate
 from .subsets import in_groups
 
 REPLICATES = 1024
@@ -42,24 +44,26 @@ def mean_of(expected: Expected) -> NDArray:
     return expected.value.mean(1, where=kept)
 
 
-def _individual_residuals(expected: Expected, individual: NDArray) -> NDArray:
-    noise = expected.noise.mean(1, keepdims=True)
-    result = np.empty(len(individual))
-    for rows, seen, law in expected._replace(value=individual[:, None], noise=noise).by_output():
-        result[rows] = (law.link(seen.value) - law.centre[:, 0]) / law.sd[:, 0]
+def _individual_residuals(expected: Expected, individual: NDArray, rank: NDArray) -> NDArray:
+    """For the five errors, the residual over its sd. For any other law, the rank's normal score."""
+    result = special.ndtri(np.clip(rank, 1e-6, 1 - 1e-6))
+    centre = expected.changed(lambda part: part.mean(1, keepdims=True))
+    for rows, measured, law, arguments in centre._replace(value=individual[:, None]).by_output():
+        if isinstance(law, Scatter):
+            result[rows] = law.noise(arguments).standardised(arguments[0], measured.value)[:, 0]
     return np.where(censored(expected.seen), np.nan, result)
 
 
 def _predictions(fit: Fitted) -> pd.DataFrame:
     random = Random(fit.seed, DRAWS)
     expected = expect(fit.posterior, random)
-    individual = mean_of(expected)
+    individual, rank = mean_of(expected), expected.rank(random.stream("rank", fit.data.subjects[0]))
     return records(fit.data).assign(
         population=population_prediction(fit),
         individual=individual,
-        iwres=_individual_residuals(expected, individual),
+        iwres=_individual_residuals(expected, individual, rank),
         cwres=weighted_residuals(fit.posterior),
-        pit=expected.rank(random.stream("rank", fit.data.subjects[0])),
+        pit=rank,
     )
 
 
@@ -69,6 +73,9 @@ def predictions(fit: Fitted) -> pd.DataFrame:
     `iwres` is the individual residual over the error's sd, NaN if censored, and `pit` the value's
     place in the subject's own predictive law. Both use the value twice, and so flatter the fit.
     `cwres` is the conditional weighted residual of FOCE with interaction.
+
+    For other likelihoods than the five errors, `iwres` is the randomised quantile residual: the
+    normal score of `pit`. An event is predicted by its survival.
     """
     return by_groups(fit, _predictions)
 
@@ -80,10 +87,7 @@ def squared_errors(fit: Fitted) -> NDArray:
     """
     random = Random(fit.seed, _ERROR_DRAWS, paired=False)
     drawn, rng = expect(fit.posterior, random), random.stream("rank")
-    ranks = [
-        drawn._replace(value=drawn.value[:, [k]], noise=drawn.noise[:, [k]]).rank(rng)
-        for k in range(random.count)
-    ]
+    ranks = [drawn.changed(itemgetter(np.s_[:, [k]])).rank(rng) for k in range(random.count)]
     return np.mean(special.ndtri(np.clip(ranks, 1e-4, 1 - 1e-4)) ** 2, 0)
 
 
@@ -128,7 +132,7 @@ def _imputed(values: NDArray, seen: Observations, rng: np.random.Generator) -> N
 def _linked(fit: Fitted, values: NDArray) -> NDArray:
     """On the scale of the error, and with draws that blew up held to merely far away."""
     laws, output = fit.posterior.problem.program.layout.laws, fit.data.observations.output
-    logged = np.array([log for log, _ in laws])[output, None]
+    logged = np.array([isinstance(law, Scatter) and law.log for law in laws])[output, None]
     values = np.where(logged, np.log(np.maximum(values, 1e-300)), values)
     low, high = np.quantile(values[:, 1:], [0.1, 0.9], axis=1, keepdims=True)
     low, high = low - _FAR * (high - low), high + _FAR * (high - low)
@@ -160,13 +164,21 @@ def _rank(values: NDArray, rng: np.random.Generator) -> NDArray:
 def discrepancies(fit: Fitted, simulated: Replicates) -> pd.DataFrame:
     seen = fit.data.observations
     rng = Random(fit.seed, 1).stream("ranks", fit.data.subjects[0])
-    values = _linked(fit, _imputed(np.c_[seen.value, simulated.values], seen, rng))
-    white = decorrelated(values, seen.subject)
+    values, events = _imputed(np.c_[seen.value, simulated.values], seen, rng), of_kind(fit, "event")
+    # A whole number stands for the stretch about it, so that its rank can be uniform.
+    whole = ~of_kind(fit, "continuous")
+    values[whole] += rng.random(values[whole].shape) - 0.5
+    values = _linked(fit, values)
+    white = values.copy()
+    white[~events] = decorrelated(values[~events], seen.subject[~events])
+    plain, whitened = (
+        np.where(events, simulated.event_rank, _rank(v, rng)) for v in (values, white)
+    )
     return records(fit.data).assign(
-        expected=np.median(simulated.values, axis=1),
-        wres=np.where(censored(seen), np.nan, white[:, 0]),
-        pit=_rank(values, rng),
-        npde=special.ndtri(_rank(white, rng)),
+        expected=np.where(events, np.nan, np.median(simulated.values, axis=1)),
+        wres=np.where(censored(seen) | events, np.nan, white[:, 0]),
+        pit=plain,
+        npde=special.ndtri(np.clip(whitened, 1e-6, 1 - 1e-6)),
         diverged=simulated.diverged,
     )
 
@@ -200,7 +212,7 @@ def npde_tests(table: Fitted | pd.DataFrame) -> pd.DataFrame:
 
     rows = {}
     table = table if isinstance(table, pd.DataFrame) else npde(table)
-    for output, values in table.groupby("output", sort=False)["npde"]:
+    for output, values in table.dropna(subset="npde").groupby("output", sort=False)["npde"]:
         count, mean, variance = len(values), values.mean(), values.var()
         if count < 3:
             continue
@@ -226,7 +238,7 @@ def calibration(table: Fitted | pd.DataFrame, levels: tuple[float, ...] = LEVELS
     table = table if isinstance(table, pd.DataFrame) else npde(table)
     rows = [
         (output, level, len(pit), float((np.abs(pit - 0.5) <= level / 2).mean()))
-        for output, pit in table.groupby("output", sort=False)["pit"]
+        for output, pit in table.dropna(subset="pit").groupby("output", sort=False)["pit"]
         for level in levels
     ]
     return pd.DataFrame(rows, columns=["output", "level", "count", "coverage"])

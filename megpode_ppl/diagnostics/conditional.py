@@ -13,6 +13,7 @@ from ..infer.engine.chunks import Chunk, by_subject
 from ..infer.engine.posterior import Posterior, Random
 from ..infer.engine.runtime import each
 from ..infer.joint.posterior import JointPosterior
+from ..numerics.likelihood import Scatter
 from ..primitives.sites import ModelError
 from .measurements import censored
 
@@ -46,11 +47,12 @@ def weighted_residuals(posterior: Posterior) -> Float[NDArray, "observation"]:
         cells = padded_cells(problem.grid, chunk.place).reshape(len(chunk.subjects), -1)
         cells = np.pad(cells, ((0, 0), (0, 1)), constant_values=-1)
         listed = np.take_along_axis(cells, np.asarray(chunk.batch.record.rows), 1)
-        result[listed] = _innovations(rows.residual + rows.shared @ best.shared.mean, rows.local)
+        white = _innovations(rows.residual + rows.shared @ best.shared.mean, rows.local)
+        result[listed] = white[:, : listed.shape[1]]
 
     each(fill, problem.chunks)
-    normal = np.isinf([df for _, df in layout.laws])[seen.output] & ~censored(seen)
-    return np.where(normal, result[:-1], np.nan)
+    normal = np.array([isinstance(law, Scatter) and np.isinf(law.df) for law in layout.laws])
+    return np.where(normal[seen.output] & ~censored(seen), result[:-1], np.nan)
 
 
 def subject_log_likelihood(posterior: Posterior, random: Random) -> Float[NDArray, "subject draw"]:

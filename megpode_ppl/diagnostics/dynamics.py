@@ -21,7 +21,7 @@ from ..infer.fitted import Fitted
 from ..infer.joint.refinement import solve_steps
 from ..infer.mean_field.posterior import MeanFieldPosterior
 from ..numerics import flow
-from ..numerics.system import Context, Record
+from ..numerics.system import Context, Record, context_of
 from .subsets import Labels, restricted, rows_of
 
 FLAGGED_SHARE = 0.25
@@ -92,7 +92,7 @@ def _parting(
 
         ours, theirs = jax.vmap(solve)(blend)
         time = system.forcing(schedule, own.params).time
-        push, slopes = jax.vmap(compare)(ours, theirs, Context(time, schedule.inputs))
+        push, slopes = jax.vmap(compare)(ours, theirs, context_of(schedule, time))
         return _Parting(time, jnp.linalg.norm(ours - theirs, axis=-1), push, slopes)
 
     return over_subjects(one, batch, at.local, at.path)

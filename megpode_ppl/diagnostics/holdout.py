@@ -16,9 +16,8 @@ from ..infer.ascent import refit
 from ..infer.engine.posterior import Random
 from ..infer.fitted import Fitted
 from ..predict.adaptation import adapt
-from ..predict.intervals import Band, output_band
+from ..predict.intervals import Band, law_band
 from ..predict.prediction import DRAWS
-from ..predict.projection import Projected
 from .measurements import Expected, check_count, expect, records
 
 Fold = tuple[Fitted, Observations]
@@ -54,12 +53,8 @@ def _by_time(fit: Fitted, folds: int, known: float) -> Iterator[Fold]:
 
 def _band(expected: Expected) -> Band:
     columns = np.zeros((len(Band._fields), len(expected.value)))
-    for index, law in enumerate(expected.laws):
-        rows = expected.seen.output == index
-        value, noise = expected.value[rows, :, None], expected.noise[rows, ..., None]
-        if rows.any():
-            drawn = Projected(value, value, value, expected.failed[rows], noise)
-            columns[:, rows] = np.array(output_band(drawn, (law,), np.array([False])))[..., 0]
+    for rows, _, law, arguments in expected.by_output():
+        columns[:, rows] = law_band(law, arguments, expected.failed[rows])
     return Band(*columns)
 
 

@@ -1,65 +1,81 @@
 """Draws at the measurements: of the fitted subjects, or of new ones under the same design."""
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 from numpy.typing import NDArray
+from scipy import special
 
 from ..data.population import Observations, PopulationData, take
 from ..infer.engine.posterior import Posterior, Random
 from ..infer.fitted import Fitted
-from ..predict.intervals import ErrorLaw, error_law
+from ..numerics.likelihood import Arguments, Law, Measured
+from ..numerics.likelihood.events import Hazard
 from ..predict.plans import Targets
 from ..predict.prediction import DRAWS, typical_local
-from ..predict.projection import Who, gather, project
+from ..predict.projection import Projected, Who, gather, project
 from .noises import KnownPopulation
 
 
 class Expected(NamedTuple):
-    """Draws of the noise-free value of each measurement in `seen`, and of its error's law."""
+    """Draws of the expected value of each measurement in `seen`, and of its law's other arguments.
+
+    `noise` is by output, and each of its arrays has a row for every measurement.
+    """
 
     seen: Observations
     value: Float[NDArray, "observation draw"]
-    noise: Float[NDArray, "observation draw 3"]
+    noise: tuple[tuple[NDArray, ...], ...]
     failed: Bool[NDArray, "observation draw"]
-    laws: tuple[tuple[bool, float], ...]
+    laws: tuple[Law, ...]
 
-    def by_output(self) -> list[tuple[NDArray, Observations, ErrorLaw]]:
-        rows = [self.seen.output == index for index in range(len(self.laws))]
-        return [
-            (own, take(self.seen, own), error_law(self.value[own], self.noise[own], law))
-            for own, law in zip(rows, self.laws, strict=True)
-        ]
+    def by_output(self) -> Iterator[tuple[NDArray, Measured, Law, Arguments]]:
+        """An event's hazard counts from the value before it."""
+        for index, law in enumerate(self.laws):
+            rows = self.seen.output == index
+            seen, arguments = take(self.seen, rows), (self.value, *self.noise[index])
+            arguments = tuple(part[rows] for part in arguments)
+            if isinstance(law, Hazard):
+                paths = np.diff(np.c_[seen.subject, seen.occasion], axis=0, prepend=-1)
+                arguments = law.since(arguments, ~paths.any(1))
+            columns = (seen.value, seen.lower, seen.upper, rows[rows])
+            if rows.any():
+                yield rows, Measured._make(part[:, None] for part in columns), law, arguments
+
+    def changed(self, change: Callable[[NDArray], NDArray]) -> "Expected":
+        """With the same change to the draws of every array."""
+        value, noise, failed = jax.tree.map(change, self[1:4])
+        return self._replace(value=value, noise=noise, failed=failed)
 
     def measure(self, rng: np.random.Generator) -> Float[NDArray, "observation draw"]:
         """New measurements, uncensored."""
         result = np.empty_like(self.value)
-        for rows, _, law in self.by_output():
-            result[rows] = law.measure(rng)
+        for rows, _, law, arguments in self.by_output():
+            result[rows] = law.measure(arguments, rng)
         return result
 
     def log_likelihood(self) -> Float[NDArray, "observation draw"]:
         """The log density of each raw value, or the log probability of its censoring interval."""
         result = np.empty_like(self.value)
-        for rows, seen, law in self.by_output():
-            linked = law.link(seen.value)[:, None]
-            with np.errstate(invalid="ignore", over="ignore"):
-                density = law.log_pdf((linked - law.centre) / law.sd) - np.log(law.sd)
-                density -= linked if law.log else 0.0
-            hidden = censored(seen)
-            part = law._replace(centre=law.centre[hidden], sd=law.sd[hidden])
-            density[hidden] = _log_between(part, take(seen, hidden))
-            result[rows] = density
+        for rows, measured, law, arguments in self.by_output():
+            result[rows] = law.log_likelihood(arguments, measured)
         return result
 
     def rank(self, rng: np.random.Generator) -> Float[NDArray, "observation"]:
-        """The predictive distribution function at each value; if censored, at a random point."""
+        """The predictive distribution function at each value.
+
+        For one that is whole or censored, it is at a random point of its step. A row that only
+        opens the watch for an event has none.
+        """
         result = np.empty(len(self.value))
-        for rows, seen, law in self.by_output():
-            low, high = (law.cdf(u).mean(1) for u in _standard_limits(law, seen))
-            result[rows] = low + (high - low) * rng.random(len(low))
+        for rows, measured, law, arguments in self.by_output():
+            low, high = (end.mean(1) for end in law.ranks(arguments, measured))
+            opens = (law.kind == "event") & (high - low > 1 - 1e-6)
+            result[rows] = np.where(opens, np.nan, low + (high - low) * rng.random(len(low)))
         return result
 
 
@@ -67,17 +83,10 @@ def censored(seen: Observations) -> NDArray:
     return seen.lower < seen.upper
 
 
-def _standard_limits(law: ErrorLaw, seen: Observations) -> list[NDArray]:
-    return [(law.link(limit)[:, None] - law.centre) / law.sd for limit in (seen.lower, seen.upper)]
-
-
-def _log_between(law: ErrorLaw, seen: Observations) -> NDArray:
-    """Mirrored into the lower tail, where the log of the distribution function is accurate."""
-    low, high = _standard_limits(law, seen)
-    low, high = np.where(low > 0, -high, low), np.where(low > 0, -low, high)
-    with np.errstate(divide="ignore"):
-        top = law.log_cdf(high)
-        return top + np.log1p(-np.exp(law.log_cdf(low) - top))
+def of_kind(fit: Fitted, *kinds: str) -> NDArray:
+    """Marks the measurements whose likelihood is of one of these kinds."""
+    laws = fit.posterior.problem.program.layout.laws
+    return np.array([law.kind in kinds for law in laws])[fit.data.observations.output]
 
 
 def expect(
@@ -88,20 +97,21 @@ def expect(
     seen = posterior.problem.data.observations if seen is None else seen
     laws = posterior.problem.program.layout.laws
     if not len(seen.time):
-        none = np.zeros((0, random.count, 3))
-        return Expected(seen, none[..., 0], none, none[..., 0] > 0, laws)
-    parts = project(
-        posterior,
-        Targets(*seen[:4]),
-        random,
-        lambda drawn: (drawn.outputs, drawn.noise, drawn.failed),
-        who=who,
-        local=typical_local(posterior) if who == "typical" else None,
-        resmooth=not fitted,
-    )
-    (outputs, noise, failed), rows = gather(parts), np.arange(len(seen.time))
-    value = np.clip(np.nan_to_num(outputs[rows, :, seen.output]), -1e100, 1e100)
-    return Expected(seen, value, noise[rows, :, :, seen.output], failed, laws)
+        none = np.zeros((0, random.count))
+        return Expected(seen, none, ((),) * len(laws), none > 0, laws)
+
+    def kept(drawn: Projected) -> tuple:
+        arguments = [drawn.arguments(index) for index in range(len(laws))]
+        return (
+            np.stack([own[0] for own in arguments], -1),
+            tuple(own[1:] for own in arguments),
+            drawn.failed,
+        )
+
+    local = typical_local(posterior) if who == "typical" else None
+    asked = (posterior, Targets(*seen[:4]), random, kept)
+    outputs, noise, failed = gather(project(*asked, who=who, local=local, resmooth=not fitted))
+    return Expected(seen, outputs[np.arange(len(seen.time)), :, seen.output], noise, failed, laws)
 
 
 def check_count(name: str, count: int, least: int, most: int = 100_000) -> int:
@@ -111,26 +121,57 @@ def check_count(name: str, count: int, least: int, most: int = 100_000) -> int:
 
 
 class Replicates(NamedTuple):
-    """Whole simulated studies. `diverged` is the share of them that blew up by each measurement."""
+    """Whole simulated studies. `diverged` is the share of them that blew up by each measurement.
+
+    Events are not simulated here. `event_rank` is as for `Expected.rank`, and is theirs alone.
+    """
 
     values: Float[NDArray, "observation replicate"]
     diverged: Float[NDArray, "observation"]
+    event_rank: Float[NDArray, "observation"]
+
+
+def _given_events(expected: Expected, events: NDArray, rng: np.random.Generator) -> Expected:
+    """Each subject's draws, resampled by how well they explain its events.
+
+    Those who leave a study early are not like those who stay, and their replicates must not be.
+    """
+    subject, count = expected.seen.subject, expected.value.shape[1]
+    total = np.zeros((subject.max() + 1, count))
+    np.add.at(total, subject[events], expected.log_likelihood()[events])
+    places = (np.arange(count) + rng.random()) / count
+    chosen = [np.searchsorted(row, places) for row in special.softmax(total, 1).cumsum(1)]
+    columns = rng.permuted(np.minimum(chosen, count - 1), axis=1)[subject]
+    return expected.changed(lambda part: np.take_along_axis(part, columns, 1))
+
+
+def replicating(fit: Fitted, *, population_uncertainty: bool) -> tuple[Posterior, type[Random]]:
+    if population_uncertainty:
+        return fit.posterior, Random
+    # The chains' mean weights and mean scales do not make their mean field.
+    flexible = fit.posterior.problem.program.layout.flexible
+    return fit.posterior.at_best if flexible else fit.posterior, KnownPopulation
 
 
 def replicate(fit: Fitted, count: int, *, population_uncertainty: bool) -> Replicates:
     """Every subject again, with its design and covariates but a fresh field, start and noise."""
-    source, posterior = Random, fit.posterior
-    if not population_uncertainty:
-        # The chains' mean weights and mean scales do not make their mean field.
-        flexible = posterior.problem.program.layout.flexible
-        source, posterior = KnownPopulation, posterior.at_best if flexible else posterior
-    values, failed = [], []
+    posterior, source = replicating(fit, population_uncertainty=population_uncertainty)
+    values, failed, events = [], [], of_kind(fit, "event")
+    ranks = np.full(len(events), np.nan)
     for block in range(-(-check_count("draws", count, 32) // DRAWS)):
         random = source(fit.seed + 1 + block, DRAWS, paired=False)
-        expected = expect(posterior, random, "new")
-        values.append(expected.measure(random.stream("noise", fit.data.subjects[0])))
+        expected, rng = (
+            expect(posterior, random, "new"),
+            random.stream("noise", fit.data.subjects[0]),
+        )
+        if events.any():
+            ranks, expected = (
+                np.where(events, expected.rank(rng), ranks),
+                _given_events(expected, events, rng),
+            )
+        values.append(expected.measure(rng))
         failed.append(expected.failed)
-    return Replicates(np.hstack(values)[:, :count], np.hstack(failed)[:, :count].mean(1))
+    return Replicates(np.hstack(values)[:, :count], np.hstack(failed)[:, :count].mean(1), ranks)
 
 
 def records(data: PopulationData, seen: Observations | None = None) -> pd.DataFrame:
@@ -155,16 +196,3 @@ def window(data: PopulationData) -> tuple[float, float]:
     if not len(times):
         return 0.0, 0.0
     return float(times.min()), float((seen if len(seen) else doses).max())
-
-
-def inputs_at(data: PopulationData, targets: Targets) -> Float[NDArray, "target input"]:
-    """The time-varying inputs that hold at each target: the subject's latest, else its first."""
-    rows = data.inputs
-    if not data.input_names:
-        return np.zeros((len(targets.time), 0))
-    keys = [np.append(ours, theirs) for ours, theirs in zip(rows[:3], targets[:3], strict=True)]
-    order = np.lexsort(keys[::-1])
-    latest = np.empty(len(order), int)
-    latest[order] = np.cumsum(order < len(rows.time)) - 1
-    first = np.searchsorted(rows.subject, targets.subject)
-    return rows.value[np.maximum(latest[len(rows.time) :], first).clip(max=len(rows.time) - 1)]

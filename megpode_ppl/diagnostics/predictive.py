@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..data.population import DataError, PopulationData
 from ..infer.fitted import Fitted
+from ..numerics.likelihood import Law
 from .checks import REPLICATES, limits, population_prediction
 from .measurements import check_count, replicate
 from .subsets import in_groups, thinned
+from .survival import survival_curves
 
-BELOW, ABOVE = "below limit", "above limit"
+BELOW, ABOVE, SURVIVAL = "below limit", "above limit", "survival"
 PERCENTILES = (5, 50, 95)
 _MOST_VALUES = 20_000
 _PER_BIN, _MOST_BINS = 12, 12
@@ -106,6 +109,9 @@ def vpc(
     a limit is then one more statistic. A percentile beyond a limit is NaN. A study of over 20,000
     values is thinned by subject.
 
+    Yes or no and ordered levels have shares in the place of percentiles, and counts the share of
+    zeros too. An event has its Kaplan-Meier curve, as the statistic "survival".
+
     Args:
         bins: a number of bins of about equal counts, or their edges.
         corrected: scale each value by its bin's median population prediction over its own; or, for
@@ -120,14 +126,37 @@ def vpc(
     simulate = partial(replicate, count=draws, population_uncertainty=population_uncertainty)
     simulated = np.vstack([simulate(part).values for part in in_groups(fit)])
     typical = [population_prediction(part) for part in in_groups(fit) if corrected]
-    return compare(
-        fit.data,
-        simulated,
-        np.concatenate(typical) if corrected else None,
-        bins,
-        percentiles,
-        since_dose,
-    )
+    options = (np.concatenate(typical) if corrected else None, bins, percentiles, since_dose)
+    return of_fit(fit, simulated, *options, population_uncertainty=population_uncertainty)
+
+
+def of_fit(
+    fit: Fitted, simulated: NDArray, *options: Any, population_uncertainty: bool = False
+) -> pd.DataFrame:
+    """As `compare`, with statistics that suit each output's likelihood."""
+    laws, rows = fit.posterior.problem.program.layout.laws, []
+    for index in (k for k, law in enumerate(laws) if law.kind == "event"):
+        curves = survival_curves(fit, index, population_uncertainty=population_uncertainty)
+        for time, count, studies in zip(*curves, strict=True):
+            place = {"output": fit.data.outputs[index], "time": time, "start": time, "end": time}
+            rows.append(place | {"count": count} | _row(SURVIVAL, studies))
+    if all(law.kind == "event" for law in laws):
+        return pd.DataFrame(rows)
+    table = compare(fit.data, simulated, *options, laws=laws)
+    joined = pd.concat([table, pd.DataFrame(rows)], ignore_index=True) if rows else table
+    joined.attrs = table.attrs
+    return joined
+
+
+def _shares(law: Law, values: NDArray) -> dict[str, NDArray]:
+    """Percentiles say little of a few levels, or of the zeros among counts."""
+    low, high = law.support[:2]
+    if law.kind in ("binary", "ordinal"):
+        return {
+            f"of {k} or more" if high != 1 else "of 1": values >= k
+            for k in range(int(low) + 1, int(high) + 1)
+        }
+    return {"of 0": values == 0} if law.kind == "count" and (values[:, 0] == 0).any() else {}
 
 
 def compare(
@@ -137,6 +166,8 @@ def compare(
     bins: int | ArrayLike | None = None,
     percentiles: Sequence[float] = PERCENTILES,
     since_dose: bool = False,
+    *,
+    laws: Sequence[Law] = (),
 ) -> pd.DataFrame:
     """The table of `vpc`, corrected if the population predictions `typical` are given."""
     seen, corrected = data.observations, typical is not None
@@ -149,13 +180,20 @@ def compare(
     for index, output in enumerate(data.outputs):
         own = np.flatnonzero((seen.output == index) & np.isfinite(time))
         cut = {name: flags for name, flags in beyond.items() if flags[own, 0].any()}
+        kind = laws[index].kind if laws else "continuous"
+        if kind == "event":
+            continue
+        for name, flags in (_shares(laws[index], values[own]) if laws else {}).items():
+            cut[name] = np.zeros(values.shape, bool)
+            cut[name][own] = flags
+        levels = () if kind in ("binary", "ordinal") else percentiles
         by_ratio = bool(typical[own].min(initial=0) >= -1e-3 * typical[own].max(initial=0))
         numbers = _bin_of(time[own], bins)
         for rows in (own[numbers == number] for number in np.unique(numbers[numbers >= 0])):
             shown = _corrected(values[rows], typical[rows], by_ratio) if corrected else values[rows]
             start, middle, end = np.quantile(time[rows], [0, 0.5, 1])
             place = {"output": output, "time": middle, "start": start, "end": end}
-            found = _statistics(shown, {k: flags[rows] for k, flags in cut.items()}, percentiles)
+            found = _statistics(shown, {k: flags[rows] for k, flags in cut.items()}, levels)
             table += [place | {"count": len(rows)} | row for row in found]
     if not table:
         raise DataError("No measurement falls within the bins.")

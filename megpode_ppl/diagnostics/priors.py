@@ -38,7 +38,8 @@ def _draws(program: Program, study: Study, keys: Array, normals: Array) -> tuple
     def one(drawn: tuple[Array, Array]) -> tuple[dict, Population]:
         given = partial(_from_normals, split(sum(layout[:3], ()), drawn[1]))
         model = handlers.seed(handlers.substitute(program.model, substitute_fn=given), drawn[0])
-        run = execute(model, study, {}, split(layout.local, np.zeros(size(layout.local))), {})
+        none = split(layout.local, np.zeros(size(layout.local)))
+        run = execute(model, layout.native, study, {}, none, {})
         sites = (run.trace[site.name] for site in sum(layout[:3], ()))
         free = {s["name"]: dist.biject_to(s["fn"].support).inv(s["value"]) for s in sites}
         return named_values(program, run), Population(*(flatten(s, free) for s in layout[:3]))  # type: ignore[arg-type]

@@ -14,6 +14,7 @@ import xarray as xr
 from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
+from ..data.population import inputs_at
 from ..data.times import as_times
 from ..design.grid import standardise
 from ..infer.engine.chunks import Chunk, by_subject
@@ -29,7 +30,7 @@ from ..predict.fields import rates
 from ..predict.plans import Targets, at_times, last_occasions
 from ..predict.prediction import DRAWS
 from ..predict.projection import Projected, gather, project
-from .measurements import check_count, inputs_at, window
+from .measurements import check_count, window
 from .noises import INNER, NUDGE, Census, Nested, Nudged, OnlyHypers
 from .shrinkage import local_dof
 from .subsets import Labels, gaussian, in_groups, restricted, rows_of

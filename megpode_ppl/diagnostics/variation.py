@@ -9,7 +9,7 @@ import xarray as xr
 from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
-from ..data.population import DataError
+from ..data.population import DataError, inputs_at
 from ..design.grid import standardise
 from ..infer.engine.posterior import Population, Random
 from ..infer.engine.program import per_entry
@@ -21,7 +21,6 @@ from ..predict.intervals import state_band
 from ..predict.plans import at_observations
 from ..predict.prediction import DRAWS, typical_subject
 from ..predict.projection import Projected, Who, gather, project
-from .measurements import inputs_at
 from .noises import KnownPopulation
 from .subsets import evenly, gaussian, thinned
 

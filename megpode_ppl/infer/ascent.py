@@ -88,11 +88,7 @@ class AscentResult:
                 "of one field, and says nothing of how others would differ."
             )
         if progress.stalled:
-            warnings.append(
-                "The fit did not converge: no step raises its objective, yet the gradient is not "
-                "small. A kink in the model (a lag, a threshold) or a subject with two equally "
-                "good paths can do this. Try other starting values, or a smoother or simpler model."
-            )
+            warnings.append(self.method.stalled)
         elif not progress.converged:
             warnings.append(
                 f"The fit did not converge in {len(self.losses)} updates. Allow more (max_steps=), "

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .kalman import Chain
-from .likelihood import Measured
+from .likelihood.law import Measured, Stage
 from .markov import bridge_sd, safe_sqrt
+from .measurement import columns, data_rows
 from .schedule import Forcing, Schedule, step_lengths
 from .small import inverse, matmul, matvec, previous
 from .steady import close_chain
-from .system import Coefficients, Context, Record, System, permute, restarts
+from .system import Coefficients, Context, Record, System, context_of, permute, restarts
 
 _SLOPE_SD = 10.0
 
@@ -62,13 +63,6 @@ def slopes(system: System, coefficients: Coefficients, path: Array, context: Con
     return jax.vmap(at)(path, context)
 
 
-def _columns(params: Array, weights: list[Array] | int, constant: Array) -> Array:
-    """Join the three kinds of column; a count stands for that many columns of zeros."""
-    if isinstance(weights, int):
-        weights = [jnp.zeros((*constant.shape, weights))]
-    return jnp.concatenate([params, *weights, constant[..., None]], axis=-1)
-
-
 def _forcing(system: System, schedule: Schedule, params: Array) -> tuple[Forcing, Forcing]:
     return system.forcing(schedule, params), jax.jacfwd(system.forcing, 1)(schedule, params)
 
@@ -86,11 +80,11 @@ def hermite_simpson(
     """
     acts, acts_slope = _forcing(system, schedule, coefficients.params)
     h = step_lengths(schedule, acts.time)[:, None]
-    end = slopes(system, coefficients, path, Context(acts.time, schedule.inputs))
+    end = slopes(system, coefficients, path, context_of(schedule, acts.time))
     begin = jax.tree.map(previous, end)
     bend = begin.value - end.value
     middle_state = (previous(path) + path) / 2 + h * bend / 8
-    middle_context = Context(acts.time - h[:, 0] / 2, schedule.inputs)
+    middle_context = context_of(schedule, acts.time - h[:, 0] / 2)
     middle = slopes(system, coefficients, middle_state, middle_context)
     average = (begin.value + 4 * middle.value + end.value) / 6 + acts.inflow
     defect = previous(path) + acts.jump + h * average - path
@@ -111,7 +105,7 @@ def hermite_simpson(
     start, first = system.start(coefficients.params), schedule.first[:, None]
     params = jnp.where(first[..., None], jax.jacfwd(system.start)(coefficients.params), params)
     weights = system.weight_columns(*((mixer, point.features) for mixer, point in points))
-    offset = _columns(params, weights, jnp.where(first, start - path, matvec(gain, defect)))
+    offset = columns(params, weights, jnp.where(first, start - path, matvec(gain, defect)))
     return jnp.where(first[..., None], 0.0, transition), offset, gain
 
 
@@ -151,14 +145,14 @@ def _published(
     arrival = jnp.pad(jnp.where(first, system.start(params), acts.jump), ((0, 0), (0, size)))
     moved = jnp.where(first[..., None], jax.jacfwd(system.start)(params), acts_slope.jump)
     constant = matvec(transition, previous(padded)) + arrival - padded
-    offset = _columns(jnp.pad(moved, ((0, 0), (0, size), (0, 0))), weights, constant)
+    offset = columns(jnp.pad(moved, ((0, 0), (0, size), (0, 0))), weights, constant)
 
-    field = slopes(system, coefficients, path, Context(acts.time, schedule.inputs))
+    field = slopes(system, coefficients, path, context_of(schedule, acts.time))
     jacobian = field.state
     precision = 1 / (system.slack**2 + extra_variance)
     weight = jnp.where(fresh | (h > 0), jnp.sqrt(precision), 0.0)[..., None]
     eye = jnp.broadcast_to(jnp.eye(size), jacobian.shape)
-    target = _columns(
+    target = columns(
         field.params + acts_slope.inflow,
         system.weight_columns((eye, field.features)),
         field.value + acts.inflow,
@@ -168,28 +162,6 @@ def _published(
     )
     normaliser = jnp.where(fresh | (h > 0), jnp.log(precision / (2 * jnp.pi)) / 2, 0.0)
     return chain, normaliser.sum()
-
-
-def _measurements(
-    system: System,
-    coefficients: Coefficients,
-    context: Context,
-    measured: Measured,
-    path: Array,
-    blend: Array,
-    interaction: Array | float,
-) -> tuple[Array, Array, Array]:
-    """Design, target and constant of the data's rows."""
-    outputs = system.outputs(path, coefficients.params, context)
-    by_state, by_params = jax.vmap(jax.jacfwd(system.output, (0, 1)), (0, None, 0))(
-        path, coefficients.params, context
-    )
-    weight, target, constant = system.expand(outputs, measured, blend, interaction)
-    present = measured.present[..., None]
-    by_state, by_params = (
-        jnp.where(present, slope, 0.0) * weight[..., None] for slope in (by_state, by_params)
-    )
-    return by_state, _columns(-by_params, len(coefficients.weights), target), constant.sum()
 
 
 def linearise(
@@ -214,10 +186,11 @@ def linearise(
     path = permute(path, order)
     measured = Measured(*(permute(column, order) for column in record.measured))
     time = system.forcing(schedule, coefficients.params).time
-    context, blend = Context(time, schedule.inputs), jnp.minimum(30 * annealing, 1.0)
-    design, target, constant = _measurements(
-        system, coefficients, context, measured, path, blend, interaction
+    context, stage = (
+        context_of(schedule, time),
+        Stage(jnp.minimum(30 * annealing, 1.0), interaction),
     )
+    design, target, constant = data_rows(system, coefficients, context, measured, path, stage)
     if system.slack is not None:
         extra = field_variance + annealing**2
         chain, more = _published(system, coefficients, schedule, path, extra)

@@ -14,7 +14,7 @@ from .markov import safe_sqrt
 from .schedule import STEADY, Schedule, latest, step_lengths
 from .small import matvec, previous
 from .solver import Solve, advance
-from .system import Coefficients, Context, System, permute, restarts, restore
+from .system import Coefficients, Context, System, context_of, permute, restarts, restore
 
 
 def _advance(
@@ -24,8 +24,8 @@ def _advance(
     return advance(rate, solve, end, length, finer * system.tolerance, stiff=not system.terms)
 
 
-def _driven(system: System, coefficients: Coefficients, inputs: Array, inflow: Array) -> Callable:
-    return lambda x, t: system.drift(x, coefficients, Context(t, inputs)) + inflow
+def _driven(system: System, coefficients: Coefficients, at: Context, inflow: Array) -> Callable:
+    return lambda x, t: system.drift(x, coefficients, at._replace(time=t)) + inflow
 
 
 def step_by_step(
@@ -34,15 +34,12 @@ def step_by_step(
     """Where an accurate solve from each node of `path` arrives at the next, in acting order."""
     acts = system.forcing(schedule, coefficients.params)
 
-    def one(x: Array, end: Array, length: Array, inputs: Array, inflow: Array) -> Array:
-        rate, begin = (
-            _driven(system, coefficients, inputs, inflow),
-            Solve(x, length, jnp.array(False)),
-        )
-        return _advance(system, rate, begin, end, length, 0.25).state
+    def one(x: Array, length: Array, end: Context, inflow: Array) -> Array:
+        rate, begin = _driven(system, coefficients, end, inflow), Solve(x, length, jnp.array(False))
+        return _advance(system, rate, begin, end.time, length, 0.25).state
 
     lengths = step_lengths(schedule, acts.time)
-    arrived = jax.vmap(one)(previous(path), acts.time, lengths, schedule.inputs, acts.inflow)
+    arrived = jax.vmap(one)(previous(path), lengths, context_of(schedule, acts.time), acts.inflow)
     return jnp.where(schedule.first[:, None], path, arrived + acts.jump)
 
 
@@ -117,11 +114,11 @@ def roll_out(
     given, anchored = schedule.first | (anchor >= 0), (anchor >= 0)[:, None]
 
     def step(solve: Solve, node: tuple) -> tuple[Solve, Rollout]:
-        end, length, inputs, inflow, jump, kick, is_given, value, reset, guide = node
-        rate = _driven(system, coefficients, inputs, inflow)
+        end, length, inflow, jump, kick, is_given, value, reset, guide = node
+        rate = _driven(system, coefficients, end, inflow)
         shaken = (lambda x, push: x) if system.diffusion is None else partial(_pushed, system)
         solve = solve._replace(state=shaken(solve.state, kick[0]))
-        solve = _advance(system, rate, solve, end, length)
+        solve = _advance(system, rate, solve, end.time, length)
         state = jnp.where(is_given | reset, value, shaken(solve.state + jump, kick[1]))
         if guide is not None:
             aim, (noise, gain) = guide
@@ -134,7 +131,16 @@ def roll_out(
     def run(starts: Array, kicks: Array, reset: Array, guide: tuple | None = None) -> Rollout:
         values = jnp.where(anchored, fitted[anchor], starts)
         jumps = acts.jump + steady.added(schedule, values) if system.superposed else acts.jump
-        nodes = (time, lengths, schedule.inputs, acts.inflow, jumps, kicks, given, values, reset)
+        nodes = (
+            context_of(schedule, time),
+            lengths,
+            acts.inflow,
+            jumps,
+            kicks,
+            given,
+            values,
+            reset,
+        )
         begin = Solve(starts[0], jnp.ones(()), jnp.array(False))
         return jax.lax.scan(step, begin, (*nodes, guide))[1]
 
@@ -185,7 +191,7 @@ def interpolate(
     h = step_lengths(schedule, acts.time)[right][:, None] * (right > left)[:, None]
     u = jnp.clip((time - acts.time[left])[:, None] / jnp.where(h > 0, h, jnp.inf), 0, 1)
     ends = jnp.concatenate([left, right])
-    context = Context(acts.time[ends], schedule.inputs[ends])
+    context = Context(acts.time[ends], schedule.inputs[ends], schedule.occasion[ends])
     rates = jax.vmap(system.drift, (0, None, 0))(path[ends], coefficients, context)
     rate_left, rate_right = jnp.split(rates + acts.inflow[ends], 2)
     rise = path[right] - path[left]

@@ -1,6 +1,5 @@
 """A subject's likelihood given its coefficients, by the iterated extended Kalman smoother."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -24,18 +23,6 @@ def given_coefficients(linearised: Linearised) -> kalman.Chain:
     """The chain with the coefficients held at their reference: only its constant column."""
     chain = linearised.chain
     return chain._replace(offset=chain.offset[..., -1:], target=chain.target[..., -1:])
-
-
-def _with_params(system: System, params: Array) -> System:
-    """A system that takes none, so that linearising it finds no slopes in them."""
-    dosing = system.dosing
-    return replace(
-        system,
-        mean=lambda x, _, context: system.mean(x, params, context),
-        start=lambda _: system.start(params),
-        dosing=dosing and (lambda route, _, context: dosing(route, params, context)),
-        output=lambda x, _, context: system.output(x, params, context),
-    )
 
 
 def _solved(chain: kalman.Chain, shocks: Array | None) -> tuple[Array, Array]:
@@ -63,10 +50,9 @@ def iterate(
     The path is integrated out, unless `shocks` gives every step's unit noise. Then this is
     Newton's method on the collocation equations, and the likelihood is that of the one path.
     """
-    system, coefficients = (
-        _with_params(system, coefficients.params),
-        coefficients._replace(params=jnp.zeros(0)),
-    )
+    # With no params, linearising finds no slopes in them.
+    params, coefficients = coefficients.params, coefficients._replace(params=jnp.zeros(0))
+    system = system.taking(lambda _: params)
 
     def once(path: Array, _: None) -> tuple[Array, Array]:
         linearised = linearise(system, coefficients, record, path, interaction=1.0)

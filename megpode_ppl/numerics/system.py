@@ -4,22 +4,48 @@ States and time are standardised; inputs and outputs are in the data's own units
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .likelihood import Expansion, Measured, Noise, expand
+from .likelihood import Arguments, Expansion, Law, Measured, Noise, expand
 from .markov import MarkovPrior
 from .schedule import Dosing, Forcing, Schedule, forcing, reorder
 
 
 class Context(NamedTuple):
+    """With no `occasion`, it is the first."""
+
     time: Float[Array, "..."]
     inputs: Float[Array, "... input"]
+    occasion: Int[Array, "..."] | None = None
+
+
+def context_of(schedule: Schedule, time: Array | None = None) -> Context:
+    return Context(schedule.time if time is None else time, schedule.inputs, schedule.occasion)
+
+
+class Outcome(NamedTuple):
+    """An output's likelihood, unless that is a plain `Noise`. `scales` are its hyperparameters.
+
+    `arguments` takes the output, the params and the context. For an event, the output comes as a
+    pair with its rate of change.
+    """
+
+    law: Law
+    arguments: Callable[[Any, Array, Context], Arguments]
+    scales: tuple[Array, ...] = ()
+
+
+class Endpoint(NamedTuple):
+    """One more value of each subject. From the params, `given` gives it and its law's arguments."""
+
+    law: Law
+    given: Callable[[Array], tuple[Array, Arguments]]
 
 
 class Coefficients(NamedTuple):
@@ -65,7 +91,7 @@ class System:
     start: Callable[[Array], Array]
     dosing: Callable[[Array, Array, Context], Dosing] | None
     output: Callable[[Array, Array, Context], Array]
-    noises: tuple[Noise, ...]
+    noises: tuple[Noise | Outcome, ...]
     restart_sd: Float[Array, "state"]
     diffusion: Float[Array, "state"] | None
     slack: Float[Array, "state"] | None
@@ -77,6 +103,7 @@ class System:
     superposed: bool = False
     censored: bool = False
     declared: Callable[[Array, Array, Context], Array] | None = None
+    endpoints: tuple[Endpoint, ...] = ()
 
     @property
     def size(self) -> int:
@@ -86,6 +113,53 @@ class System:
     def tolerance(self) -> float:
         """The relative error allowed in one step. A learned field is never known to more."""
         return 5e-4 if self.terms else 2e-5
+
+    @property
+    def residual_rows(self) -> tuple[bool, ...]:
+        """For each of a node's rows, whether it holds an error's standardised residual.
+
+        Each output's first row comes first. Their other rows follow, and then the endpoints'.
+        """
+        more = sum(each.law.rows - 1 for each in self.noises if isinstance(each, Outcome))
+        more += sum(each.law.rows for each in self.endpoints)
+        return (*(isinstance(each, Noise) for each in self.noises), *[False] * more)
+
+    def taking(self, old: Callable[[Array], Array]) -> "System":
+        """The same system with other params, from which `old` gives the present ones."""
+
+        def moved(function: Any) -> Any:
+            return function and (lambda x, params, context: function(x, old(params), context))
+
+        def at_end(each: Endpoint) -> Endpoint:
+            return each._replace(given=lambda params: each.given(old(params)))
+
+        noises = (
+            each._replace(arguments=moved(each.arguments)) if isinstance(each, Outcome) else each
+            for each in self.noises
+        )
+        return replace(
+            self,
+            **{key: moved(getattr(self, key)) for key in ("mean", "dosing", "output", "declared")},
+            start=lambda params: self.start(old(params)),
+            noises=tuple(noises),
+            endpoints=tuple(map(at_end, self.endpoints)),
+        )
+
+    def arguments(
+        self, index: int, x: Array, coefficients: Coefficients, context: Context
+    ) -> Arguments:
+        """Those of an output's law, at one state."""
+        noise, params = self.noises[index], coefficients.params
+
+        def output(x: Array, time: Array) -> Array:
+            return self.output(x, params, context._replace(time=time))[index]
+
+        if isinstance(noise, Noise):
+            return (output(x, context.time), *noise[:3])
+        if noise.law.kind != "event":
+            return noise.arguments(output(x, context.time), params, context)
+        pace = (self.drift(x, coefficients, context), jnp.ones_like(context.time))
+        return noise.arguments(jax.jvp(output, (x, context.time), pace), params, context)
 
     def features(self, x: Array, context: Context) -> tuple[Array, ...]:
         return tuple(term.features(x, context) for term in self.terms)
@@ -119,7 +193,7 @@ class System:
 
     def _doses(self, schedule: Schedule, params: Array) -> Dosing:
         assert self.dosing is not None
-        given = Context(schedule.given_time, schedule.given_inputs)
+        given = Context(schedule.given_time, schedule.given_inputs, schedule.occasion)
         return self.dosing(schedule.route, params, given)
 
     def arrange(self, schedule: Schedule, params: Array) -> tuple[Schedule, Array | None]:
@@ -144,7 +218,7 @@ class System:
         blend: Array | float = 0.0,
         interaction: Array | float = 0.0,
     ) -> Expansion:
-        """Each cell's log likelihood, as a quadratic about these outputs."""
+        """Each cell's log likelihood, as a quadratic about these outputs; zero for an `Outcome`."""
         parts = [
             expand(
                 noise,
@@ -154,6 +228,8 @@ class System:
                 blend=blend,
                 interaction=interaction,
             )
+            if isinstance(noise, Noise)
+            else [jnp.zeros(outputs.shape[:-1])] * 3
             for index, noise in enumerate(self.noises)
         ]
         return Expansion(*(jnp.stack(columns, -1) for columns in zip(*parts, strict=True)))

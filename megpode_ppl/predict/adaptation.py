@@ -72,7 +72,7 @@ def adapt(fit: SomeFit, data: PopulationData | Source) -> SomeFit:
         fitted.study.description.formulation
     )
     with working():
-        posterior, converged = fit.posterior.adapt(set_up(fit.model, data, study))
+        posterior, converged = fit.posterior.adapt(set_up(fit.model, data, study, fitted=basis))
     warnings = [*data.warnings, *_doubts(data, fitted)]
     if not fit.converged:
         warnings.append("The population that these subjects were adapted to had not converged.")

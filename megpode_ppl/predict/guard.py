@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..infer.engine.problem import Problem, named
 from .intervals import Band
@@ -22,7 +22,8 @@ def _whose(problem: Problem, subject: NDArray | None, marked: NDArray) -> str:
     )
 
 
-def of_draws(band: Band) -> list[str]:
+def of_draws(band: Band, continuous: ArrayLike = True) -> list[str]:
+    """A rare count's mean may well lie outside its interval, as a `continuous` one's may not."""
     doubts = []
     if (share := band.diverged.max()) >= _NOTABLE_DIVERGENCE:
         doubts.append(
@@ -31,7 +32,8 @@ def of_draws(band: Band) -> list[str]:
             + _REMEDY
         )
     slack = 1e-9 * np.abs(band.mean).max(0)
-    if outside := int(((band.mean < band.lower - slack) | (band.mean > band.upper + slack)).sum()):
+    beyond = (band.mean < band.lower - slack) | (band.mean > band.upper + slack)
+    if outside := int((beyond & np.asarray(continuous)).sum()):
         doubts.append(
             f"At {outside:,} points the mean lies outside its own 95% interval, because a few "
             f"draws lie very far from the rest. Go by the interval there, {_REMEDY}"

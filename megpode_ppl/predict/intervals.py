@@ -1,16 +1,15 @@
 """Moments and intervals of a new measurement, from draws of its noise-free value."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
-from scipy import special
 
 from ..infer.engine.problem import Problem
+from ..numerics.likelihood import Arguments, Law, Scatter
 from .projection import Projected
 
 TAILS = np.array([0.025, 0.975])
@@ -19,7 +18,8 @@ _NEWTON_STEPS = 4
 _CLOSE = 0.02
 _TAME, _RUNAWAY = 10.0, 10.0
 _NOTHING = 1e-120
-Laws = tuple[tuple[bool, float], ...]
+# New values that bracket a quantile, and the halvings that find it, if it is not a whole number.
+_BRACKETING, _HALVINGS = 1024, 8
 
 
 class Band(NamedTuple):
@@ -31,52 +31,6 @@ class Band(NamedTuple):
     lower: Float[NDArray, "target output"]
     upper: Float[NDArray, "target output"]
     diverged: Float[NDArray, "target output"]
-
-
-class ErrorLaw(NamedTuple):
-    """link(y) = centre + sd u for each (target, draw), with u standard normal or Student-t."""
-
-    centre: NDArray
-    sd: NDArray
-    log: bool
-    df: float
-
-    def cdf(self, u: NDArray) -> NDArray:
-        return special.ndtr(u) if math.isinf(self.df) else special.stdtr(self.df, u)
-
-    def log_cdf(self, u: NDArray) -> NDArray:
-        return special.log_ndtr(u) if math.isinf(self.df) else np.log(self.cdf(u))
-
-    def log_pdf(self, u: NDArray) -> NDArray:
-        if math.isinf(self.df):
-            return -(u**2 + math.log(2 * math.pi)) / 2
-        constant = special.betaln(0.5, self.df / 2) + math.log(self.df) / 2
-        return -(self.df + 1) / 2 * np.log1p(u**2 / self.df) - constant
-
-    def link(self, y: NDArray) -> NDArray:
-        with np.errstate(divide="ignore"):
-            return np.log(np.maximum(y, 0.0)) if self.log else y
-
-    def unlink(self, z: NDArray) -> NDArray:
-        return np.exp(np.minimum(z, 700.0)) if self.log else z
-
-    def variance(self) -> NDArray:
-        """Of a measurement about the noise-free value."""
-        if self.log:
-            return np.exp(2 * self.centre + self.sd**2) * np.expm1(self.sd**2)
-        return self.sd**2 * (1.0 if math.isinf(self.df) else self.df / (self.df - 2))
-
-    def measure(self, rng: np.random.Generator) -> NDArray:
-        shape = self.centre.shape
-        u = rng.standard_normal(shape) if math.isinf(self.df) else rng.standard_t(self.df, shape)
-        return self.unlink(self.centre + self.sd * u)
-
-
-def error_law(values: NDArray, noise: NDArray, law: tuple[bool, float]) -> ErrorLaw:
-    """For one output; `noise` has (additive, proportional, floor) on its last axis."""
-    additive, proportional, floor = np.moveaxis(noise, -1, 0)
-    sd = np.sqrt(additive**2 + proportional**2 * (values**2 + floor**2))
-    return ErrorLaw(np.log(np.maximum(values, floor)) if law[0] else values, sd, *law)
 
 
 def quantiles(values: Float[NDArray, "target draw"], levels: ArrayLike) -> NDArray:
@@ -107,44 +61,95 @@ def moments(values: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
     return mean, np.sqrt((weight * (values - mean[:, None]) ** 2).sum(1))
 
 
-def _interval(law: ErrorLaw, weight: NDArray) -> NDArray:
+def _interval(law: Scatter, arguments: Arguments, weight: NDArray) -> NDArray:
     """Of the mixture over draws: bounded Newton steps from those of a stratified sample."""
-    count = law.centre.shape[1]
-    strata = (np.random.default_rng(0).permutation(count) + 0.5) / count
-    u = special.ndtri(strata) if math.isinf(law.df) else special.stdtrit(law.df, strata)
-    best = np.take_along_axis(law.centre, weight.argmax(1)[:, None], 1)
-    sample = np.where(weight > 0, law.centre, best) + law.sd * u
+    noise, count = law.noise(arguments), weight.shape[1]
+    centre, spread = noise.centre(arguments[0]), noise.sd(arguments[0])
+    u = noise.unit_quantile((np.random.default_rng(0).permutation(count) + 0.5) / count)
+    best = np.take_along_axis(centre, weight.argmax(1)[:, None], 1)
+    sample = np.where(weight > 0, centre, best) + spread * u
     z = quantiles(sample, TAILS)
-    largest = (z[1] - z[0]) / 8 + law.sd.min(1)
+    largest = (z[1] - z[0]) / 8 + spread.min(1)
     close, largest = _CLOSE * largest, np.tile(largest, (2, 1))
     tail, target = np.nonzero(np.ones_like(z))
     for _ in range(_NEWTON_STEPS):
-        sd, share, limit = law.sd[target], weight[target], largest[tail, target]
-        u = (z[tail, target, None] - law.centre[target]) / sd
-        excess = (share * law.cdf(u)).sum(-1) - TAILS[tail]
-        density = (share / sd * np.exp(law.log_pdf(u))).sum(-1)
+        sd, share, limit = spread[target], weight[target], largest[tail, target]
+        u = (z[tail, target, None] - centre[target]) / sd
+        excess = (share * noise.unit_cdf(u)).sum(-1) - TAILS[tail]
+        density = (share / sd * np.exp(noise.unit_log_pdf(u))).sum(-1)
         step = excess / np.maximum(density, np.abs(excess) / limit + 1e-300)
         z[tail, target] -= step
         largest[tail, target] = np.where(np.abs(step) < 0.99 * limit, limit, limit / 2)
         moving = np.abs(step) > close[target]
         tail, target = tail[moving], target[moving]
-    return law.unlink(z)
+    return noise.unlink(z)
 
 
-def output_band(drawn: Projected, laws: Laws, positive: NDArray) -> Band:
-    columns = []
-    for index, law in enumerate(laws):
-        values, weight, diverged = tame(drawn.outputs[..., index], drawn.failed)
+def _bisected(law: Law, arguments: Arguments, weight: NDArray) -> NDArray:
+    """The least values at which the mixture's distribution function reaches the tails."""
+    again = tuple(np.tile(part, -(-_BRACKETING // weight.shape[1])) for part in arguments)
+    ordered = np.sort(law.measure(again, np.random.default_rng(0))).T
+    places = (np.array([[0.0, 0.92], [0.08, 1.0]]) * (len(ordered) - 1)).astype(int)
+    whole, (low, high) = law.support.whole, ordered[places]
+    low = low - whole
+    for _ in range(64 if whole else _HALVINGS):
+        tail, target = np.nonzero(high - low > whole)
+        if not len(tail):
+            break
+        middle = (low + high)[tail, target] / 2
+        middle = np.floor(middle) if whole else middle
+        below = law.cdf(tuple(part[target] for part in arguments), middle[:, None])
+        reached = (weight[target] * below).sum(1) >= TAILS[tail]
+        high[tail[reached], target[reached]] = middle[reached]
+        low[tail[~reached], target[~reached]] = middle[~reached]
+    return high if whole else (low + high) / 2
+
+
+def law_band(law: Law, arguments: Arguments, failed: NDArray) -> tuple[NDArray, ...]:
+    """The fields of a `Band`, for one output. A probability's interval is of that probability."""
+    values, weight, diverged = tame(arguments[0], failed)
+    if isinstance(law, Scatter):
         # The floor keeps a likelihood finite at zero. An interval has no need of it.
-        noise = drawn.noise[..., index] * [1, 1, 0] + [0, 0, _NOTHING]
-        error = error_law(values, noise, law)
-        mean, sd = moments(values, weight)
-        lower, upper = _interval(error, weight)
-        pred_sd = np.sqrt(sd**2 + (weight * error.variance()).sum(1))
-        lower = np.maximum(lower, 0.0) if positive[index] else lower
-        lower, upper = (np.where(np.abs(end) < 1e6 * _NOTHING, 0.0, end) for end in (lower, upper))
-        columns.append((mean, sd, pred_sd, lower, upper, diverged))
-    return Band(*np.moveaxis(np.array(columns), 0, -1))
+        arguments = (values, *arguments[1:3], _NOTHING)
+        ends = _interval(law, arguments, weight)
+        ends = np.where(np.abs(ends) < 1e6 * _NOTHING, 0.0, ends)
+    else:
+        if law.support.high != np.inf:
+            kept = ~failed | failed.all(1, keepdims=True)
+            values, weight, diverged = arguments[0], kept / kept.sum(1)[:, None], failed.mean(1)
+        best = weight.argmax(1)[:, None]
+        arguments = tuple(
+            np.where(weight > 0, part, np.take_along_axis(part, best, 1))
+            for part in (values, *arguments[1:])
+        )
+        bounded = law.is_probability
+        ends = quantiles(arguments[0], TAILS) if bounded else _bisected(law, arguments, weight)
+    mean, sd = moments(values, weight)
+    scatter = (weight * np.where(weight > 0, law.variance(arguments), 0.0)).sum(1)
+    return mean, sd, np.sqrt(sd**2 + scatter), *ends, diverged
+
+
+def output_band(drawn: Projected, laws: Sequence[Law], positive: NDArray) -> Band:
+    columns = [law_band(law, drawn.arguments(k), drawn.failed) for k, law in enumerate(laws)]
+    band = Band(*np.moveaxis(np.array(columns), 0, -1))
+    return band._replace(lower=np.where(positive, np.maximum(band.lower, 0.0), band.lower))
+
+
+def levels_of(laws: Sequence[Law]) -> NDArray:
+    """Those of all the ordinal outputs."""
+    ends = [float(end) for law in laws if law.kind == "ordinal" for end in law.support[:2]]
+    return np.arange(int(min(ends, default=0)), int(max(ends, default=-1)) + 1)
+
+
+def level_shares(drawn: Projected, laws: Sequence[Law]) -> Float[NDArray, "target output level"]:
+    """The probability of each level, which is NaN for an output that is not ordinal."""
+    levels, kept = levels_of(laws), ~drawn.failed | drawn.failed.all(1, keepdims=True)
+    shares = np.full((len(kept), len(laws), len(levels)), np.nan)
+    for index, law in enumerate(laws):
+        if law.kind == "ordinal":
+            below = [law.cdf(drawn.arguments(index), np.array(1.0 * k)) for k in levels]
+            shares[:, index] = np.diff(np.mean(below, 2, where=kept), axis=0, prepend=0.0).T
+    return shares
 
 
 def band_of_outputs(problem: Problem) -> Callable[[Projected], Band]:
@@ -154,6 +159,7 @@ def band_of_outputs(problem: Problem) -> Callable[[Projected], Band]:
     signed = any(not known and name not in problem.data.outputs for name, known in states.items())
     positive = [
         states.get(name, not (signed or (seen.upper[seen.output == index] < 0).any()))
+        and not layout.laws[index].support.whole
         for index, name in enumerate(problem.data.outputs)
     ]
     return partial(output_band, laws=layout.laws, positive=np.array(positive))

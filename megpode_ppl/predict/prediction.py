@@ -18,7 +18,7 @@ from ..infer.engine.posterior import Posterior, Random
 from ..infer.engine.problem import Problem
 from ..infer.engine.values import best_local
 from . import guard
-from .intervals import Band, band_of_outputs, error_law, state_band
+from .intervals import Band, band_of_outputs, level_shares, levels_of, state_band
 from .plans import at_times, lacking
 from .projection import Projected, gather, project
 
@@ -53,6 +53,24 @@ def _labelled(
     return result.assign_attrs(warnings="\n".join(doubts)) if doubts else result
 
 
+def _of_outputs(problem: Problem) -> Callable[[Projected], tuple[Band, NDArray]]:
+    band, laws = band_of_outputs(problem), problem.program.layout.laws
+    return lambda drawn: (band(drawn), level_shares(drawn, laws))
+
+
+def _doubts(problem: Problem, band: Band, subject: NDArray | None) -> list[str]:
+    continuous = [not law.support.whole for law in problem.program.layout.laws]
+    return guard.of_draws(band, continuous) + guard.of_range(problem, band, subject)
+
+
+def _with_levels(result: xr.Dataset, problem: Problem, shares: NDArray) -> xr.Dataset:
+    if not len(levels := levels_of(problem.program.layout.laws)):
+        return result
+    mean = result["mean"]
+    shares = np.where(mean.isnull().values[..., None], np.nan, shares.reshape(*mean.shape, -1))
+    return result.assign(probability=((*mean.dims, "level"), shares)).assign_coords(level=levels)
+
+
 def predict(
     posterior: Posterior,
     times: NDArray,
@@ -62,21 +80,20 @@ def predict(
     states: bool,
 ) -> xr.Dataset:
     problem = posterior.problem
-    summarise = state_band if states else band_of_outputs(problem)
-    targets = at_times(problem.data, times, occasion)
-    band = gather(project(posterior, targets, random, summarise, doses=_schedule(problem, doses)))
+    summarise = (lambda drawn: (state_band(drawn), None)) if states else _of_outputs(problem)
+    targets, schedule = at_times(problem.data, times, occasion), _schedule(problem, doses)
+    band, shares = gather(project(posterior, targets, random, summarise, doses=schedule))
     last = {"state": problem.program.layout.states} if states else {"output": problem.data.outputs}
-    doubts = guard.of_draws(band)
-    if not states:
-        doubts += guard.of_range(problem, band, targets.subject)
-        doubts += guard.of_spikes(problem, band, targets) if doses is None else []
+    doubts = guard.of_draws(band) if states else _doubts(problem, band, targets.subject)
+    if not states and doses is None:
+        doubts += guard.of_spikes(problem, band, targets)
     if (absent := lacking(problem.data, occasion)).any():
         who = listing([problem.data.subjects[row] for row in np.flatnonzero(absent)])
         doubts.append(f"Subject {who} has no occasion {occasion}, so its predictions are NaN.")
         band = Band._make(np.where(absent[targets.subject, None], np.nan, part) for part in band)
-    return _labelled(
-        band, problem, {"subject": problem.data.subjects, "time": times} | last, doubts
-    )
+    coords = {"subject": problem.data.subjects, "time": times} | last
+    result = _labelled(band, problem, coords, doubts)
+    return result if states else _with_levels(result, problem, shares)
 
 
 @dataclass(frozen=True)
@@ -111,7 +128,8 @@ def typical_subject(problem: Problem) -> tuple[NDArray, Subjects]:
         levels, counts = np.unique(values, return_counts=True)
         numeric = study.column(name).levels is None
         columns[name] = np.array([study.centres[name][0] if numeric else levels[counts.argmax()]])
-    return row, Subjects(columns, 0 * study.subjects.features[row])
+    groups = {name: np.full(1, -1.0) for name in study.subjects.groups}
+    return row, Subjects(columns, 0 * study.subjects.features[row], groups)
 
 
 def typical_local(posterior: Posterior) -> NDArray | None:
@@ -128,8 +146,8 @@ def _population(
     random: Random,
     doses: Schedule | None,
     between_subjects: bool,
-    summarise: Callable[[Projected], Band],
-) -> Band:
+    summarise: Callable[[Projected], Any],
+) -> Any:
     design = _design(posterior, *typical_subject(posterior.problem))
     drawn = project(
         design,
@@ -162,18 +180,24 @@ def predict_population(
     between_subjects: bool,
 ) -> xr.Dataset:
     problem = posterior.problem
-    band = _population(posterior, times, random, doses, between_subjects, band_of_outputs(problem))
-    doubts = guard.of_draws(band) + guard.of_range(problem, band, None)
-    return _labelled(band, problem, {"time": times, "output": problem.data.outputs}, doubts)
+    where = (posterior, times, random, doses, between_subjects)
+    (band, shares), outputs = _population(*where, _of_outputs(problem)), problem.data.outputs
+    doubts = _doubts(problem, band, None)
+    result = _labelled(band, problem, {"time": times, "output": outputs}, doubts)
+    return _with_levels(result, problem, shares)
 
 
-def measure(drawn: Projected, problem: Problem, rng: np.random.Generator) -> NDArray:
-    """Add measurement error to draws of the outputs."""
-    values = np.clip(np.nan_to_num(drawn.outputs), -1e100, 1e100)
-    laws = enumerate(problem.program.layout.laws)
-    return np.stack(
-        [error_law(values[..., k], drawn.noise[..., k], law).measure(rng) for k, law in laws], -1
-    )
+def measure(drawn: Projected, problem: Problem, times: int, rng: np.random.Generator) -> NDArray:
+    """New values at so many times of each subject. An event, once it has happened, stays so."""
+    values = []
+    for index, law in enumerate(problem.program.layout.laws):
+        arguments = drawn.arguments(index)
+        if law.kind == "event":
+            luck = rng.random(arguments[0][::times].shape).repeat(times, 0)
+            values.append(1.0 * (luck > arguments[0]))
+        else:
+            values.append(law.measure(arguments, rng))
+    return np.stack(values, -1)
 
 
 def simulate(
@@ -206,7 +230,10 @@ def simulate(
     return xr.Dataset(
         {
             "path": (dims, by_subject(np.nan_to_num(drawn.outputs))),
-            "measured": (dims, by_subject(measure(drawn, problem, random.stream("noise")))),
+            "measured": (
+                dims,
+                by_subject(measure(drawn, problem, len(times), random.stream("noise"))),
+            ),
             "diverged": (dims[:2], failed),
             "template": ("subject", np.resize(np.array(data.subjects), count)),
         },

@@ -23,8 +23,9 @@ from ..infer.engine.runtime import each
 from ..infer.engine.signature import models_unchanged, signed
 from ..infer.engine.values import Noiseless
 from ..numerics import flow
+from ..numerics.likelihood import Arguments
 from ..numerics.schedule import Schedule
-from ..numerics.system import Context
+from ..numerics.system import Context, Noise
 from .plans import Plans, Targets, make_plans, nodes_through, reschedule
 
 Summary = TypeVar("Summary")
@@ -37,13 +38,23 @@ _ROOMY, _SMALL_STUDY = (96, 64), 128
 
 
 class Projected(NamedTuple):
-    """Draws at the targets, in the data's units. `noise` is (additive, proportional, floor)."""
+    """Draws at the targets, in the data's units. `outputs` are expected values.
+
+    `noise` holds the other arguments of each output's law.
+    """
 
     outputs: Float[NDArray, "target draw output"]
     states: Float[NDArray, "target draw state"]
     standard: Float[NDArray, "target draw state"]
     failed: Bool[NDArray, "target draw"]
-    noise: Float[NDArray, "target draw 3 output"]
+    noise: tuple[tuple[Float[NDArray, "target draw"], ...], ...]
+
+    def arguments(self, output: int) -> Arguments:
+        return (_finite(self.outputs[..., output]), *map(_finite, self.noise[output]))
+
+
+def _finite(values: NDArray) -> NDArray:
+    return np.clip(np.nan_to_num(values), -1e100, 1e100)
 
 
 class _Asked(NamedTuple):
@@ -81,16 +92,23 @@ def _project(
             path, escaped = flow.follow(system, coefficients, asked.schedule, path, steering)
             failed |= escaped.any()
         if within is not None:
-            where = (asked.schedule, path, asked.segment, asked.context.time, shocks.bridge)
+            where: tuple = (asked.schedule, path, asked.segment, asked.context.time, shocks.bridge)
             between = partial(flow.interpolate, system, coefficients, *where)
             state = jax.lax.cond(within, between, lambda: jnp.zeros_like(shocks.bridge))
         solved = flow.roll_out(system, coefficients, asked.plan, path, shocks.steps)
         state = jnp.where(beyond[:, None], solved.path[asked.slot], state)
         failed |= beyond & solved.failed[asked.slot]
         outputs = system.outputs(state, coefficients.params, asked.context)
+        noise = []
+        for index, error in enumerate(system.noises):
+            if isinstance(error, Noise):
+                noise.append(tuple(jnp.reshape(part, 1) for part in error[:3]))
+                continue
+            where = (state, coefficients, asked.context)
+            mean, *rest = jax.vmap(partial(system.arguments, index), (0, None, 0))(*where)
+            outputs, noise = outputs.at[:, index].set(mean), [*noise, tuple(rest)]
         failed |= ~jnp.isfinite(outputs).all(-1)
-        noise = jnp.array([noise[:3] for noise in system.noises]).T
-        return Projected(outputs, run.law.path.space.natural(state), state, failed, noise)
+        return Projected(outputs, run.law.path.space.natural(state), state, failed, tuple(noise))
 
     return over_draws(program, one, study, population, *own[:3], [own.gain], [asked], shocks)
 
@@ -129,7 +147,9 @@ def _ask(job: _Job, chunk: Chunk, sizes: tuple[int, int]) -> tuple[_Asked, NDArr
     real = real & (np.arange(len(real)) < chunk.count)[:, None]
     row = plans.row[index] - job.plan_edges[chunk.subjects, None]
     inputs = np.vstack([job.data.inputs.value, np.zeros(len(job.data.input_names))])
-    context = Context(plans.time[index], inputs[plans.input_row[index]])
+    context = Context(
+        plans.time[index], inputs[plans.input_row[index]], job.targets.occasion[index].astype(int)
+    )
     slot = np.where(real & (plans.row[index] >= 0), row, -1)
     return (
         _Asked(chunk.batch.record.schedule, plan, plans.segment[index], context, slot),
@@ -218,7 +238,7 @@ def project(
             )
             where = (study, population, part._replace(gain=own.gain), asked, shocks)
             drawn = _project(problem.program, within, *where)
-            return Projected(*(np.asarray(p)[:, :, :count] for p in drawn[:4]), drawn.noise)  # type: ignore[call-arg]
+            return jax.tree.map(lambda part: np.asarray(part)[:, :, :count], drawn)
 
         shocks = (
             noisy.each("bridge", (bridges, states), problem, chunk),
@@ -226,8 +246,8 @@ def project(
         )
         drawn = in_blocks(problem.program, solve, population, own._replace(gain=None), *shocks)
         subject, slot = np.nonzero(real)
-        at_targets = (part[subject, :, slot] for part in drawn[:4])
-        return index[real], summarise(Projected(*at_targets, drawn.noise[subject]))  # type: ignore[call-arg]
+        drawn = jax.tree.map(lambda part: part[subject, :, slot % part.shape[2]], drawn)
+        return index[real], summarise(drawn)
 
     wanted = [chunk for chunk in problem.chunks if np.diff(edges)[chunk.members].any()]
     return each(one, wanted)

@@ -61,12 +61,12 @@ def _scales(place: Place, degree: NDArray | None = None) -> tuple[NDArray, NDArr
     size = np.full(() if degree is None else degree.shape, 0.2 if place.local else 1.0)
     several = len(place.domain.names) > 1
     median: Any
+    if fixed := place.formulation.amplitudes:
+        return size * fixed[0], np.full(size.shape, fixed[1 + place.local])
     if place.corrective:
         # The local field starts higher, or the shared one grows to explain how subjects differ.
         median, start = 0.006, 0.5 if place.local else 0.05
         start = start * (0.5 if degree is None else _halving(degree))
-    elif fixed := place.formulation.amplitudes:
-        median, start = fixed[0], fixed[2 if place.local else 1]
     elif degree is None:
         median = 0.003 if place.backup and several and not place.local else 0.02
         start = 0.03 if place.backup else 0.5

@@ -1,6 +1,7 @@
 """The distribution of a study's measurements, with every latent path integrated out."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -14,8 +15,8 @@ from ..design.study import Gridded
 from ..numerics import flow, marginal
 from ..numerics.likelihood import Measured
 from ..numerics.schedule import Schedule
-from ..numerics.system import Coefficients, Context, Record, System
-from .errors import Error
+from ..numerics.system import Coefficients, Context, Record, System, context_of
+from .likelihoods import Likelihood
 from .path import Path
 
 _ITERATIONS = 5
@@ -30,12 +31,18 @@ def free_run(
     return flow.roll_out(system, coefficients, plan, jnp.zeros((1, system.size)), shocks).path
 
 
+def measured_states(system: System, outputs: Sequence[str], states: Sequence[str]) -> np.ndarray:
+    """Those that are named like an output, and are on the scale of its values."""
+    direct = [name for name, own in zip(outputs, system.noises, strict=True) if own.law.direct]
+    return np.array([name in direct for name in states])
+
+
 def first_path(
     system: System, coefficients: Coefficients, path: Path, schedule: Schedule, guess: Array
 ) -> Float[Array, "node state"]:
     """Where to linearise first: at the data for measured states, and at a solve for the others."""
     outputs, names = path.study.outputs, path.space.names
-    measured = np.array([name in outputs for name in names])
+    measured = measured_states(system, outputs, names)
     index = np.array([outputs.index(name) if name in outputs else 0 for name in names])
     least = jnp.where(path.space.logged, jnp.asarray(path.study.scaling.least)[index], -jnp.inf)
     least = jnp.where(path.space.kneed, path.space.warp.foot, least)
@@ -64,7 +71,7 @@ class KalmanMarginal(Distribution):
         system: System,
         coefficients: Coefficients,
         path: Path,
-        errors: tuple[Error, ...],
+        errors: tuple[Likelihood, ...],
         gridded: Gridded | None,
         *,
         shocks: Array | None = None,
@@ -126,16 +133,15 @@ class KalmanMarginal(Distribution):
             paths = jax.vmap(partial(free_run, system))(self.coefficients, schedule, shocks)
         else:
             paths = self.by_subject(self.observed).path
-        context = Context(schedule.time, schedule.inputs)
-        outputs = jax.vmap(system.outputs)(paths, self.coefficients.params, context)
+
+        def measure(index: int, x: Array, own: Coefficients, at: Context, key: Array) -> Array:
+            return system.noises[index].law.sample(system.arguments(index, x, own, at), key)
+
         values = [
-            noise.measure(
-                outputs[..., index],
-                jax.random.normal(key, shape)
-                if math.isinf(noise.df)
-                else jax.random.t(key, noise.df, shape),
+            jax.vmap(jax.vmap(partial(measure, index), (0, None, 0, 0)))(
+                paths, self.coefficients, context_of(schedule), jax.random.split(key, shape)
             )
-            for index, (noise, key) in enumerate(zip(system.noises, keys, strict=True))
+            for index, key in enumerate(keys)
         ]
         return jnp.stack(values, -1).ravel()[self.gridded.cells]
 

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ..design.study import Data, Study, view
+from .levels import by_groups, by_occasion
 from .sites import NOTE, Effect, Hint, ModelError, Setting, effect, hyperparameter
 
 
@@ -113,19 +114,28 @@ def random_effects(
     sd: Setting | Mapping[str, Setting] = None,
     covariates: Mapping[str, Sequence[str]] | None = None,
     correlated: bool = True,
+    occasions: bool | Sequence[str] = False,
+    groups: Sequence[str] | Mapping[str, Sequence[str]] = (),
 ) -> dict[str, Float[Array, "subject"]]:
     """Several `random_effect`s at once, with a learned correlation, the site `name.correlation`.
 
-    `kind` and `sd` hold for all the parameters, or are given by parameter.
+    `kind`, `sd` and `groups` hold for all the parameters, or are given by parameter. `occasions`
+    is True for all, or names some. Only the effects by subject are correlated.
     """
     study, names = view(data), tuple(priors)
-    _check_names(names, kind=kind, sd=sd, covariates=covariates)
-    links, centres, sds = [], [], []
+    listed = [occasions] if isinstance(occasions, str) else occasions
+    varying = dict.fromkeys(names * listed if isinstance(listed, bool) else listed)
+    _check_names(names, kind=kind, sd=sd, covariates=covariates, groups=groups, occasions=varying)
+    links, centres, sds, changes = [], [], [], {}
     for each, prior in priors.items():
         own_kind = kind if isinstance(kind, str) else kind.get(each, "lognormal")
         links.append(_link(each, own_kind))
         typical, size = _typical(each, prior, own_kind)
         shift = _covariate_shift(each, study, (covariates or {}).get(each, ()), size)
+        if columns := groups.get(each, ()) if isinstance(groups, Mapping) else groups:
+            shift += by_groups(each, data, columns, size)
+        if each in varying:
+            changes[each] = by_occasion(each, data, size, links[-1].trust_radius)
         centres.append(links[-1].forward(typical) + shift)
         setting = sd.get(each) if isinstance(sd, Mapping) else sd
         sds.append(hyperparameter(f"{each}.sd", setting, 0.2 * size, 1.5, start=0.3 * size))
@@ -139,10 +149,13 @@ def random_effects(
         "parameter", True, lambda unit: unit @ root.T, min(k.trust_radius for k in links), names
     )
     departures = effect(f"{name}.effect", (study.num_subjects, len(names)), note)
-    return {
-        each: numpyro.deterministic(f"{each}.subject", link.back(centre + departure))
-        for each, link, centre, departure in zip(names, links, centres, departures.T, strict=True)
-    }
+    values = {}
+    for each, link, centre, departure in zip(names, links, centres, departures.T, strict=True):
+        values[each] = numpyro.deterministic(f"{each}.subject", link.back(centre + departure))
+        if each in changes:
+            now = link.back(centre + departure + changes[each])
+            values[each] = numpyro.deterministic(f"{each}.occasion", now.T).T
+    return values
 
 
 def random_effect(
@@ -153,7 +166,9 @@ def random_effect(
     kind: str = "lognormal",
     sd: Setting = None,
     covariates: Sequence[str] = (),
-) -> Float[Array, "subject"]:
+    occasions: bool = False,
+    groups: Sequence[str] = (),
+) -> Float[Array, "*occasion subject"]:
     """A parameter with a value per subject, normal about the population's on some scale.
 
     The population value is the site `name`, under `prior`, or else `prior` is that value itself.
@@ -163,8 +178,13 @@ def random_effect(
         kind: "lognormal", "normal" or "logit".
         sd: a prior or value for the between-subject sd.
         covariates: columns that shift the parameter on that scale. Their slopes, per unit of the
-            covariate, are the sites `name.<column>`.
+            covariate, are the sites `name.<column>`, and `name` is the value at the covariate's
+            mean. For a category, `name.<column>.<level>` is the step from its first level in
+            alphabetical order, and `name` is the value at that first level.
+        occasions: whether it also varies from one occasion to the next, with the sd
+            `name.occasion_sd`. The result is then by (occasion, subject).
+        groups: columns such as the site, whose groups each shift it, with the sd
+            `name.<column>_sd`.
     """
-    return random_effects(
-        name, data, {name: prior}, kind=kind, sd=sd, covariates={name: covariates}
-    )[name]
+    options: dict = {"kind": kind, "sd": sd, "occasions": bool(occasions), "groups": groups}
+    return random_effects(name, data, {name: prior}, covariates={name: covariates}, **options)[name]

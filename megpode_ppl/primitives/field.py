@@ -112,7 +112,8 @@ def _parts(
         return []
     if not (isinstance(kernel, Kernel) or kernel == "auto"):
         raise ModelError(f"{name!r} needs a kernel such as RBF(), or None, but got {kernel!r}.")
-    parts, labels = [], []
+    parts, labels, lengths = [], [], template.formulation.lengthscales
+    domain = space.domain._replace(first_length=lengths and lengths[template.local])
     for allowed, components in groups.items():
         auto = automatic_kernel(len(allowed), corrective=template.corrective, local=template.local)
         summands = (kernel if isinstance(kernel, Kernel) else auto).summands()
@@ -126,7 +127,7 @@ def _parts(
             labels.append(type(summand).__name__.lower())
             repeat = labels.count(labels[-1])
             place = template._replace(
-                domain=space.domain.only(inputs),
+                domain=domain.only(inputs),
                 components=tuple(space.names[index] for index in components),
                 rate=template.rate[np.array(components)],
                 backup=backup,

@@ -103,8 +103,27 @@ def per_subject(name: str, value: ArrayLike, study: Study) -> Array:
         raise ModelError(
             f"{name} has shape {value.shape}. Give one number, or one per subject made from "
             "random_effect and covariate."
+            + " One that differs by occasion must come through params= or a Route."
+            * (value.ndim == 2)
         )
     return jnp.broadcast_to(value, (study.num_subjects,))
+
+
+def per_occasion(name: str, value: ArrayLike, study: Study) -> Array:
+    """As `per_subject`, for a value that may also come by (occasion, subject)."""
+    if jnp.shape(value) == (study.description.occasions, study.num_subjects):
+        return jnp.asarray(value, dtype=float).T
+    return per_subject(name, value, study)
+
+
+def at_occasion(own: Array, study: Study, context: Context) -> Array:
+    """What holds now, of one subject's slice of the result of `per_occasion`."""
+    if not own.ndim:
+        return own
+    if (periods := study.description.periods) is None:
+        return own[0 if context.occasion is None else context.occasion]
+    label = context.inputs[study.description.inputs.index(periods[0])]
+    return own[jnp.argmin(jnp.abs(label - jnp.array(periods[1])))]
 
 
 def _hoisted(traced: ClosedJaxpr, subjects: int) -> dict[int, Array]:
@@ -124,7 +143,7 @@ def bind(
 ) -> Bound:
     """Sampled values that `function` closes over count as parameters too, so none is missed."""
     named = {
-        key: per_subject(f"The parameter {key!r}", v, study) for key, v in (params or {}).items()
+        key: per_occasion(f"The parameter {key!r}", v, study) for key, v in (params or {}).items()
     }
 
     learned: dict[str, Any] = {}
@@ -149,7 +168,8 @@ def bind(
         consts = [own[1].get(index, value) for index, value in enumerate(traced.consts)]
         time = study.scaling.origin + context.time * study.scaling.time_unit
         weights = {name: (own[2][name], each.fixed) for name, each in learned.items()}
-        arguments = jax.tree.leaves((x, own[0], time, context.inputs, weights))
+        now = {key: at_occasion(value, study, context) for key, value in own[0].items()}
+        arguments = jax.tree.leaves((x, now, time, context.inputs, weights))
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, consts))(*arguments)
 
     return Bound(

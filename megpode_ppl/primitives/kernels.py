@@ -64,7 +64,10 @@ class Kernel:
 
 def _lengthscale(name: str, setting: Setting, domain: Domain) -> Array:
     median = 0.4 * (domain.high - domain.low) * domain.unit * len(domain.names) ** 0.25
-    chosen = hyperparameter(name, setting, median, 0.6, kind="field", labels=domain.names)
+    start = domain.first_length and domain.first_length * domain.unit
+    chosen = hyperparameter(
+        name, setting, median, 0.6, start=start, kind="field", labels=domain.names
+    )
     return chosen / domain.unit
 
 

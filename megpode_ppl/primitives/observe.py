@@ -16,14 +16,16 @@ from jaxtyping import Array
 
 from ..data.population import DataError, PopulationData
 from ..design.padding import grid_study
-from ..design.study import Data
-from ..numerics.likelihood import Tails
+from ..design.study import Data, Study
+from ..numerics.likelihood import Noise, Tails
 from ..numerics.schedule import Dosing
-from ..numerics.system import Coefficients, Context, System
+from ..numerics.system import Coefficients, Context, Outcome, System
 from .distribution import KalmanMarginal
-from .errors import Errors, OutputScale, per_output
 from .functions import Bound, Parameters, as_vector, bind
 from .learned.corrections import corrected
+from .likelihoods import Errors, Likelihood, per_output
+from .likelihoods.errors import Declared, Measuring, OutputScale
+from .likelihoods.support import check_support
 from .path import Path
 from .routes import bind_routes
 from .sites import ModelError
@@ -65,12 +67,15 @@ def _output(name: str, output: Output, params: Mapping | None, path: Path) -> Bo
     return bind(measure, params, path.study, len(states))
 
 
-def assemble(path: Path, output: Bound, noises: tuple) -> tuple[System, Coefficients]:
+def assemble(
+    path: Path, output: Bound, declared: Sequence[Declared]
+) -> tuple[System, Coefficients]:
     """Join the declared parts into functions of one flat vector of params per subject."""
     space, study, field = path.space, path.study, path.field
     mean, relaxation = (None, None) if field is None else (field.mean, field.relaxation)
     doses, described = bind_routes(path.routes, space, study), study.description
-    parts = (path.start, () if mean is None else mean.values, doses.values, output.values)
+    parts: tuple = (path.start, () if mean is None else mean.values, doses.values, output.values)
+    parts += ([each.values for each in declared],)
     unpack = ravel_pytree(jax.tree.map(lambda column: column[0], parts))[1]
     columns = [column.reshape(study.num_subjects, -1) for column in jax.tree.leaves(parts)]
 
@@ -87,6 +92,12 @@ def assemble(path: Path, output: Bound, noises: tuple) -> tuple[System, Coeffici
     def dosing(route: Array, params: Array, context: Context) -> Dosing:
         return doses.apply(route, unpack(params)[2], context)
 
+    def noise(index: int) -> Noise | Outcome:
+        if isinstance(own := declared[index].noise, Noise):
+            return own
+        given = own.arguments
+        return own._replace(arguments=lambda m, params, at: given(m, unpack(params)[4][index], at))
+
     bounded = np.array([state.positive and not state.warped for state in space.states])
     moving = any(
         (
@@ -102,7 +113,7 @@ def assemble(path: Path, output: Bound, noises: tuple) -> tuple[System, Coeffici
         start=lambda params: params[: len(space.names)],
         dosing=dosing if path.routes else None,
         output=lambda x, params, at: output.apply(space.natural(x), unpack(params)[3], at),
-        noises=noises,
+        noises=tuple(map(noise, range(len(declared)))),
         restart_sd=path.start_sd,
         diffusion=path.diffusion,
         slack=path.slack,
@@ -119,16 +130,17 @@ def assemble(path: Path, output: Bound, noises: tuple) -> tuple[System, Coeffici
     return system, Coefficients(jnp.concatenate(columns, -1), weights)
 
 
-def check_positive(strict: Sequence[bool], data: PopulationData) -> None:
-    """Refuse values of zero or less in the outputs marked `strict`."""
-    seen = data.observations
-    for row in np.flatnonzero(np.array(strict)[seen.output] & (seen.upper <= 0))[:1]:
-        raise DataError(
-            f"Subject {data.subjects[seen.subject[row]]!r} has {data.outputs[seen.output[row]]} = "
-            f"{seen.value[row]:g} at time {seen.time[row]:g}, which proportional or log-normal "
-            "error cannot produce. Mark such values as censored below a limit (CENS or LLOQ), "
-            'or use error="combined".'
-        )
+def _declare(name: str, errors: Sequence[Likelihood], study: Study, params: Any) -> list[Declared]:
+    declared, scaling = [], study.scaling
+    for index, (error, label) in enumerate(zip(errors, study.outputs, strict=True)):
+        scale = OutputScale(scaling.outputs.sd[index], 1e-2 * scaling.least[index])
+        stem = name if len(errors) == 1 else f"{name}.{label}"
+        noise, values = error.declare(Measuring(stem, study, scale, params))
+        if isinstance(noise, Noise) and study.tails is not None:
+            given = Tails(*(part[index] for part in study.tails))  # type: ignore[index]
+            noise = noise._replace(df=np.nan, given=given)
+        declared.append(Declared(noise, values))
+    return declared
 
 
 def observe(
@@ -149,29 +161,20 @@ def observe(
     Args:
         output: by default each output is the state of its name. Otherwise a matrix H, or a function
             of the state and `params` that gives the outputs, in order or by name.
-        error: an error model or its name, for all outputs or by output.
+        error: a `Likelihood` or its name, for all outputs or by output.
         marginalize: if false, NumPyro's samplers draw the path too, through the site `name.shocks`.
     """
     if path.field is None:
         raise ModelError(f"{name!r} observes a path that obeys no field. Call collocation first.")
-    study, scaling = path.study, path.study.scaling
-    errors, labels = per_output(error, study.outputs), study.outputs
-    noises = tuple(
-        each.noise(
-            name if len(labels) == 1 else f"{name}.{labels[index]}",
-            OutputScale(scaling.outputs.sd[index], 1e-2 * scaling.least[index]),
-        )
-        for index, each in enumerate(errors)
-    )
-    if study.tails is not None:
-        given = map(Tails, *study.tails)  # type: ignore[arg-type]
-        noises = tuple(n._replace(df=np.nan, given=t) for n, t in zip(noises, given, strict=True))
+    study, errors = path.study, per_output(error, path.study.outputs)
+    declared = _declare(name, errors, study, params)
     path, measure = corrected(path, _output(name, output, params, path))
-    system, coefficients = assemble(path := replace(path, output=measure), measure, noises)
+    system, coefficients = assemble(path := replace(path, output=measure), measure, declared)
     gridded = study.gridded
     if isinstance(data, PopulationData):
-        check_positive([each.needs_positive for each in errors], data)
-        gridded = grid_study(data, scaling, path.grid_options)
+        laws = [each.law for each in system.noises]
+        check_support(laws, [each.needs_positive for each in errors], data)
+        gridded = grid_study(data, study.scaling, path.grid_options)
     shocks = None
     if gridded is not None and (study.description.explicit or not marginalize):
         shape = (*gridded.guess.shape[:2], system.size * (1 if system.slack is None else 2))

@@ -15,10 +15,6 @@ from .routes import Route, Routes, make_routes
 from .sites import Effect, ModelError, Setting, effect, hyperparameter
 from .states import Space, States, make_space
 
-# Standardised units. Unchecked, the published model's evidence drives the process scale to zero.
-_SCALE_FLOOR = 2.0
-_SLACK = 0.2
-
 
 @dataclass(frozen=True, eq=False)
 class Path:
@@ -152,12 +148,13 @@ def _as_factor(name: str, path: Path, noise: Setting) -> Path:
             'Lag times, steady-state doses and bioavailability_scales="duration" need normalised '
             'collocation: use method="joint", and leave normalize unset.'
         )
+    form = path.study.description.formulation
     if path.scale is None:
         extra = _per_state(f"{name}.process_scale", None, path, 1.5, 1.0)
-        path = replace(path, scale=jnp.hypot(_SCALE_FLOOR, extra))
+        path = replace(path, scale=jnp.hypot(form.floor, extra))
     if noise is None:
-        return replace(path, slack=jnp.full(len(path.space.names), _SLACK))
-    return replace(path, slack=_per_state(f"{name}.noise", noise, path, 1.0, _SLACK))
+        return replace(path, slack=jnp.full(len(path.space.names), form.slack))
+    return replace(path, slack=_per_state(f"{name}.noise", noise, path, 1.0, form.slack))
 
 
 def collocation(
@@ -168,7 +165,8 @@ def collocation(
     Args:
         noise: how far it may stray. When normalised, this is a diffusion, in state units per root
             time: learned if the field has a GP, and otherwise zero. When not, it is the sd of
-            dx/dt - f(x) at each node, by default a fifth of the typical rate.
+            dx/dt - f(x) at each node, by default a fifth of the typical rate, and a tenth under
+            `method="mean_field"`.
         normalize: whether the field is the law of each step, so that the model is a proper Markov
             chain, or a factor on the trajectory prior, as published. By default it is the latter
             under `method="mean_field"` alone.

@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 from ..design.study import Study
 from ..numerics.schedule import DURATION_FROM_MODEL, RATE_FROM_MODEL, Dosing
 from ..numerics.system import Context
-from .functions import Bound, Parameters, bind_number, per_subject
+from .functions import Bound, Parameters, at_occasion, bind_number, per_occasion
 from .sites import ModelError
 from .states import Space
 
@@ -90,7 +90,7 @@ def make_routes(doses: Routes, space: Space, study: Study) -> tuple[Route, ...]:
 def _per_dose(what: str, value: PerDose, study: Study) -> Bound:
     if callable(value):
         return bind_number(what, value, study)
-    return Bound(lambda x, own, context: own, per_subject(what, value, study))
+    return Bound(lambda x, own, at: at_occasion(own, study, at), per_occasion(what, value, study))
 
 
 def bind_routes(routes: tuple[Route, ...], space: Space, study: Study) -> Bound:
@@ -114,6 +114,7 @@ def bind_routes(routes: tuple[Route, ...], space: Space, study: Study) -> Bound:
             at = Context(
                 jnp.where(mine, context.time, scaling.span / 2),
                 jnp.where(mine[:, None], context.inputs, scaling.inputs.mean),
+                context.occasion,
             )
             for key, part in parts.items():
                 value = jax.vmap(part.apply, (None, None, 0))(None, own[index][key], at)

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 NOTE = "megpode"
 Setting: TypeAlias = dist.Distribution | ArrayLike | None
-Role = Literal["field", "covariate", "start", "parameter", "factor"]
+Role = Literal["field", "covariate", "start", "parameter", "factor", "level"]
 
 
 class ModelError(ValueError):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +48,10 @@ States = Sequence[str | State] | None
 
 
 class Domain(NamedTuple):
-    """Where a kernel's inputs lie, in standardised units, of which one is `unit` of theirs."""
+    """Where a kernel's inputs lie, in standardised units, of which one is `unit` of theirs.
+
+    `first_length` is where the search for a length-scale starts, if not at its prior's median.
+    """
 
     names: tuple[str, ...]
     time: str
@@ -57,12 +60,14 @@ class Domain(NamedTuple):
     high: Float[Array, "input"]
     size: Float[Array, "input"]
     anchors: Float[Array, "anchor input"]
+    first_length: float | None = None
 
     def only(self, names: Sequence[str]) -> "Domain":
         if tuple(names) == self.names:
             return self
         index = np.array([self.names.index(name) for name in names], dtype=int)
-        return Domain(tuple(names), self.time, *(column[..., index] for column in self[2:]))
+        columns: Any = (column[..., index] for column in map(jnp.asarray, self[2:-1]))
+        return Domain._make((tuple(names), self.time, *columns, self.first_length))
 
 
 def _even(axis: int) -> np.ndarray:

@@ -15,10 +15,12 @@ from ..design.padding import bounds
 from ..design.study import Study, Subjects
 from ..infer.engine.chunks import by_subject
 from ..infer.engine.problem import Linearisation, Problem
-from ..infer.engine.program import Layout, Move, Point, Program, alone, size
+from ..infer.engine.program import Layout, Move, Point, Program, Run, alone, size
 from ..infer.engine.signature import signed
 from ..infer.engine.values import fingerprint
-from ..numerics.system import Context
+from ..numerics.likelihood import Law, Measured, Scatter
+from ..numerics.likelihood.law import Stage
+from ..numerics.system import Context, Outcome
 
 # These allow for other machines and other versions of JAX.
 _CLOSE, _FLOOR = 1e-4, 1e-6
@@ -31,13 +33,39 @@ class Probes(NamedTuple):
     scales: NDArray
 
 
+def _named(law: Law) -> str:
+    if isinstance(law, Scatter):
+        return f"log {bool(law.log)}, df {float(law.df):g}"
+    return f"{law.kind} from {law.support.low:g} to {law.support.high}"
+
+
 def outline(layout: Layout) -> dict[str, list]:
     """What the model declares, as it reads back from JSON."""
     return {
         "sites": [[f"{site.name} {list(site.shape)}" for site in sites] for sites in layout.sites],
         "states": list(layout.states),
-        "errors": [f"log {bool(log)}, df {float(df):g}" for log, df in layout.laws],
+        "errors": [_named(law) for law in (*layout.laws, *layout.endpoints)],
     }
+
+
+def _likelihoods(run: Run, study: Study) -> list[Array]:
+    """The log likelihood of a typical value, under each law that is more than its scales."""
+    system, scaling, found = run.system, study.scaling, []
+    where = (
+        jnp.full(system.size, 0.5),
+        run.coefficients,
+        Context(scaling.span, scaling.inputs.high),
+    )
+    for index, noise in enumerate(system.noises):
+        if isinstance(noise, Outcome):
+            value = scaling.outputs.high[index]
+            found.append((noise.law, value, system.arguments(index, *where)))
+    found += [(each.law, *each.given(run.coefficients.params)) for each in system.endpoints]
+    rows = (
+        law.expand(given, Measured(value, value, value, jnp.array(True)), Stage())
+        for law, value, given in found
+    )
+    return [each.constant - each.target @ each.target / 2 for each in rows]
 
 
 @signed(work="little")
@@ -45,8 +73,9 @@ def _scales(program: Program, study: Study, point: Point, local: Array) -> Array
     """What unit effects come to, the measurement errors, and the noise of the path."""
     units = (jnp.ones(size(sites)) for sites in (program.layout.shared, program.layout.local))
     centred = program.centred(study, point, local, Move(0 * point.parameters, *units, 1.0))  # type: ignore[call-arg]
-    system = program.at(study, point, local).system
-    errors = (sd for noise in system.noises for sd in (noise.additive, noise.proportional))
+    run = program.at(study, point, local)
+    system, errors = run.system, [sd for noise in run.system.noises for sd in noise.scales]
+    errors += _likelihoods(run, study)
     parts = (centred.shared, centred.local, *errors, system.diffusion, system.slack)
     return jnp.concatenate([jnp.ravel(part) for part in parts if part is not None])
 

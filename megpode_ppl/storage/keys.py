@@ -18,7 +18,7 @@ from ..infer.joint.uncertainty import Uncertainty
 from ..infer.mean_field.regression import Moments
 from ..infer.mean_field.smoothing import Start
 from ..infer.nuts.posterior import Draw
-from ..primitives import bases, errors, kernels, rate_laws
+from ..primitives import bases, kernels, likelihoods, rate_laws
 from .identity import Probes
 
 
@@ -58,7 +58,7 @@ DRAWS = Draw(
 PROBES = _keys(Probes, "probe", "equations scales")
 SUBJECT_PROBES, HYPER_ROOT, SETTINGS = "probe.subjects", "hyper_root", "settings"
 LOSSES, LOG_MARGINAL, BACKTEST = "losses", "log_marginal", "backtest"
-LOG_LIKELIHOOD = "log_likelihood"
+LOG_LIKELIHOOD, NEW_PRECISION = "log_likelihood", "new_precision"
 _COMPONENTS = _keys(Gaussian, "components.shared", "mean root")
 UNCERTAINTY: Any = Uncertainty._make((HYPER_ROOT, "components.hypers", _COMPONENTS))
 _STATISTICS = "diverging energy n_steps acceptance_rate step_size"
@@ -72,7 +72,8 @@ GRID = {name: f"nodes.{name}" for name in _COLUMNS.split()}
 
 # The classes that a header may name. The public ones, ours and NumPyro's, keep their names.
 _PUBLIC = (
-    *(DefaultModel, bases.Inducing, bases.Fourier, bases.Hilbert, *errors.ERRORS.values()),
+    *(DefaultModel, bases.Inducing, bases.Fourier, bases.Hilbert),
+    *(*likelihoods.ERRORS.values(), likelihoods.Binomial, likelihoods.Ordinal),
     *(kernels.RBF, kernels.Matern, kernels.Periodic),
     *(rate_laws.Polynomial, rate_laws.Linear, rate_laws.Saturating),
 )

@@ -55,14 +55,16 @@ def _pack_posterior(posterior: Posterior) -> Arrays:
     if isinstance(posterior, JointPosterior):
         return arrays | _stored(keys.UNCERTAINTY, posterior.uncertainty())
     arrays |= _stored((keys.LOCAL, keys.START), (posterior.local, posterior.start))
-    return arrays | {keys.SETTINGS: np.array([posterior.precision, posterior.damping])}
+    settings = {keys.SETTINGS: np.array([posterior.precision, posterior.damping])}
+    return arrays | settings | {keys.NEW_PRECISION: np.asarray(posterior.new_precision)}
 
 
 def _unpack_posterior(problem: Problem, arrays: Arrays) -> Posterior:
     common = (problem, *_filled((keys.LINEARISATION, keys.SHARED), arrays))
     if keys.HYPER_ROOT not in arrays:
         own = _filled((keys.LOCAL, keys.START), arrays)
-        return MeanFieldPosterior(*common, *own, *arrays[keys.SETTINGS].tolist())
+        settings = (*arrays[keys.SETTINGS].tolist(), float(arrays.get(keys.NEW_PRECISION, np.nan)))
+        return MeanFieldPosterior(*common, *own, *settings)
     uncertainty = held(arrays[keys.HYPER_ROOT], len(arrays[keys.SHARED.mean]))
     if keys.UNCERTAINTY.hypers in arrays:
         uncertainty = _filled(keys.UNCERTAINTY, arrays)
@@ -92,6 +94,7 @@ def pack(fit: Fitted) -> tuple[dict, Arrays]:
         "method": fit.method,
         "converged": bool(fit.converged),
         "interaction": problem.interaction,
+        "slack": problem.study.description.formulation.slack,
         "seed": fit.seed,
         "notes": fit.notes,
         "warnings": fit.warnings,
@@ -149,13 +152,14 @@ def _unpack_problem(
 ) -> Problem:
     scaling = _filled(keys.SCALING, arrays)
     consistency.check_scaling(scaling, data)
-    study = make_study(data, basis, scaling).under(
-        PAPER if header["method"] == "mean_field" else MARKOV
-    )
+    form = PAPER if header["method"] == "mean_field" else MARKOV
+    form = form._replace(slack=float(header.get("slack", MARKOV.slack)))
+    study = make_study(data, basis, scaling).under(form)
     columns = {name: arrays[key] for name, key in keys.GRID.items() if key in arrays}
     nodes = table.blank(len(columns["time"]), len(data.outputs), **columns)
     consistency.check_grid(nodes, data)
-    return replace(set_up(model, data, study, nodes), interaction=header.get("interaction") is True)
+    problem = set_up(model, data, study, nodes, basis)
+    return replace(problem, interaction=header.get("interaction") is True)
 
 
 def unpack(header: dict, arrays: Arrays, model: Callable | None) -> Fitted:

@@ -8,6 +8,7 @@ import pytest
 
 import megpode_ppl as mp
 from megpode_ppl.design.study import view
+from megpode_ppl.numerics.likelihood import Scatter
 from megpode_ppl.predict import guard
 from megpode_ppl.predict.intervals import Band, output_band
 from megpode_ppl.predict.plans import at_times
@@ -56,8 +57,11 @@ def test_a_mean_outside_its_interval_is_explained():
 
 @pytest.mark.parametrize("value", [0.009, 0.0])
 def test_no_floor_lifts_an_interval_above_its_mean(value):
-    draws, noise = np.full((1, 8, 1), value), np.tile([[0.1], [0.0], [0.5]], (1, 8, 1, 1))
+    draws, noise = (
+        np.full((1, 8, 1), value),
+        (tuple(np.full((1, 8), part) for part in (0.1, 0.0, 0.5)),),
+    )
     drawn = Projected(draws, draws, draws, np.zeros((1, 8), bool), noise)
-    band = output_band(drawn, ((True, np.inf),), np.array([True]))
+    band = output_band(drawn, (Scatter(log=True),), np.array([True]))
     ends = [band.lower.item(), band.upper.item()]
     np.testing.assert_allclose(ends, value * np.exp([-0.196, 0.196]), rtol=1e-3)

@@ -9,7 +9,7 @@ from .. import names
 from ..formats.cells import Flags, Texts
 from ..formats.table import Table
 from ..names import listing
-from ..population import DataError, Floats, Observations, take
+from ..population import DataError, Floats, Integers, Observations, take
 from ..vocabulary import LIKELY, dialect_of
 from .censoring import CENSORING_ROLES, read_values
 from .events import Events, skipped
@@ -28,8 +28,8 @@ def read_observations(
     line: Timeline,
     lloq: Quantification,
     companions: Mapping[str, Roles],
-) -> tuple[Observations, tuple[str, ...], Flags]:
-    """The records, the outputs' names, and which rows gave a record."""
+) -> tuple[Observations, tuple[str, ...], Integers]:
+    """The records, the outputs' names, and the row of each record."""
     _check_censoring_columns(roles, layout, lloq)
     parts = [(np.empty(0, np.int64), np.empty(0, object), *np.empty((3, 0)))]
     for column, name in layout.columns.items():
@@ -53,7 +53,8 @@ def read_observations(
     records = Observations(*line.keys(rows, SAMPLE_STEP), output, value, lower, upper)
     counted = np.bincount(rows, minlength=len(table)) > 0
     _check_compartments(table, roles, layout, counted)
-    return take(records, np.lexsort(records[4::-1])), outputs, counted
+    order = np.lexsort(records[4::-1])
+    return take(records, order), outputs, rows[order]
 
 
 def _check_compartments(table: Table, roles: Roles, layout: Layout, counted: Flags) -> None:

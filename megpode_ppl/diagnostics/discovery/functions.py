@@ -21,7 +21,7 @@ from ...infer.engine.problem import Linearisation, over_subjects
 from ...infer.engine.program import Program, Run
 from ...infer.engine.runtime import compiled
 from ...infer.fitted import Fitted
-from ...numerics.system import Context, Record
+from ...numerics.system import Context, Record, context_of
 from ...predict.fields import Label, one_subject
 from ...predict.prediction import typical_subject
 from ...primitives.sites import NOTE, Effect, ModelError
@@ -54,7 +54,7 @@ def _arguments(program: Program, name: str, batch: Batch, at: Linearisation) -> 
     def one(study: Study, record: Record, local: Array, path: Array) -> Array:
         run, context = (
             program.at(study, at.point, local),
-            Context(record.schedule.time, record.schedule.inputs),
+            context_of(record.schedule),
         )
         return jax.vmap(partial(arguments_at, run, name))(run.law.path.space.natural(path), context)
 

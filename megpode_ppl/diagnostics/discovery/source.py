@@ -180,11 +180,18 @@ def _doses(fit: Fitted, seen: Survey, known: _Parameters) -> list[str]:
     return written
 
 
+_WRITABLE = (
+    *("Additive", "Proportional", "Combined", "LogNormal", "StudentT"),
+    *("Poisson", "NegativeBinomial"),
+)
+
+
 def _errors(fit: Fitted) -> str:
     layout, written = fit.posterior.problem.program.layout, []
-    for kind, (_, df) in zip(layout.errors, layout.laws, strict=True):
-        if kind not in ("Additive", "Proportional", "Combined", "LogNormal", "StudentT"):
-            raise ModelError(f"The error model {kind} is your own, and cannot be written out.")
+    for kind, law in zip(layout.errors, layout.laws, strict=True):
+        if kind not in _WRITABLE:
+            raise ModelError(f"The likelihood {kind} cannot be written out.")
+        df = getattr(law, "df", np.inf)
         written.append(f"mp.{kind}({f'df={df:g}' * bool(np.isfinite(df))})")
     return f"[{', '.join(written)}]"
 

@@ -93,7 +93,7 @@ def _structure(program: Program, study: Study) -> Path:
 def survey(fit: Fitted) -> Survey:
     program, seen = fit.posterior.problem.program, visited(thinned(fit, _MOST_SUBJECTS))
     rows = evenly(len(seen[0]), _POINTS)
-    where = (seen[0][rows], Context(*(part[rows] for part in seen[1])))
+    where = (seen[0][rows], Context(*(part[rows] for part in seen[1][:2])))
 
     def drawn(population: Population, study: Study, local: NDArray) -> Values:
         values = in_blocks(program, partial(_values, program, study, where), population, local)

@@ -59,7 +59,8 @@ def residuals(fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = None)
     table = checks.residuals(fit) if table is None else table
     names = {"time": canvas.with_unit(fit, "time"), "individual": "individual prediction"}
     for (name, rows), row in zip(_by_output(fit, table), axes.reshape(-1, 3), strict=True):
-        whitened = "cwres" if "cwres" in rows and rows["cwres"].notna().any() else "wres"
+        known = (k for k in ("cwres", "wres", "npde") if k in rows and rows[k].notna().any())
+        whitened = next(known, "wres")
         pairs = (("time", "iwres"), ("individual", "iwres"), ("time", whitened))
         for (x, y), panel in zip(pairs, row, strict=True):
             _scatter(panel, rows[x], rows[y])
@@ -72,6 +73,7 @@ def npde(fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = None) -> N
     axes = canvas.panels(ax, 2 * len(fit.data.outputs), 2)
     table = checks.npde(fit) if table is None else table
     for (name, rows), pair in zip(_by_output(fit, table), axes.reshape(-1, 2), strict=True):
+        rows = rows.dropna(subset="npde")
         rank = np.arange(1, len(rows) + 1)
         order = special.betaincinv(rank, len(rows) + 1 - rank, [[0.025], [0.5], [0.975]])
         lower, middle, upper = special.ndtri(order)
@@ -94,7 +96,9 @@ def _statistics(ax: "Axes", rows: pd.DataFrame) -> dict[str, Any]:
         upper = part["upper"].fillna(shown.max()).where(inside)
         shade = canvas.band(ax, part["time"], lower, upper, colour, 0.3)
         entries["simulated median" if name == "50%" else "simulated"] = shade
-        line = ax.plot(part["time"], part["observed"], f".{style}", color=DATA, linewidth=1)
+        steps: Any = {"drawstyle": "steps-post", "marker": "", "linestyle": "-"}
+        drawn = steps if name == predictive.SURVIVAL else {"marker": ".", "linestyle": style}
+        line = ax.plot(part["time"], part["observed"], color=DATA, linewidth=1, **drawn)
         entries["observed median" if name == "50%" else "observed"] = line[0]
     if len(outside := rows[rows["outside"]]):
         ring = ax.plot(outside["time"], outside["observed"], "o", color=ALERT, fillstyle="none")
@@ -103,14 +107,14 @@ def _statistics(ax: "Axes", rows: pd.DataFrame) -> dict[str, Any]:
 
 
 def vpc_panels(table: pd.DataFrame) -> list[tuple[tuple, pd.DataFrame]]:
-    shares = table["statistic"].isin([predictive.BELOW, predictive.ABOVE])
+    shares = ~table["statistic"].str.endswith("%")
     return list(table.groupby(["output", table["statistic"].where(shares, "")], sort=False))
 
 
 def vpc(
     fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = None, **options: Any
 ) -> NDArray:
-    """A panel per output, and one more for each limit at which it is censored.
+    """A panel per output, and one for each share or survival curve.
 
     Lines are the data's percentiles, and bands the 95% range of those of simulated studies.
     `options` are those of `diagnostics.vpc`.
@@ -123,7 +127,9 @@ def vpc(
     for ((name, share), rows), panel in zip(parts, axes, strict=True):
         entries = _statistics(panel, rows)
         if share:
-            canvas.label(panel, time, f"share {share}", name)
+            canvas.label(
+                panel, time, share if share == predictive.SURVIVAL else f"share {share}", name
+            )
         else:
             canvas.scale_to(panel, rows["observed"].to_numpy())
             canvas.label(panel, time, canvas.with_unit(fit, name), title)

@@ -85,6 +85,13 @@ def _data(ax: "Axes", seen: Observations, colour: str) -> Any:
     return canvas.dots(ax, seen.time[~hidden], seen.value[~hidden], colour, crowd=len(hidden))
 
 
+def _values(ax: "Axes", fit: Fitted, seen: Observations, output: int, colour: str) -> Any:
+    """Beside a survival curve, an event is drawn at 0, and a subject that is free of it at 1."""
+    if fit.posterior.problem.program.layout.laws[output].kind == "event":
+        seen = seen._replace(**dict.fromkeys(("value", "lower", "upper"), 1 - seen.value))
+    return _data(ax, seen, colour)
+
+
 def _curve(ax: "Axes", drawn: xr.Dataset, colour: str) -> Any:
     canvas.band(ax, drawn["time"], drawn["lower"], drawn["upper"], colour)
     return ax.plot(drawn["time"], drawn["mean"], color=colour, linewidth=1.4)[0]
@@ -133,7 +140,13 @@ def subjects(
         for index, name in enumerate(names):
             colour = COLOURS[index % len(COLOURS)]
             entries[name] = _curve(panel, own.isel(output=index), colour)
-            _data(panel, take(seen, seen.output == index), colour if len(names) > 1 else DATA)
+            _values(
+                panel,
+                fit,
+                take(seen, seen.output == index),
+                index,
+                colour if len(names) > 1 else DATA,
+            )
         doses = take(doses, doses.time <= grid[-1])
         if len(doses.time):
             entries["dose"] = _doses(panel, doses.time, doses.duration)
@@ -167,7 +180,7 @@ def population(fit: Fitted, times: ArrayLike | None = None, *, ax: Any = None) -
         seen = take(first, first.output == index)
         lower, upper = (new[part][:, index] for part in ("lower", "upper"))
         entries = {
-            "data": _data(panel, seen, GUIDE),
+            "data": _values(panel, fit, seen, index, GUIDE),
             "95% of new subjects' values": canvas.band(panel, grid, lower, upper, LOCAL),
             "typical subject": panel.plot(grid, mean, color=POPULATION)[0],
             "its 95% interval": canvas.band(panel, grid, low, high, POPULATION, 0.3),

@@ -209,7 +209,8 @@ def _checks(fit: Fitted, evidence: Evidence) -> list[Block]:
         Block(
             "Weighted residuals",
             "The running mean should stay near zero, and about 95% of points between the dashes. "
-            "With an epsilon shrinkage above 0.3, IWRES can hide a wrong model.",
+            "With an epsilon shrinkage above 0.3, IWRES can hide a wrong model. For counts, "
+            "levels and events it is a randomised quantile residual.",
             of_values(plots.residuals, 3),
             _table(checks.epsilon_shrinkage(evidence.values).reset_index()),
         ),
@@ -222,7 +223,8 @@ def _checks(fit: Fitted, evidence: Evidence) -> list[Block]:
         Block(
             "Visual predictive check",
             "The data's 5th, 50th and 95th percentiles should stay within the bands, which "
-            "are simulated at the population's estimates.",
+            "are simulated at the population's estimates. So should any shares, and the "
+            "Kaplan-Meier curve of an event.",
             _vpc(part, evidence.vpc),
         ),
         Block(

@@ -8,6 +8,7 @@ import pandas as pd
 from ...auto.backtest import backtest_table
 from ...auto.description import Chosen, equations
 from ...infer.fitted import Fitted
+from ...numerics.likelihood import Law, Scatter
 from ..discovery.corrections import applies, corrections, verdict
 from .tables import tables
 
@@ -35,13 +36,18 @@ def remarks(fit: Fitted) -> tuple[str, ...]:
     return fit.notes
 
 
+def _named(kind: str, law: Law) -> str:
+    df = law.df if isinstance(law, Scatter) else math.inf
+    return getattr(law, "name", kind) + f" ({df:g} degrees of freedom)" * (df < math.inf)
+
+
 def summary(fit: Fitted) -> str:
     data, layout = fit.data, fit.posterior.problem.program.layout
     state = "converged" if fit.converged else "DID NOT CONVERGE"
     doses = f", {len(data.doses.time)} doses" if len(data.doses.time) else ""
     errors = ", ".join(
-        f"{name}: {kind}" + f" ({df:g} degrees of freedom)" * (df < math.inf)
-        for name, kind, (_, df) in zip(data.outputs, layout.errors, layout.laws, strict=True)
+        f"{name}: {_named(kind, law)}"
+        for name, kind, law in zip(data.outputs, layout.errors, layout.laws, strict=True)
     )
     lines = [
         f"MEGPODE fit by {fit.method}: {state}",

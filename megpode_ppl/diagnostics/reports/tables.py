@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ...auto.backbones import PoolModel, TrendModel
+from ...auto.backbones import ODDS, PoolModel, TrendModel
 from ...auto.default import DefaultModel
 from ...auto.description import Chosen
 from ...infer.engine.posterior import Random
@@ -67,6 +67,8 @@ def _factors(fit: Fitted, roles: tuple[str, ...]) -> list[pd.DataFrame]:
         if role == "signed":
             sd = fit.posterior.problem.study.scaling.outputs.sd[outputs.index(name)]
             lead, values, unit = f"shift of {name}", sd * np.log(values), _unit(fit, name)
+        if role == "odds":
+            lead, values = f"shift of the log odds of {name}", ODDS * np.log(values)
         found.append(_rows([f"{lead} at {level} = {knot:.3g}" for knot in knots], values, unit))
     return found
 
@@ -121,10 +123,14 @@ def _placed(fit: Fitted, name: str, table: pd.DataFrame) -> tuple[str, str, floa
     if name.endswith(".sd") and pd.notna(table["shrinkage"].get(name[:-3])):
         ours = isinstance(fit.model, PoolModel | DefaultModel)
         signed = isinstance(fit.model, PoolModel) and any(
-            role == "signed" and name == f"{output}.baseline.sd"
+            role in ("signed", "odds") and name == f"{output}.baseline.sd"
             for output, role in zip(outputs, fit.model.roles, strict=True)
         )
         return VARIATION, f"sd of {name[:-3]}", 1.0, "log scale" * (ours and not signed)
+    for site in fit.posterior.problem.program.layout.local:
+        if site.kind == "level" and name == f"{site.name.rpartition('_')[0]}_sd":
+            parameter, _, level = name.removesuffix("_sd").rpartition(".")
+            return VARIATION, f"sd of {parameter} by {level}", 1.0, ""
     if name.startswith("corr("):
         return VARIATION, name, 1.0, ""
     return TYPICAL, name, 1.0, _typical_unit(fit, name)

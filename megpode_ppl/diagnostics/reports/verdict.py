@@ -11,7 +11,7 @@ from ...auto.backtest import backtest_table, lost
 from ...infer.fitted import Fitted
 from .. import checks, predictive
 from ..dynamics import ode_defect
-from ..measurements import replicate
+from ..measurements import of_kind, replicate
 from ..subsets import thinned
 
 _MOST_SUBJECTS, _MOST_VALUES, _REPLICATES = 96, 4000, 512
@@ -45,8 +45,8 @@ def gather_evidence(fit: Fitted) -> Evidence:
     return Evidence(
         part,
         predicted.drop(columns="pit").join(ranked).assign(squared=checks.squared_errors(part)),
-        predictive.compare(part.data, simulated.values),
-        predictive.compare(part.data, simulated.values, predicted["population"].to_numpy()),
+        predictive.of_fit(part, simulated.values),
+        predictive.of_fit(part, simulated.values, predicted["population"].to_numpy()),
         ode_defect(fit),
     )
 
@@ -150,7 +150,7 @@ def findings(fit: Fitted, evidence: Evidence) -> list[Finding]:
         *_forecasts(fit),
         *([_obedience(evidence.defect)] if must_obey(fit) else []),
         *_errors(evidence.values),
-        *_noise(evidence.values),
+        *_noise(evidence.values[of_kind(evidence.part, "continuous")]),
         _resemblance(evidence.vpc),
         *_stability(evidence.values),
     ]

@@ -1,6 +1,7 @@
 """Learning a model's structure by tracing it, and refusing by name what cannot be handled."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -13,10 +14,23 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.ops.provenance import eval_provenance
 from numpyro.primitives import Messenger
 
-from ...design.study import Study
+from ...data.population import PopulationData
+from ...design.study import Study, Ungrouped, with_groups
 from ...primitives.distribution import KalmanMarginal
 from ...primitives.sites import NOTE, Effect, Hint, ModelError
-from .program import TRACING, Layout, Program, Site, alone, execute, flatten, is_prior_term, size
+from .native import GIVEN, AsEffects, Native, find_native, refuse, with_endpoints
+from .program import (
+    TRACING,
+    Layout,
+    Program,
+    Site,
+    alone,
+    execute,
+    flatten,
+    is_prior_term,
+    size,
+    split,
+)
 from .runtime import compiled
 
 _PROBE = 3
@@ -30,10 +44,6 @@ class PriorSummary(NamedTuple):
     centre: Array
     spread: Array
     trust_radius: Array
-
-
-def _refuse(name: str, reason: str) -> ModelError:
-    return ModelError(f"CoordinateAscent cannot handle the site {name!r}: {reason}")
 
 
 def _unwrapped(law: Any) -> Any:
@@ -54,13 +64,13 @@ def _quartiles(name: str, prior: Any, free: Callable) -> Array:
         try:
             draws = prior.sample(jax.random.key(0), (201,))
         except NotImplementedError:
-            raise _refuse(name, "its prior is improper. Give it a wide proper one.") from None
+            raise refuse(name, "its prior is improper. Give it a wide proper one.") from None
         return jnp.quantile(jax.vmap(free)(draws), levels, axis=0)
 
 
 def _summary(name: str, prior: Any, hint: Hint | None) -> PriorSummary:
     if prior.support.is_discrete:
-        raise _refuse(name, "it is discrete. Fit one model for each of its values instead.")
+        raise refuse(name, "it is discrete. Fit one model for each of its values instead.")
     free = biject_to(prior.support).inv
     if hint is not None and hint.summary is not None:
         start, centre = (free(jnp.broadcast_to(v, prior.shape())) for v in hint.summary[:2])
@@ -79,6 +89,7 @@ class _Survey(Messenger):
         self.summaries: dict[str, PriorSummary] = {}
         self.free: list[Site] = []
         self.foreign = False
+        self.trace: dict = {}
         self.notes: list[Effect] = []
         self.effects: dict[bool, list[Site]] = {False: [], True: []}
         super().__init__()
@@ -86,17 +97,18 @@ class _Survey(Messenger):
     def process_message(self, message: dict) -> None:
         name = message.get("name", "")
         if message["type"] in ("param", "mutable"):
-            raise _refuse(name, "it has no prior. Declare it with numpyro.sample.")
+            raise refuse(name, "it has no prior. Declare it with numpyro.sample.")
         if message["type"] != "sample":
             return
         prior, note = message["fn"], message["infer"].get(NOTE)
         self.foreign |= note is None and not isinstance(prior, KalmanMarginal)
         if message["value"] is not None:
+            message["infer"] = message["infer"] | {GIVEN: True}
             return
         if isinstance(_unwrapped(prior), KalmanMarginal):
-            raise _refuse(name, "its data were replaced by a draw. Fit the conditioned model.")
+            raise refuse(name, "its data were replaced by a draw. Fit the conditioned model.")
         if message["cond_indep_stack"] and note is not None:
-            raise _refuse(name, "it is inside a plate. The primitives cover all subjects already.")
+            raise refuse(name, "it is inside a plate. The primitives cover all subjects already.")
         if isinstance(note, Effect):
             message["value"] = jnp.zeros(prior.shape())
             centred = jax.eval_shape(note.unwhiten, message["value"]).shape[note.local :]
@@ -113,24 +125,28 @@ class _Survey(Messenger):
         self.free.append(Site(name, summary.start.shape, kind, labels))
 
 
-def _survey(model: Callable, study: Study) -> tuple[_Survey, str, KalmanMarginal]:
+def _survey(model: Callable, study: Study, native: Native) -> tuple[_Survey, str, KalmanMarginal]:
     survey = _Survey()
-    with TRACING, handlers.trace() as trace, survey:
+    with TRACING, handlers.trace() as trace, survey, AsEffects(native.effects):
         model(study)
-    found = []
+    found, survey.trace = [], trace
     for name, site in trace.items():
         inner = _unwrapped(site.get("fn"))
         if isinstance(inner, KalmanMarginal):
             if inner is not site["fn"] or site["scale"] is not None:
-                raise _refuse(name, "it is scaled, masked or in a plate. Observe it plainly.")
+                raise refuse(name, "it is scaled, masked or in a plate. Observe it plainly.")
             if site["value"] is not inner.observed:
-                raise _refuse(name, "its value was replaced. Change the table instead.")
+                raise refuse(name, "its value was replaced. Change the table instead.")
             found.append(name)
     if len(found) > 1:
-        raise _refuse(found[1], "a model observes once. Give one observe() all the outputs.")
+        raise refuse(found[1], "a model observes once. Give one observe() all the outputs.")
     if not found:
         raise ModelError("The model observes nothing: end it with observe(name, path, data).")
-    return survey, found[0], trace[found[0]]["fn"]
+    return (
+        survey,
+        found[0],
+        with_endpoints(trace[found[0]]["fn"], [trace[n] for n in native.endpoints]),
+    )
 
 
 class _Blank(Messenger):
@@ -143,21 +159,25 @@ class _Blank(Messenger):
             note.value = jnp.zeros(jax.eval_shape(note.unwhiten, message["value"]).shape)
 
 
-def _parameter_names(model: Callable, study: Study, survey: _Survey) -> frozenset[str]:
+def _parameter_names(
+    model: Callable, study: Study, survey: _Survey, native: Native
+) -> frozenset[str]:
     """The sites that reach a subject's coefficients other than by scaling an effect."""
     effects = {site.name: site for sites in survey.effects.values() for site in sites}
 
     def reached(**values: Any) -> tuple:
         free = {site.name: values[site.name] for site in survey.free}
-        run = execute(model, values["/"], free, {name: values[name] for name in effects}, {})
+        given = (model, native, values["/"], free)
+        run = execute(*given, {name: values[name] for name in effects}, {})
         with TRACING, _Blank():
-            coefficients = execute(model, values["/"], free, {}, {}).law.coefficients
+            coefficients = execute(*given, {}, {}).law.coefficients
         system, trace = run.system, run.trace
-        scales = [system.diffusion, system.slack, system.prior, [n[:2] for n in system.noises]]
+        scales = [system.diffusion, system.slack, system.prior, [n.scales for n in system.noises]]
         scales += [
             trace[n]["infer"][NOTE].unwhiten(jnp.ones(trace[n]["fn"].shape())) for n in effects
         ]
-        terms = {n: s["fn"].log_prob(s["value"]) for n, s in trace.items() if is_prior_term(s)}
+        priors = {n: s for n, s in trace.items() if is_prior_term(s) and n not in native.endpoints}
+        terms = {n: s["fn"].log_prob(s["value"]) for n, s in priors.items()}
         return coefficients, scales, terms
 
     shapes = {
@@ -169,9 +189,16 @@ def _parameter_names(model: Callable, study: Study, survey: _Survey) -> frozense
     )
     for name, sources in terms.items():
         for source in sorted(sources & set(effects)):
-            raise _refuse(name, f"it depends on the effect {source!r}.")
+            raise refuse(
+                name,
+                f"it depends on the effect {source!r}, as only an observed site with one "
+                "value for each subject may.",
+            )
+    for name in native.effects:
+        if f"{name}.effect" in scaling:
+            raise refuse(name, "it sets the sd of another effect. Multiply a unit normal by it.")
     for name in sorted(located & scaling - {"/"}):
-        raise _refuse(name, "it sets both the dynamics and a scale. Use two sites.")
+        raise refuse(name, "it sets both the dynamics and a scale. Use two sites.")
     return located
 
 
@@ -180,13 +207,14 @@ def _probe(study: Study, subjects: int) -> Study:
 
 
 def _layout(model: Callable, single: Study, several: Study) -> Layout:
-    survey, observed, law = _survey(model, single)
+    native = Native()
+    survey, observed, law = _survey(model, single, native)
     located: frozenset = frozenset()
     if survey.foreign:
-        for one, more in zip(survey.free, _survey(model, several)[0].free, strict=True):
-            if one.shape != more.shape:
-                raise _refuse(one.name, "it has a value per subject. Use random_effect for that.")
-        located = _parameter_names(model, single, survey)
+        native = find_native(survey.trace, _survey(model, several, native)[0].trace, _PROBE)
+        if any(native):
+            survey, observed, law = _survey(model, single, native)
+        located = _parameter_names(model, single, survey, native)
     states, field = law.path.space.states, law.path.field
     corrective = field is not None and field.corrective
     parameters = tuple(site for site in survey.free if site.name in located)
@@ -201,7 +229,7 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
         positive=tuple(state.positive or state.warped for state in states),
         learned_start=tuple(state.initial is None for state in states),
         grid_options=law.path.grid_options,
-        laws=tuple((noise.log, noise.df) for noise in law.system.noises),
+        laws=tuple(noise.law for noise in law.system.noises),
         errors=tuple(type(error).__name__ for error in law.errors),
         strict=tuple(error.needs_positive for error in law.errors),
         normalised=law.system.slack is None,
@@ -213,6 +241,9 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
         open=field is not None and field.open and field.correction is None,
         added=law.path.added,
         functions=tuple((n.function.name, n.function.labels) for n in survey.notes if n.function),
+        residual_rows=law.system.residual_rows,
+        native=native,
+        endpoints=tuple(each.law for each in law.system.endpoints),
     )
 
 
@@ -224,17 +255,51 @@ def _discover(model: Callable, structure: Any, leaves: tuple) -> Program:
     return Program(model, found[0])
 
 
+@compiled(work="little")
+def _moves_coefficients(program: Program, study: Study) -> tuple[Array, ...]:
+    """Which parameters do, for a subject with no effects and for one with some."""
+    hypers, parameters, shared, local = (jnp.zeros(size(sites)) for sites in program.layout.sites)
+
+    def params(parameters: Array, local: Array) -> Array:
+        return program.run(study, hypers, parameters, shared, local).law.coefficients.params
+
+    slopes = (jax.jacfwd(params)(parameters + 0.1, local + unit) for unit in (0.0, 1.0))
+    return tuple((slope != 0).any((0, 1)) for slope in slopes)
+
+
+def _with_scales_as_hypers(program: Program, study: Study) -> Program:
+    """A site that only multiplies effects, as omega does in exp(omega * eta), is their scale."""
+    layout = program.layout
+    moves = _moves_coefficients(program, _probe(study, _PROBE))
+    without, under = (split(layout.parameters, np.asarray(each)) for each in moves)
+    scales = tuple(s for s in layout.parameters if under[s.name].any() > without[s.name].any())
+    rest = tuple(site for site in layout.parameters if site not in scales)
+    return Program(program.model, layout._replace(hypers=layout.hypers + scales, parameters=rest))
+
+
 def discover(model: Callable, study: Study) -> Program:
     leaves, structure = jax.tree.flatten((_probe(study, 1), _probe(study, _PROBE)))
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    return _discover(model, structure, shapes)
+    program = _discover(model, structure, shapes)
+    return _with_scales_as_hypers(program, study) if program.layout.native.effects else program
+
+
+def discover_on(
+    model: Callable, study: Study, data: PopulationData, fitted: PopulationData
+) -> tuple[Program, Study]:
+    """With the study, to which the groups that the model asks for are added."""
+    try:
+        return discover(model, replace(study, tails=None)), study
+    except Ungrouped as asked:
+        study = with_groups(study, asked.args[0], data, fitted)
+    return discover_on(model, study, data, fitted)
 
 
 @compiled(work="little")
 def _summaries(program: Program, study: Study) -> tuple[PriorSummary, PriorSummary, Array]:
     layout = program.layout
     first = alone(study, jax.tree.map(lambda column: column[0], study.subjects))
-    survey, _, law = _survey(program.model, first)
+    survey, _, law = _survey(program.model, first, layout.native)
     summaries = survey.summaries
     hypers, parameters = (
         PriorSummary(

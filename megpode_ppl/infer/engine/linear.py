@@ -19,6 +19,7 @@ from ...numerics import blocks, kalman
 from ...numerics.collocation import Linearised, linearise
 from ...numerics.symmetric import eigh
 from ...numerics.system import Coefficients, Record, System, restore
+from ...primitives.distribution import measured_states
 from .chunks import Batch, Chunk
 from .problem import Gaussian, Linearisation, Problem, over_subjects
 from .program import CentredEffects, Move, Point, Program, size
@@ -77,7 +78,7 @@ _compact.defvjp(lambda *args: (_compact(*args), args[2]), _spread_back)
 
 
 def _data_rows(innovation: Array, record: Record) -> Array:
-    """The innovations of the measured cells, and of the published model's collocation rows."""
+    """The innovations of the measured cells, and of any further rows at every node."""
     present, width = record.measured.present, innovation.shape[-1]
     cells, rest = (part.reshape(-1, width) for part in jnp.split(innovation, [present.shape[1]], 1))
     return jnp.concatenate([_compact(cells, record.rows, present.ravel()), rest])
@@ -86,9 +87,8 @@ def _data_rows(innovation: Array, record: Record) -> Array:
 def _annealed(program: Program, study: Study, system: System) -> NDArray:
     """States that the data hold in place, or that a GP drives. Any other would only wander."""
     driven = {index for term in system.terms for index in term.components}
-    return np.array(
-        [k in driven or s in study.outputs for k, s in enumerate(program.layout.states)]
-    )
+    measured = measured_states(system, study.outputs, program.layout.states)
+    return measured | np.isin(np.arange(len(measured)), list(driven))
 
 
 class Conditions(NamedTuple):

@@ -33,9 +33,10 @@ class Progress(NamedTuple, Generic[Inner]):
 
 class Method(Protocol):
     """Only a method that `has_evidence` can choose between models, and only a `scalable` one can be
-    sharded or checkpointed."""
+    sharded or checkpointed. `stalled` is the warning for a search that has."""
 
     name: str
+    stalled: str
     formulation: Formulation
     has_evidence: bool
     scalable: bool

@@ -10,19 +10,19 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from ...data.population import PopulationData
+from ...data.population import DataError, PopulationData
 from ...design.grid import changed, fitting_grid
 from ...design.padding import guess_at
 from ...design.study import Study, Subjects
 from ...numerics.likelihood import Tails, tails_of
 from ...numerics.system import Record
 from ...primitives.distribution import first_path
-from ...primitives.observe import check_positive
+from ...primitives.likelihoods.support import check_support, in_words, outside
 from .chunks import Batch, Chunk, by_node, make_chunks
 from .communicator import Communicator
-from .discovery import PriorSummary, discover, prior_summaries
+from .discovery import PriorSummary, discover_on, prior_summaries
 from .program import Point, Program, alone, size
-from .runtime import each
+from .runtime import compiled, each
 from .signature import signed
 
 
@@ -105,15 +105,41 @@ class Gaussian(NamedTuple):
     root: Float[NDArray, "shared shared"]
 
 
+@compiled(work="little")
+def _endpoint_values(program: Program, study: Study) -> list[Array]:
+    trace = program.run(study, *(np.zeros(size(sites)) for sites in program.layout.sites)).trace
+    return [trace[name]["value"] for name in program.layout.native.endpoints]
+
+
+def _check_endpoints(program: Program, study: Study, data: PopulationData) -> None:
+    layout = program.layout
+    values = _endpoint_values(program, study) if layout.endpoints else []
+    for name, law, value in zip(layout.native.endpoints, layout.endpoints, values, strict=True):
+        value, support = np.asarray(value, float), law.support
+        for row in np.flatnonzero(outside(support, value, float(support.high)))[:1]:
+            raise DataError(
+                f"Subject {data.subjects[row]!r} has the endpoint {name} = {value[row]:g}, but its "
+                f"distribution gives only {in_words(support)}."
+            )
+
+
 def set_up(
-    model: Callable, data: PopulationData, study: Study, nodes: NDArray | None = None
+    model: Callable,
+    data: PopulationData,
+    study: Study,
+    nodes: NDArray | None = None,
+    fitted: PopulationData | None = None,
 ) -> Problem:
+    """`fitted` is the study that the population came from, if that is another."""
     with jax.enable_x64(True):
-        program = discover(model, replace(study, tails=None))
-        tails = Tails(*np.transpose([tails_of(df) for _, df in program.layout.laws]))
+        program, study = discover_on(model, study, data, fitted or data)
+        tails = Tails(
+            *np.transpose([tails_of(getattr(law, "df", np.inf)) for law in program.layout.laws])
+        )
         study = replace(study, tails=None if study.description.censored else tails)
         hypers, parameters = prior_summaries(program, study)
-    check_positive(program.layout.strict, data)
+    check_support(program.layout.laws, program.layout.strict, data)
+    _check_endpoints(program, study, data)
     if nodes is None:
         nodes = fitting_grid(data, study.scaling, program.layout.grid_options)
     return Problem(program, data, study, nodes, hypers, parameters)

@@ -16,9 +16,11 @@ from numpyro.primitives import Messenger
 
 from ...design.grid import GridOptions
 from ...design.study import Study, Subjects
+from ...numerics.likelihood import Law
 from ...numerics.system import Coefficients, System
 from ...primitives.distribution import KalmanMarginal
 from ...primitives.sites import NOTE, Effect
+from .native import AsEffects, Native, with_endpoints
 
 # NumPyro keeps one stack of handlers for the whole process, so threads must take turns at it.
 TRACING = threading.RLock()
@@ -48,7 +50,7 @@ class Layout(NamedTuple):
     A drawn path is `solved` from its drawn dynamics if the field has parameters or a state is
     bounded. Otherwise the field is linear in all that is drawn, and the linearised path serves.
     A path is `noisy` if its steps are. `open` is as for a field and `added` for a path, and
-    `functions` lists the learned ones with their arguments.
+    `functions` lists the learned ones with their arguments. `residual_rows` is as for a system.
     """
 
     hypers: Sites
@@ -60,7 +62,7 @@ class Layout(NamedTuple):
     positive: tuple[bool, ...]
     learned_start: tuple[bool, ...]
     grid_options: GridOptions
-    laws: tuple[tuple[bool, float], ...]
+    laws: tuple[Law, ...]
     errors: tuple[str, ...]
     strict: tuple[bool, ...]
     normalised: bool
@@ -72,6 +74,9 @@ class Layout(NamedTuple):
     open: bool
     added: int
     functions: tuple[tuple[str, tuple[str, ...]], ...]
+    residual_rows: tuple[bool, ...]
+    native: Native
+    endpoints: tuple[Law, ...]
 
     @property
     def sites(self) -> tuple[Sites, Sites, Sites, Sites]:
@@ -155,6 +160,7 @@ class Run(NamedTuple):
     law: KalmanMarginal
     trace: dict
     log_jacobian: dict[str, Array]
+    endpoints: tuple[str, ...] = ()
 
     @property
     def system(self) -> System:
@@ -169,7 +175,7 @@ class Run(NamedTuple):
         """Of the unconstrained values, with any factors, but without the effects or the data."""
         total = jnp.zeros(())
         for name in self.trace if only is None else [site.name for site in only]:
-            if is_prior_term(site := self.trace[name]):
+            if is_prior_term(site := self.trace[name]) and name not in self.endpoints:
                 scale = 1.0 if site["scale"] is None else site["scale"]
                 total += jnp.sum(scale * site["fn"].log_prob(site["value"]))
                 total += self.log_jacobian.get(name, 0.0)
@@ -182,12 +188,15 @@ def is_prior_term(site: dict) -> bool:
     return not isinstance(site["infer"].get(NOTE), Effect)
 
 
-def execute(model: Callable, study: Study, free: dict, units: dict, centred: dict) -> Run:
+def execute(
+    model: Callable, native: Native, study: Study, free: dict, units: dict, centred: dict
+) -> Run:
     assigned = _Assign(free, units, centred)
-    with TRACING, handlers.trace() as trace, assigned:
+    with TRACING, handlers.trace() as trace, assigned, AsEffects(native.effects):
         model(study)
-    laws = [s["fn"] for s in trace.values() if isinstance(s.get("fn"), KalmanMarginal)]
-    return Run(laws[0], trace, assigned.log_jacobian)
+    law = next(s["fn"] for s in trace.values() if isinstance(s.get("fn"), KalmanMarginal))
+    law = with_endpoints(law, [trace[name] for name in native.endpoints])
+    return Run(law, trace, assigned.log_jacobian, native.endpoints)
 
 
 class Program(NamedTuple):
@@ -213,7 +222,7 @@ class Program(NamedTuple):
         if centred:
             added = split(layout.shared, centred["common"], centred=True)
             added |= split(layout.local, centred["own"], centred=True)
-        return execute(self.model, study, free, units, added)
+        return execute(self.model, layout.native, study, free, units, added)
 
     def still(self) -> Move:
         sizes = (size(sites) for sites in self.layout.sites[1:])

@@ -8,7 +8,7 @@ import hashlib
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,9 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array
 
 from ...design.study import Study
-from ...numerics.system import Context
+from ...numerics.likelihood import Law, Measured
+from ...numerics.likelihood.wrapped import Wrapped
+from ...numerics.system import Context, Outcome
 from ...primitives.sites import NOTE, Effect
 from .executables.cache import contents
 from .program import Program, Run, Sites, size
@@ -38,13 +40,32 @@ _VERSIONED = (
 _VERSIONED += (_JAX / "lax" / "other.py",)
 
 
+def _of_law(law: Law, arguments: tuple, value: Array) -> tuple:
+    """Its repr holds no code of the user's distribution, so that is traced."""
+    if not isinstance(law, Wrapped):
+        return repr(law), arguments
+    traced = (
+        law.log_mass(arguments, Measured(value, -value, 2 * value, value > 0)),
+        law.mean_of(arguments),
+    )
+    return repr(replace(law, structure=None)), arguments, traced, law.variance_of(arguments)
+
+
 def _seen(
     run: Run, parameters: Sites, x: Array, params: Array, context: Context, route: Array
 ) -> tuple:
     """Each function of the model is called on free arguments, so that all of it is traced."""
     system, space = run.system, run.law.path.space
     given = jax.tree.map(lambda part: jnp.stack([part, 2 * part]), context)
+    own = run.coefficients._replace(params=params)
     called = {
+        "noises": [
+            (_of_law(each.law, system.arguments(k, x, own, context), context.time), each.scales)
+            if isinstance(each, Outcome)
+            else each
+            for k, each in enumerate(system.noises)
+        ],
+        "endpoints": [_of_law(each.law, *each.given(params)[::-1]) for each in system.endpoints],
         "mean": system.mean(x, params, context),
         "declared": system.declared and system.declared(x, params, context),
         "terms": [(term.features(x, context), term[1:]) for term in system.terms],
@@ -101,13 +122,13 @@ def _signature(program: Program, study: Study) -> str | None:
         },
         np.zeros(len(layout.states)),
         np.zeros(()),
-        Context(np.zeros(()), np.zeros(len(study.description.inputs))),
+        Context(np.zeros(()), np.zeros(len(study.description.inputs)), np.zeros((), int)),
         np.zeros(2, int),
     )
     code = None if _has_own_derivatives(traced.jaxpr.jaxpr) else contents(traced.lower())
     # The jaxpr shows what the lowered code does not, such as a `stop_gradient`.
     # Compiled code knows the errors only through the model.
-    layout = layout._replace(laws=(), errors=())
+    layout = layout._replace(laws=(), errors=(), endpoints=())
     parts = (_SOURCE, numpyro.__version__, np.__version__, layout, fixed, str(traced.jaxpr), code)
     return hashlib.sha256(repr(parts).encode()).hexdigest() if code else None
 

@@ -91,6 +91,11 @@ def _progress(problem: Problem, search: Search, doubts: list[str] | None = None)
 class Joint:
     approach: Approach = field(default_factory=Approach)
     name = "joint"
+    stalled = (
+        "The fit did not converge: no step raises its objective, yet the gradient is not small. A "
+        "kink in the model (a lag, a threshold) or a subject with two equally good paths can do "
+        "this. Try other starting values, or a smoother or simpler model."
+    )
     formulation = MARKOV
     has_evidence = scalable = True
 

@@ -98,7 +98,9 @@ def respond_chunk(
         repair, move = restore(move[:, : path.shape[-1]], model.order).transpose(2, 0, 1)
         step = Subjects(own[:, 1] - own[:, 0], change.local[1] - change.local[0], move)
         residual = restore(filtered.innovation[..., 1], model.order)
-        misfit = (residual**2).sum() + (own[:, 1] ** 2).sum()
+        kept = program.layout.residual_rows
+        judged = np.append(kept, np.ones(residual.shape[1] - len(kept), bool))
+        misfit = (residual[:, judged] ** 2).sum() + (own[:, 1] ** 2).sum()
         return start, step, Subjects(0 * own[:, 0], 0 * local, repair), misfit, shift, residual
 
     both = jnp.stack([units, best], -1)

@@ -71,7 +71,7 @@ class Chains:
         )
         self._advance = compiled(0, work="much")(advance)
         self._draw = compiled(0)(lambda flat, *noise: target.draw(unravel(flat), *noise))
-        rows = len(start.problem.data.outputs) + len(target.layout.states)
+        rows = len(target.layout.residual_rows) + len(target.layout.states)
         self._noises = [(*target.place.rows.shape, n) for n in (target.chain_size, rows)]
         self._start, self._warmup, self._size = start, warmup, len(origin)
         self._rngs = [np.random.default_rng([seed, number]) for number in range(count)]

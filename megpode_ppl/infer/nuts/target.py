@@ -109,7 +109,7 @@ class Target:
         )
         free |= {f"{layout.observed}.shocks": shocks} if shocks.size else {}
         units = split(layout.shared, population.shared) | split(layout.local, local)
-        return execute(self.program.model, self.study, free, units, {})
+        return execute(self.program.model, layout.native, self.study, free, units, {})
 
     def potential(self, position: Position) -> Array:
         population, local, log_jacobian = self.unpack(position)

@@ -46,7 +46,19 @@ def rate(prior=None):
 
 def per_subject(data):
     with numpyro.plate("subjects", data.num_subjects):
-        own = rate()
+        own = rate(dist.Gamma(2.0, 2.0))
+    decay(data, own)
+
+
+def in_a_loop(data):
+    decay(
+        data, jnp.stack([numpyro.sample(f"k{n}", dist.Normal()) for n in range(data.num_subjects)])
+    )
+
+
+def foreign_endpoint(data):
+    own = mp.random_effect("k", data, dist.LogNormal())
+    numpyro.sample("end", dist.Normal(own), obs=np.ones(4))
     decay(data, own)
 
 
@@ -79,6 +91,8 @@ REFUSED = [
     (lambda data: decay(data, rate(IMPROPER)), "k", "improper"),
     (lambda data: decay(data, error=mp.Additive(IMPROPER)), "y.sd", "improper"),
     (per_subject, "k", "per subject"),
+    (in_a_loop, "k1", "loop"),
+    (foreign_endpoint, "end", "mp.covariate"),
     (primitive_in_a_plate, "x.start", "plate"),
     (handlers.condition(decay, {"y": np.ones(12)}), "y", "replaced"),
     (handlers.substitute(decay, {"y": np.ones(12)}), "y", "replaced"),

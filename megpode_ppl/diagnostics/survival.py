@@ -1,0 +1,66 @@
+"""The Kaplan-Meier curve of the first events, beside those of simulated studies."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from numpy.typing import NDArray
+
+from ..data.population import take
+from ..infer.fitted import Fitted
+from ..predict.plans import at_times
+from ..predict.projection import gather, project
+from .measurements import replicating, window
+
+_TIMES, _STUDIES = 49, 256
+# Beyond where so few are at risk, a curve says little.
+_FEWEST_AT_RISK = 3
+
+
+def kaplan_meier(time: NDArray, event: NDArray, at: NDArray) -> NDArray:
+    """Of those with one time, the events come first."""
+    order = np.lexsort((~event, time))
+    survival = np.cumprod(1 - event[order] / np.arange(len(time), 0, -1))
+    return np.append(1.0, survival)[np.searchsorted(time[order], at, "right")]
+
+
+def first_events(fit: Fitted, output: int) -> pd.DataFrame:
+    """By subject, in its first occasion: the `time` of its first event, or else its last."""
+    seen = fit.data.observations
+    seen = take(seen, (seen.output == output) & (seen.occasion == 0))
+    rows = pd.DataFrame({"subject": seen.subject, "time": seen.time, "event": seen.value > 0})
+    before = rows.groupby("subject")["event"].cumsum() - rows["event"]
+    return rows[before == 0].groupby("subject").last()
+
+
+def _watched_until(time: NDArray, event: NDArray, rng: np.random.Generator) -> NDArray:
+    """One who had the event is given a later time of censoring, from the curve of those."""
+    ends = np.append(np.unique(time[~event]), time.max())
+    still = np.append(kaplan_meier(time, ~event, ends[:-1]), 0.0)
+    luck = kaplan_meier(time, ~event, time) * rng.random(len(time))
+    return np.where(event, ends[np.searchsorted(-still, -luck)], time)
+
+
+def survival_curves(
+    fit: Fitted, output: int, *, population_uncertainty: bool
+) -> tuple[NDArray, NDArray, Float[NDArray, "time study"]]:
+    """Times, how many are at risk at each, and the curves of the data and then of the studies."""
+    first = first_events(fit, output)
+    time, event = first["time"].to_numpy(), first["event"].to_numpy(bool)
+    grid = np.linspace(window(fit.data)[0], time.max(), _TIMES)
+    posterior, source = replicating(fit, population_uncertainty=population_uncertainty)
+    random = source(fit.seed + 1, _STUDIES, paired=False)
+    asked = (posterior, at_times(fit.data, grid, 1), random, lambda p: p.arguments(output)[0])
+    drawn = gather(project(*asked, who="new")).reshape(-1, _TIMES, _STUDIES)[first.index]
+    hazard = -np.log(np.minimum.accumulate(drawn, 1).clip(1e-300))
+    rng = random.stream("events")
+    luck = rng.standard_exponential((len(time), 1, _STUDIES))
+    step = (hazard < luck).sum(1, keepdims=True).clip(1, _TIMES - 1)
+    below, above = (np.take_along_axis(hazard, index, 1) for index in (step - 1, step))
+    share = ((luck - below) / np.maximum(above - below, 1e-300)).clip(0, 2)
+    curves = [kaplan_meier(time, event, grid)]
+    for happens in (grid[step - 1] + share * (grid[1] - grid[0]))[:, 0].T:
+        until = _watched_until(time, event, rng)
+        curves.append(kaplan_meier(np.minimum(happens, until), happens <= until, grid))
+    at_risk = (time >= grid[:, None]).sum(1)
+    shown = at_risk >= min(_FEWEST_AT_RISK, len(time))
+    return grid[shown], at_risk[shown], np.transpose(curves)[shown]

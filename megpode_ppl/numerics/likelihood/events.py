@@ -1,0 +1,89 @@
+"""Times to an event. A value is 1 for an event at its time, and 0 for none since the last value.
+
+With the cumulative hazard H and the hazard h, a path's log likelihood is the sum of log h over its
+events, less H at its last value.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from ..schedule import latest
+from .law import Arguments, Kind, Law, Measured, Quadratic, Stage, Support, quadratic
+from .law import softly_positive as positive
+
+_NO_HAZARD = 1e-9
+# An event that is not a path's last has no curvature of its own in log H, but its row needs some.
+_LEAST_CURVATURE = 1e-4
+
+
+@dataclass(frozen=True)
+class Hazard(Law):
+    """The arguments are the survival exp(-H), log H, and log(h / H).
+
+    In log H the likelihood is a Poisson count's, and it is linear in the last argument.
+    """
+
+    @property
+    def kind(self) -> Kind:
+        return "event"
+
+    @property
+    def support(self) -> Support:
+        return Support(0, 1, whole=True)
+
+    @property
+    def moving(self) -> tuple[int, ...]:
+        return (1, 2)
+
+    def arguments(self, cumulative: Array, rate: Array, time_unit: Array) -> Arguments:
+        """From H, and its rate of change in standardised time."""
+        total, log_rate = positive(cumulative, _NO_HAZARD), jnp.log(positive(rate, _NO_HAZARD))
+        return jnp.exp(-total), jnp.log(total), log_rate - jnp.log(total * time_unit)
+
+    def counted(self, measured: Measured, time: Array, occasion: Array) -> Measured:
+        """Events count, and each path's last value, which is marked by an infinite upper bound."""
+        value, present = measured.value, measured.present
+        following = jnp.append(len(time) - 1 - latest(present[::-1])[::-1][1:], len(time))
+        last = present & (jnp.append(occasion, -1)[following] != occasion)
+        followed = last & ((time > time[0]) | (occasion > 0))
+        return Measured(
+            value, value, jnp.where(last, jnp.inf, value), present & (value > 0) | followed
+        )
+
+    def expand(self, arguments: Arguments, measured: Measured, stage: Stage) -> Quadratic:
+        (_, log_total, log_ratio), event = arguments, measured.value
+        total = jnp.where(jnp.isinf(measured.upper), jnp.exp(log_total), 0.0)
+        root = jnp.sqrt(total + event * (stage.blend + _LEAST_CURVATURE) + _NO_HAZARD)
+        weight, target = jnp.diag(jnp.stack([root, event])), [(event - total) / root, event]
+        return quadratic(weight, jnp.stack(target), event * (log_total + log_ratio) - total)
+
+    def sample(self, arguments: Arguments, key: Array) -> Array:
+        return 1.0 * (jax.random.uniform(key) > arguments[0])
+
+    def since(self, arguments: Arguments, follows: NDArray) -> Arguments:
+        """With H counted from the row before, for the rows that `follows` marks."""
+        total = np.exp(arguments[1])
+        own = np.maximum(total - follows[:, None] * np.roll(total, 1, 0), _NO_HAZARD)
+        return np.exp(-own), np.log(own), arguments[1] + arguments[2] - np.log(own)
+
+    def log_likelihood(self, arguments: Arguments, measured: Measured) -> NDArray:
+        return measured.value * (arguments[1] + arguments[2]) - np.exp(arguments[1])
+
+    def cdf(self, arguments: Arguments, value: NDArray) -> NDArray:
+        return np.where(value < 0, 0.0, np.where(value < 1, arguments[0], 1.0))
+
+    def ranks(self, arguments: Arguments, measured: Measured) -> tuple[NDArray, NDArray]:
+        """Of the time of the event, which may be censored."""
+        return 1 - arguments[0], np.where(measured.value > 0, 1 - arguments[0], 1.0)
+
+    def variance(self, arguments: Arguments) -> NDArray:
+        return arguments[0] * (1 - arguments[0])
+
+    def measure(self, arguments: Arguments, rng: np.random.Generator) -> NDArray:
+        """Whether the event has happened."""
+        return 1.0 * (rng.random(np.shape(arguments[0])) > arguments[0])

@@ -1,0 +1,23 @@
+"""How outputs are measured: what `observe` takes as `error=`."""
+
+from .errors import Additive, Combined, Likelihood, LogNormal, Proportional, StudentT
+from .naming import ERRORS, Errors, per_output
+from .outcomes import Bernoulli, Binomial, Event, NegativeBinomial, Ordinal, Poisson
+
+__all__ = [
+    "ERRORS",
+    "Additive",
+    "Bernoulli",
+    "Binomial",
+    "Combined",
+    "Errors",
+    "Event",
+    "Likelihood",
+    "LogNormal",
+    "NegativeBinomial",
+    "Ordinal",
+    "Poisson",
+    "Proportional",
+    "StudentT",
+    "per_output",
+]

@@ -1,0 +1,22 @@
+"""Yes or no: log odds that fall in a straight line, faster under one treatment.
+
+The patients differ so much that the fit warns of its approximation. `fit.mcmc()` has none.
+
+megpode fit toenail.csv --model models/toenail.py --out fit.nc
+"""
+
+import numpyro
+import numpyro.distributions as dist
+
+import megpode_ppl as mp
+
+
+def model(data):
+    start = mp.random_effect("intercept", data, dist.Normal(0, 5), kind="normal")
+    slope = numpyro.sample("slope", dist.Normal(0, 1))
+    slope += numpyro.sample("treated", dist.Normal(0, 1)) * mp.covariate("treatment", data)
+    states = [mp.State("log_odds", initial=start, scale=3.0)]
+    equations = {"mean": lambda x, p: p.slope, "params": {"slope": slope}}
+    field = mp.hierarchical_field("f", data, states=states, **equations, shared=None, local=None)
+    path = mp.collocation("ode", mp.iwp_trajectory("x", data, states=states), field)
+    mp.observe("y", path, data, output=lambda x, p: x, error=mp.Bernoulli())
