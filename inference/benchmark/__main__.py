@@ -7,10 +7,10 @@ from itertools import product
 from pathlib import Path
 
 from .ablations import ABLATIONS, VARIANTS, settings
-from .methods import METHODS
+from .methods import METHODS, TUNING, TUNING_SYSTEMS
 from .runner import run_case
 from .store import RESULTS, Store
-from .tasks import DESIGNS, PAPER_SYSTEMS, SYSTEMS, Case
+from .tasks import DESIGNS, FIRST_SEED, PAPER_SYSTEMS, SYSTEMS, TUNING_SEED, Case
 
 
 def _cases(args: argparse.Namespace) -> list[Case]:
@@ -25,14 +25,23 @@ def _cases(args: argparse.Namespace) -> list[Case]:
     ]
     if ablations:
         cases = [each for name in ablations for c in cases for each in settings(name, c).values()]
-    return [replace(case, seed=seed) for case in cases for seed in range(args.seeds)]
+    return [replace(case, seed=FIRST_SEED + n) for case in cases for n in range(args.seeds)]
 
 
 def run(args: argparse.Namespace) -> None:
-    store = Store(args.results)
-    for case in _cases(args):
+    _run_all(_cases(args), Store(args.results))
+
+
+def tune(args: argparse.Namespace) -> None:
+    names = [name for name in TUNING if name.split("/")[0] in (args.methods or METHODS)]
+    cases = [Case(name, system, seed=TUNING_SEED) for name in names for system in TUNING_SYSTEMS]
+    _run_all(cases, Store(args.results))
+
+
+def _run_all(cases: list[Case], store: Store) -> None:
+    for case in cases:
         if case not in store:
-            result = run_case((METHODS | VARIANTS)[case.method], case)
+            result = run_case((METHODS | VARIANTS | TUNING)[case.method], case)
             store.save(case, result)
             scores = result.scores.get(case.design)
             outcome = "RMSE {rmse:.3f} in {seconds:.1f} s".format(**scores) if scores else "failed"
@@ -45,7 +54,7 @@ def report(args: argparse.Namespace) -> None:
     results = Store(args.results).load()
     if not results:
         raise SystemExit(f"There are no results in {args.results}. Use `run` first.")
-    print(write_report(results, args.figures or args.results, args.page))
+    print(write_report(results, args.figures or args.results.parent, args.page))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -55,7 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     runs.add_argument("--methods", nargs="+", choices=METHODS, help="default: all")
     runs.add_argument("--systems", nargs="+", choices=SYSTEMS, help="default: the paper's seven")
     runs.add_argument("--designs", nargs="+", choices=DESIGNS, help="default: both")
-    runs.add_argument("--seeds", type=int, default=20, help="how many, counted from 0")
+    runs.add_argument("--seeds", type=int, default=20, help="how many")
     runs.add_argument(
         "--ablations",
         nargs="*",
@@ -64,11 +73,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     runs.add_argument("--subjects", type=int, default=30, help="for smoke tests")
     runs.add_argument("--effort", type=float, default=1.0, help="share of iterations, likewise")
+    tunes = commands.add_parser("tune", help="try each method's settings on a seed of their own")
+    tunes.add_argument("--methods", nargs="+", choices=METHODS, help="default: all")
     reports = commands.add_parser("report", help="print the tables and draw the figures")
-    reports.add_argument("--figures", type=Path, help="default: the folder of results")
+    reports.add_argument("--figures", type=Path, help="default: beside the results")
     reports.add_argument("--page", type=Path, help="a Markdown page whose marked tables to renew")
-    for command, action in ((runs, run), (reports, report)):
-        command.add_argument("--results", type=Path, default=RESULTS, help="the folder of results")
+    for command, action in ((runs, run), (tunes, tune), (reports, report)):
+        command.add_argument("--results", type=Path, default=RESULTS, help="the table of scores")
         command.set_defaults(action=action)
     args = parser.parse_args(arguments)
     args.action(args)

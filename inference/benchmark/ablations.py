@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 import megpode_ppl as mp
 
 from .equations import EQUATIONS
+from .methods import PAPERS
 from .ours import Ours
 from .tasks import Case, Method
 
@@ -39,14 +40,24 @@ class Declared:
         mp.observe("y", mp.collocation("ode", path, field, noise=self.noise), data)
 
 
-def semi_mechanistic(data: mp.PopulationData) -> None:
+@dataclass(frozen=True)
+class SemiMechanistic:
     """The FitzHugh-Nagumo equations as the mean, and GPs for what they miss."""
-    rates, names, *_ = EQUATIONS["fhn"]
-    params = {name: numpyro.sample(name, dist.LogNormal(0, 1)) for name in names}
-    field = mp.hierarchical_field(
-        "f", data, mean=lambda x, p: rates(x, *(getattr(p, name) for name in names)), params=params
-    )
-    mp.observe("y", mp.collocation("ode", mp.iwp_trajectory("x", data), field), data)
+
+    kernel: Any = "auto"
+
+    def __call__(self, data: mp.PopulationData) -> None:
+        rates, names, *_ = EQUATIONS["fhn"]
+        field = mp.hierarchical_field(
+            "f",
+            data,
+            shared=self.kernel,
+            local=self.kernel,
+            mean=lambda x, p: rates(x, *(p[name] for name in names)),
+            params={name: numpyro.sample(name, dist.LogNormal(0, 1)) for name in names},
+            basis="inducing" if self.kernel == "auto" else mp.Inducing(50, 50),
+        )
+        mp.observe("y", mp.collocation("ode", mp.iwp_trajectory("x", data), field), data)
 
 
 # Each ablation's field of `Declared`, and the values at which it is held.
@@ -63,19 +74,34 @@ VARIANTS: dict[str, Method] = {
     "fourier": Ours(basis="fourier"),
     "hilbert": Ours(basis="hilbert"),
     "with_covariates": Ours(covariates=True),
-    "semi_mechanistic": Ours(semi_mechanistic),
+    "joint, shared only": Ours(local=None),
+    "joint, local only": Ours(shared=None),
+    "joint, semi-mechanistic": Ours(SemiMechanistic()),
+    "mean_field, semi-mechanistic": Ours(SemiMechanistic(mp.RBF()), method=PAPERS),
 } | {
     f"{setting}={value}": Ours(Declared(**{setting: value}))
     for setting, values in _HELD.values()
     for value in values
 }
 
+MISSPECIFIED = (
+    "saem",
+    "mean_field",
+    "mean_field, semi-mechanistic",
+    "joint",
+    "joint, semi-mechanistic",
+)
 # By ablation and label, the fields of a `Case` that change. The first label is the reference.
 ABLATIONS: dict[str, dict[str, dict[str, Any]]] = {
     name: {"default": {"method": "declared"}}
     | {f"{setting}={value}": {"method": f"{setting}={value}"} for value in values}
     for name, (setting, values) in _HELD.items()
 } | {
+    "hierarchy": {
+        "both": {"method": "joint"},
+        "shared only": {"method": "joint, shared only"},
+        "local only": {"method": "joint, local only"},
+    },
     "basis_kind": {
         "inducing": {"method": "joint"},
         "fourier": {"method": "fourier"},
@@ -91,8 +117,7 @@ ABLATIONS: dict[str, dict[str, dict[str, Any]]] = {
         "with": {"method": "with_covariates", "system": "lv_covariates"},
     },
     "misspecification": {
-        method: {"method": method, "system": "fhn_misspecified"}
-        for method in ("saem", "joint", "semi_mechanistic")
+        method: {"method": method, "system": "fhn_misspecified"} for method in MISSPECIFIED
     },
 }
 

@@ -1,8 +1,6 @@
-"""One JSON file for each finished fit, so that a run can stop anywhere and resume."""
+"""One table of scores, which gains rows as fits finish, so that a run can stop and resume."""
 
-import json
-import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .metrics import Scores
-from .tasks import Case
+from .tasks import FIRST_SEED, Case
 
-RESULTS = Path(__file__).parent / "results"
+RESULTS = Path(__file__).parent / "scores.csv"
 _COLUMNS = (*Scores._fields, "seconds", "compile_seconds")
 
 
@@ -29,23 +27,31 @@ class Result(NamedTuple):
 
 @dataclass(frozen=True)
 class Store:
-    folder: Path = RESULTS
+    """Only the first seed's training curves are kept, at every other point."""
 
-    def _path(self, case: Case) -> Path:
-        return self.folder / f"{case.name}.json"
+    path: Path = RESULTS
 
     def __contains__(self, case: Case) -> bool:
-        return self._path(case).exists()
+        return case in self.load()
 
     def save(self, case: Case, result: Result) -> None:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        partial = self._path(case).with_suffix(f".{os.getpid()}.partial")
-        partial.write_text(json.dumps({"case": asdict(case), **result._asdict()}))
-        partial.replace(self._path(case))
+        points = result.curve[::2] if case.seed == FIRST_SEED else []
+        rows = as_frame({case: result}).assign(curve="")
+        rows.loc[0, "curve"] = " ".join(f"{count}:{loss:.3g}" for count, loss in points)
+        text = rows.to_csv(index=False, header=not self.path.exists(), float_format="%.4g")
+        with self.path.open("a") as file:
+            file.write(text)
 
     def load(self) -> dict[Case, Result]:
-        records = (json.loads(path.read_text()) for path in sorted(self.folder.glob("*.json")))
-        return {Case(**record.pop("case")): Result(**record) for record in records}
+        results: dict[Case, Result] = {}
+        table = pd.read_csv(self.path) if self.path.exists() else pd.DataFrame()
+        for row in table.to_dict("records"):
+            points = row["curve"].split() if isinstance(row["curve"], str) else []
+            curve = [tuple(map(float, point.split(":"))) for point in points]
+            case = Case(*(row[each.name] for each in fields(Case)))
+            result = results.setdefault(case, Result({}, curve, [row["ending"]]))
+            result.scores[row["task"]] = {name: row[name] for name in _COLUMNS}
+        return results
 
 
 def as_frame(results: dict[Case, Result]) -> pd.DataFrame:

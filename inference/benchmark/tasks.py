@@ -10,10 +10,13 @@ from jaxtyping import Bool, Float
 
 import megpode_ppl as mp
 from megpode_ppl.data import SimulatedStudy
+from megpode_ppl.predict.intervals import moments, tame
 
 PAPER_SYSTEMS = ("linear", "lv", "vdp", "fhn", "pk", "sir", "lv_gp")
 SYSTEMS = (*PAPER_SYSTEMS, "lv_covariates", "fhn_misspecified")
 DESIGNS = ("forecast", "gap")
+# No method was designed or tuned on a seed that is scored.
+TUNING_SEED, FIRST_SEED = 100, 200
 _NEW_SEEDS = 1_000_000
 
 Times = Float[np.ndarray, "time"]
@@ -29,7 +32,7 @@ class Case:
     method: str
     system: str
     design: str = "forecast"
-    seed: int = 0
+    seed: int = FIRST_SEED
     subjects: int = 30
     samples: int = 20
     observed: float = 1.0
@@ -50,6 +53,16 @@ class Forecast(NamedTuple):
 
     mean: Float[np.ndarray, "subject time state"]
     sd: Float[np.ndarray, "subject time state"]
+
+
+def of_draws(paths: Float[np.ndarray, "subject draw time state"], noise: np.ndarray) -> Forecast:
+    """Draws that ran away are left out by the rule that this package applies to its own."""
+    by_state = []
+    for own in np.moveaxis(np.asarray(paths, float), -1, 0):
+        values = own.swapaxes(1, 2).reshape(-1, own.shape[1])
+        by_state.append(moments(*tame(values, ~np.isfinite(values))[:2]))
+    mean, sd = np.moveaxis(by_state, 0, -1).reshape(2, len(paths), -1, len(by_state))
+    return Forecast(mean, np.hypot(sd, noise))
 
 
 class Trained(Protocol):

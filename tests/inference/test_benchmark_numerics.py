@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from inference.benchmark.baselines import chebyshev, gp_ode, me_node, networks, solvers, training
+from inference.benchmark.baselines import chebyshev, gp_ode, me_node, networks, solvers
 from inference.benchmark.tasks import Case, as_samples, new_subjects, training_study
 
 
@@ -76,13 +76,6 @@ def test_a_grid_splits_its_longest_steps_and_finds_unsorted_times():
     grid = solvers.make_grid(np.array([[1.0, 8.0, 2.0, 2.0]]), extra=2)
     assert grid.steps.tolist() == [[1, 0, 2, 2, 2]]
     assert grid.nodes.tolist() == [[0, 5, 1, 2]]
-
-
-def test_training_stops_only_on_a_flat_loss():
-    assert training.is_flat([1.0] * 20)
-    assert not training.is_flat([1.0] * 19)
-    assert not training.is_flat(list(1 - 0.001 * np.arange(50)))
-    assert not training.is_flat([0.0] + [2.0] * 9 + [1.0] * 10)
 
 
 def test_no_task_shows_a_method_its_targets():

@@ -1,7 +1,7 @@
 """CoDA: a neural field whose weights move linearly with a code of two numbers per subject."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -14,8 +14,8 @@ from megpode_ppl.data import SimulatedStudy
 
 from ..tasks import Case, Forecast, Samples, Times, as_samples
 from .networks import Layer, Network, apply, flow, xavier
-from .solvers import Grid, make_grid, onward, solve
-from .training import Objective, descend
+from .solvers import Grid, back_to_zero, make_grid, onward, solve
+from .training import Objective, Pace, descend
 
 EPOCHS, ADAPT_EPOCHS = 10_000, 2_000
 _WIDTHS, _CODE = (64, 64, 64), 2
@@ -82,7 +82,11 @@ def _in_nats(mean_square: float) -> float:
     return float(np.log(2 * np.pi * np.e * mean_square) / 2)
 
 
-_TRAINING = Objective(_loss, optax.adam(1e-3), _in_nats)
+@cache
+def _training(pace: Pace, steps: float) -> Objective:
+    return Objective(_loss, optax.adam(pace.rate(lambda _: 1e-3, steps)), _in_nats)
+
+
 _ADAPTATION = Objective(_adaptation_loss, optax.adam(1e-3), _in_nats)
 
 
@@ -117,8 +121,10 @@ class Coda:
         return self._forecast(self.own, self.samples, times)
 
     def predict_population(self, times: Times) -> np.ndarray:
-        grid = onward(np.zeros(1), times)
-        return np.asarray(_average_path(self.shared, self.own, grid.steps[0]))[grid.nodes[0]]
+        """From the mean of the subjects' first states, each taken back to time 0."""
+        starts = _paths(self.shared, self.own, back_to_zero(self.samples.times[:, 0]))[:, 0]
+        own, grid = self.own._replace(start=starts), onward(np.zeros(1), times)
+        return np.asarray(_average_path(self.shared, own, grid.steps[0]))[grid.nodes[0]]
 
     def predict_new(self, study: SimulatedStudy) -> Forecast:
         samples = as_samples(study)
@@ -138,11 +144,12 @@ def _initial(samples: Samples, seed: int) -> tuple[Shared, Own]:
     return Shared(base, hyper), Own(np.zeros((subjects, _CODE)), samples.values[:, 0])
 
 
-def train(study: SimulatedStudy, case: Case) -> Coda:
+def train(study: SimulatedStudy, case: Case, pace: Pace) -> Coda:
     samples = as_samples(study)
     grid = make_grid(samples.times, _EXTRA_STEPS)
     first = _initial(samples, case.seed)
-    found = descend(_TRAINING, first, (samples, grid), EPOCHS * case.effort, case.seed)
+    steps = EPOCHS * case.effort
+    found = descend(_training(pace, steps), first, (samples, grid), steps, case.seed)
     errors = np.asarray(_paths(*found.parameters, grid) - samples.values)[samples.seen]
     noise = max(_NOISE_FLOOR, float(np.sqrt(np.mean(errors**2))))
     return Coda(*found.parameters, samples, noise, case, found.curve, found.notes)

@@ -6,7 +6,7 @@ five sets of shooting states. For speed, training solves the Chebyshev interpola
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -20,10 +20,10 @@ from scipy.cluster.vq import kmeans2
 
 from megpode_ppl.data import SimulatedStudy
 
-from ..tasks import Case, Forecast, Samples, Times, as_samples
+from ..tasks import Case, Forecast, Samples, Times, as_samples, of_draws
 from .chebyshev import Points, interpolant
-from .solvers import Grid, make_grid, onward, rk4_step, solve
-from .training import Objective, descend
+from .solvers import Grid, back_to_zero, make_grid, onward, rk4_step, solve
+from .training import Objective, Pace, descend
 
 ITERATIONS, ADAPT_ITERATIONS = 10_000, 300
 _INDUCING, _FEATURES = 16, 256
@@ -163,7 +163,11 @@ def _adaptation_loss(starts: Array, data: tuple, key: Array, _: Array) -> Array:
     return (squares + _START_PENALTY * jnp.sum((starts - centre) ** 2)) / samples.seen.sum()
 
 
-_TRAINING = Objective(_loss, optax.adam(5e-3))
+@cache
+def _training(pace: Pace, steps: float) -> Objective:
+    return Objective(_loss, optax.adam(pace.rate(lambda _: 5e-3, steps)))
+
+
 _ADAPTATION = Objective(_adaptation_loss, optax.adam(5e-3), lambda square: np.log(square) / 2)
 
 
@@ -178,8 +182,7 @@ class GpOde:
     def _forecast(self, starts: np.ndarray, begin: np.ndarray, times: Times) -> Forecast:
         grid, key = onward(begin, times, 20), jax.random.key(self.case.seed)
         paths = np.asarray(_drawn_paths(self.parameters.process, starts, grid, key, 1.0))
-        noise = np.exp(self.parameters.log_noise)
-        return Forecast(paths.mean(axis=0), np.hypot(paths.std(axis=0), noise))
+        return of_draws(paths.swapaxes(0, 1), np.exp(self.parameters.log_noise))
 
     def _mean_paths(self, starts: np.ndarray, grid: Grid) -> np.ndarray:
         key = jax.random.key(0)
@@ -196,8 +199,7 @@ class GpOde:
 
     def predict_population(self, times: Times) -> np.ndarray:
         """From the mean of the subjects' first states, each taken back to time 0."""
-        first = self.samples.times[:, :1]
-        back = Grid(np.tile(-first / 8, 8), np.full(first.shape, 8))
+        back = back_to_zero(self.samples.times[:, 0])
         start = self._mean_paths(self.parameters.states[:, 0], back).mean(axis=0)
         return self._mean_paths(start, onward(np.zeros(1), times))[0]
 
@@ -240,9 +242,10 @@ def shooting(samples: Samples) -> Shooting:
     return Shooting(samples, grid, opens, low - margin, high + margin)
 
 
-def train(study: SimulatedStudy, case: Case) -> GpOde:
+def train(study: SimulatedStudy, case: Case, pace: Pace) -> GpOde:
     samples = as_samples(study)
     first = _initial(samples, case.seed)
-    found = descend(_TRAINING, first, shooting(samples), ITERATIONS * case.effort, case.seed)
+    steps = ITERATIONS * case.effort
+    found = descend(_training(pace, steps), first, shooting(samples), steps, case.seed)
     parameters = jax.tree.map(np.asarray, found.parameters)
     return GpOde(parameters, samples, case, found.curve, found.notes)

@@ -16,9 +16,9 @@ from jaxtyping import Array, Float
 
 from megpode_ppl.data import SimulatedStudy
 
-from ..tasks import Case, Forecast, Samples, Times, as_samples
+from ..tasks import Case, Forecast, Samples, Times, as_samples, of_draws
 from .networks import Layer, Network, apply, flow, xavier
-from .training import Objective, descend
+from .training import Objective, Pace, descend
 
 EPOCHS = 1_000
 _LATENT, _RECOGNITION, _UNITS = 13, 20, 100
@@ -113,8 +113,8 @@ def _loss(parameters: Parameters, data: tuple[Samples, Array], key: Array, step:
 
 
 @cache
-def _objective(subjects: int) -> Objective:
-    rate = optax.exponential_decay(1e-3, subjects, 0.999, staircase=True)
+def _objective(subjects: int, pace: Pace, steps: float) -> Objective:
+    rate = pace.rate(optax.exponential_decay(1e-3, subjects, 0.999, staircase=True), steps)
     return Objective(_loss, optax.chain(optax.clip_by_global_norm(1.0), optax.adamax(rate)))
 
 
@@ -149,7 +149,7 @@ class MeNode:
         squares = _kept_paths(self.parameters, self.samples, times, key)[0]
         noise = max(_NOISE_FLOOR, np.sqrt(squares.sum() / self.samples.seen.sum()))
         paths = np.asarray(_kept_paths(self.parameters, samples, times, key)[1])
-        return Forecast(paths.mean(axis=1), np.hypot(paths.std(axis=1), noise))
+        return of_draws(paths, noise)
 
     def predict(self, times: Times) -> Forecast:
         return self._forecast(self.samples, times)
@@ -172,11 +172,10 @@ def initial(random: np.random.Generator, states: int) -> Parameters:
     return Parameters(encoder, field, xavier(random, (_LATENT, states)), 1.0, np.log(0.1))
 
 
-def train(study: SimulatedStudy, case: Case) -> MeNode:
+def train(study: SimulatedStudy, case: Case, pace: Pace) -> MeNode:
     samples, random = as_samples(study), np.random.default_rng(case.seed)
     subjects, first = len(samples.times), initial(random, len(study.states))
     order = np.concatenate([random.permutation(subjects) for _ in range(EPOCHS)])
-    found = descend(
-        _objective(subjects), first, (samples, order), len(order) * case.effort, case.seed
-    )
+    steps = len(order) * case.effort
+    found = descend(_objective(subjects, pace, steps), first, (samples, order), steps, case.seed)
     return MeNode(found.parameters, samples, case.seed, found.curve, found.notes)

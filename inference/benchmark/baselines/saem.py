@@ -19,7 +19,6 @@ from megpode_ppl.data import SimulatedStudy
 from ..equations import EQUATIONS, Equations
 from ..tasks import Case, Forecast, Samples, Times, as_samples
 from .solvers import Grid, onward, solve
-from .training import is_flat
 
 ITERATIONS = 100
 _STEPS = 80
@@ -175,10 +174,9 @@ def train(study: SimulatedStudy, case: Case) -> Saem:
     for window in _windows(samples):
         unknowns = _modes(_residuals(equations, window), population, unknowns)
     residuals, losses = _residuals(equations, samples), []
-    while len(losses) < ITERATIONS * case.effort and not is_flat(losses):
+    while len(losses) < ITERATIONS * case.effort:
         unknowns = _modes(residuals, population, unknowns)
         population, unknowns = _maximise(residuals, population, unknowns, samples.seen.sum())
         losses.append(float(np.log(2 * np.pi * np.e * population.noise**2) / 2))
     unknowns = _modes(residuals, population, unknowns)
-    notes = ["flat" if is_flat(losses) else "full budget"]
-    return Saem(equations, population, unknowns, list(enumerate(losses, 1)), notes)
+    return Saem(equations, population, unknowns, list(enumerate(losses, 1)), ["full budget"])

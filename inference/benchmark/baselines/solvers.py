@@ -52,3 +52,7 @@ def onward(begin: Float[np.ndarray, "subject"], times: np.ndarray, extra: int = 
     """A fine grid from each subject's `begin`. Times before that are given its first node."""
     grid = make_grid(np.column_stack([begin, np.maximum(times, begin[:, None])]), extra)
     return grid._replace(nodes=grid.nodes[:, 1:])
+
+
+def back_to_zero(begin: Float[np.ndarray, "subject"], steps: int = 8) -> Grid:
+    return Grid(np.tile(-begin[:, None] / steps, steps), np.full((len(begin), 1), steps))

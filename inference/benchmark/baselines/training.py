@@ -1,6 +1,6 @@
-"""Gradient descent in compiled blocks, until the budget is spent or the loss is flat."""
+"""Gradient descent in compiled blocks, for the whole of a budget."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,8 +11,6 @@ import optax
 from jaxtyping import Array, PyTree
 
 BLOCKS = 50
-_PATIENCE = 10
-_FLAT = 0.005
 # By default XLA hands reductions to a library that is several times slower at these sizes.
 _COMPILER = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -23,7 +21,7 @@ _COMPILER = {
 class Objective(NamedTuple):
     """`loss(parameters, data, key, step)`, and how to descend it.
 
-    `in_nats` puts the loss in nats per measurement, on which one test of flatness suits all.
+    `in_nats` puts the loss in nats per measurement, so that all methods' curves read alike.
     """
 
     loss: Callable[[PyTree, Any, Array, Array], Array]
@@ -37,12 +35,15 @@ class Descent(NamedTuple):
     notes: list[str]
 
 
-def is_flat(losses: Sequence[float]) -> bool:
-    """Whether the last ten losses gained under 0.005 on the ten before, in best and in median."""
-    if len(losses) < 2 * _PATIENCE:
-        return False
-    before, last = losses[-2 * _PATIENCE : -_PATIENCE], losses[-_PATIENCE:]
-    return bool(max(min(before) - min(last), np.median(before) - np.median(last)) < _FLAT)
+class Pace(NamedTuple):
+    """The paper's learning rate times `factor`, and whether it falls to zero along a cosine."""
+
+    factor: float = 1.0
+    decays: bool = False
+
+    def rate(self, usual: optax.Schedule, steps: float) -> optax.Schedule:
+        share = optax.cosine_decay_schedule(1.0, round(steps), 1.0 * (not self.decays))
+        return lambda step: self.factor * usual(step) * share(step)
 
 
 @partial(jax.jit, static_argnums=0, compiler_options=_COMPILER)
@@ -67,11 +68,11 @@ def descend(
     length, key = max(1, round(steps / BLOCKS)), jax.random.key(seed)
     parameters = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), parameters)
     state, best, losses = (parameters, objective.optimiser.init(parameters)), parameters, []
-    while len(losses) < BLOCKS and not is_flat(losses):
+    while len(losses) < BLOCKS:
         state, trace = _block(objective, state, data, key, len(losses) * length + np.arange(length))
         finite = np.asarray(trace)[np.isfinite(trace)]
         losses.append(objective.in_nats(float(finite.mean())) if len(finite) else np.inf)
         if losses[-1] == min(losses):
             best = state[0]
     curve = [((block + 1) * length, loss) for block, loss in enumerate(losses)]
-    return Descent(best, curve, ["flat" if is_flat(losses) else "full budget"])
+    return Descent(best, curve, ["full budget"])

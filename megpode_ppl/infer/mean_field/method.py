@@ -20,9 +20,10 @@ from .posterior import MeanFieldPosterior, State, all_rows, begin, update_local
 from .regression import Moments, Natural
 
 _FIELD_PASSES = 2
-_LEARN_FROM = 8
-_FIRST_PRECISION = 5.0
-_SETTLED = 5e-3
+_LEARN_AFTER = 0.25
+_FIRST_PRECISION, _NEW_PRECISION = 5.0, 2.5
+# In sds of the states. The paper makes its iterations and has no test.
+_SETTLED = 0.02
 
 _shared_update = compiled()(regression.shared_update)
 
@@ -85,12 +86,17 @@ def _update_start(posterior: MeanFieldPosterior, smoothed: list[smoothing.Smooth
 class MeanField:
     """The paper's algorithm. `shared_update` is "collapsed", "inflated" or "plain".
 
-    `damping` is the share of each step that the natural parameters take.
+    `damping` is the share of each step that the natural parameters take, in `iterations` updates.
     """
 
     shared_update: str = "collapsed"
     damping: float = 0.5
+    iterations: int = 30
     name = "mean_field"
+    stalled = (
+        "The fit did not converge: its paths were still moving after the last iteration. Allow "
+        'more with method=MeanField(iterations=...), or use method="joint".'
+    )
     formulation = PAPER
     has_evidence = scalable = False
 
@@ -100,16 +106,24 @@ class MeanField:
             raise ModelError(f"Unknown shared update {self.shared_update!r}; choose from {known}.")
         if not 0 < self.damping <= 1:
             raise ModelError(f"damping must be above 0 and at most 1, not {self.damping!r}.")
+        if not (isinstance(self.iterations, int) and self.iterations > 0):
+            raise ModelError(f"iterations must be a positive number, not {self.iterations!r}.")
 
     def init(self, problem: Problem) -> Progress[State]:
-        layout, at = problem.program.layout, first_linearisation(problem)
+        layout = problem.program.layout
+        if not all(layout.residual_rows):
+            raise ModelError(
+                'method="mean_field" takes only the five errors, each with one sd for everyone. '
+                'For any other likelihood or an endpoint, use method="joint".'
+            )
+        at = first_linearisation(problem)
         firsts = at.path[problem.grid["first"] & (problem.grid["segment"] == 0)]
         free = np.array(layout.learned_start, dtype=float)
         start = empirical_bayes.match_start(firsts, 0.1 * np.eye(len(free))[None], free)
         spread = np.append(0.1 * problem.parameters.spread, np.ones(size(layout.shared)))
         shared, local = Gaussian(0 * spread, np.diag(spread)), Moments(*np.zeros((2, 0)))
         first = MeanFieldPosterior(
-            problem, at, shared, local, start, _FIRST_PRECISION, self.damping
+            problem, at, shared, local, start, _FIRST_PRECISION, self.damping, _NEW_PRECISION
         )
         state = begin(first, None)
         return Progress(problem, state, state.posterior.linearisation, np.inf, np.nan)
@@ -119,7 +133,7 @@ class MeanField:
         problem, before = progress.problem, state.posterior.linearisation
         smoothed = each(state.posterior.smooth, problem.chunks)
         posterior = _update_start(state.posterior.with_paths(smoothed), smoothed)
-        if state.updates >= _LEARN_FROM:
+        if state.updates >= _LEARN_AFTER * self.iterations:
             at = empirical_bayes.update_hypers(
                 problem, posterior.linearisation, smoothed, posterior.local_sd
             )
@@ -136,8 +150,9 @@ class MeanField:
         state = state._replace(posterior=state.posterior.at_means())
         at = state.posterior.linearisation
         change = float(np.sqrt(np.mean((at.path - before.path) ** 2)))
-        converged = state.updates > 2 * _LEARN_FROM and change < _SETTLED
-        return Progress(problem, state, at, change, np.nan, converged)
+        ended, still = state.updates >= self.iterations, change < _SETTLED
+        converged, stalled = ended and still, ended and not still
+        return Progress(problem, state, at, change, np.nan, converged, stalled=stalled)
 
     def posterior(self, progress: Progress[State]) -> MeanFieldPosterior:
         return progress.inner.posterior.with_starts(population=True)

@@ -49,6 +49,7 @@ class MeanFieldPosterior:
     """Independent Gaussians over the shared block, each subject's weights, and each path.
 
     `local` is by subject. `precision` is the paper's lambda, for the local field's weights.
+    `adapt` gives new subjects `new_precision` instead, unless that is NaN.
     """
 
     problem: Problem
@@ -58,6 +59,7 @@ class MeanFieldPosterior:
     start: smoothing.Start
     precision: float
     damping: float = 0.5
+    new_precision: float = np.nan
 
     @property
     def at_best(self) -> "MeanFieldPosterior":
@@ -129,16 +131,20 @@ class MeanFieldPosterior:
         return np.tile(self.linearisation.point.hypers, (random.count, 1))
 
     def adapt(self, problem: Problem) -> tuple["MeanFieldPosterior", bool]:
+        precision = self.precision if np.isnan(self.new_precision) else self.new_precision
+        return replace(self, precision=precision)._for(problem), True
+
+    def _for(self, problem: Problem) -> "MeanFieldPosterior":
         state = begin(replace(self, problem=problem), self.linearisation.point)
         for _ in range(_ADAPT_UPDATES):
             smoothed = each(state.posterior.smooth, problem.chunks)
             state = state._replace(posterior=state.posterior.with_paths(smoothed))
             state = update_local(state, all_rows(state.posterior, smoothed))
             state = state._replace(posterior=state.posterior.at_means())
-        return state.posterior.with_starts(population=False), True
+        return state.posterior.with_starts(population=False)
 
     def without(self, hidden: NDArray) -> "MeanFieldPosterior":
-        return self.adapt(self.problem.without(hidden))[0]
+        return self._for(self.problem.without(hidden))
 
     def reaching(self, nodes: Callable[[], tuple[NDArray, NDArray]]) -> "MeanFieldPosterior":
         longer, path = nodes()

@@ -13,7 +13,7 @@ from ...numerics.collocation import linearise, slopes
 from ...numerics.marginal import given_coefficients
 from ...numerics.schedule import step_lengths
 from ...numerics.small import inverse, matmul, matvec, previous, sandwich
-from ...numerics.system import Context, Record
+from ...numerics.system import Record, context_of
 from ..engine.chunks import Batch
 from ..engine.linear import rows_in_effects
 from ..engine.problem import Linearisation, over_subjects
@@ -46,7 +46,7 @@ def _field_rows(
     run = program.at(study, at.point, at.local)
     system, schedule = run.system, record.schedule
     own = jax.lax.stop_gradient(run.coefficients)
-    field = slopes(system, own, at.path, Context(schedule.time, schedule.inputs))
+    field = slopes(system, own, at.path, context_of(schedule))
     inflow = system.forcing(schedule, own.params).inflow
     by_params = field.params + jax.jacfwd(system.forcing, 1)(schedule, own.params).inflow
     eye = jnp.broadcast_to(jnp.eye(system.size), field.state.shape)
@@ -125,7 +125,7 @@ def _expected_data(run: Run, record: Record, own: Smoothed) -> Array:
     system, params = run.system, run.coefficients.params
     path, context = (
         own.mean[:, : system.size],
-        Context(record.schedule.time, record.schedule.inputs),
+        context_of(record.schedule),
     )
     slope = jax.vmap(jax.jacfwd(system.output), (0, None, 0))(path, params, context)
     spread = sandwich(slope, own.covariance[:, : system.size, : system.size])
