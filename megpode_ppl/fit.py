@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .auto.backtest import backtest_table
+from .data.cohort import Covariates
 from .data.formats.sources import Source
 from .data.population import PopulationData
 from .data.schedule import Schedule
@@ -23,11 +25,14 @@ from .infer.ascent import refit
 from .infer.engine.posterior import Random
 from .infer.fitted import Fitted
 from .infer.sampling import CHAINS, KEPT, SECONDS, WARMUP, by_mcmc
-from .predict import fields, prediction
+from .predict import exposure, fields, prediction, simulation
 from .predict.adaptation import adapt
+from .predict.contrast import PAIRS, as_scenario, contrast
 from .predict.estimates import parameter_table
 from .predict.fields import Label, Points
-from .predict.prediction import DRAWS
+from .predict.individual import subject_parameters
+from .predict.prediction import DRAWS, Scenario
+from .predict.stand_ins import doses_for
 from .storage.netcdf import save
 
 
@@ -79,19 +84,37 @@ class Fit(Fitted):
         times: ArrayLike,
         *,
         doses: Schedule | None = None,
+        covariates: Covariates | None = None,
         between_subjects: bool = False,
         draws: int = DRAWS,
     ) -> xr.Dataset:
         """The typical subject, by (time, output): shared field, mean start, average covariates.
 
-        It has the doses of the subject with the median total, unless `doses` replaces them. The
-        spread is our uncertainty about that one path; with `between_subjects`, it is that of a new
-        subject about whom nothing is known.
+        It has the doses of the subject with the median total, unless `doses` replaces them, and
+        `covariates` sets any of those by name. The spread is our uncertainty about that one path;
+        with `between_subjects`, it is that of a new subject about whom nothing more is known.
         """
-        random = self._random(draws)
-        return prediction.predict_population(
-            self.posterior, as_times(times, self.data), random, doses, between_subjects
-        )
+        asked = (as_times(times, self.data), self._random(draws))
+        scenario = Scenario(doses, covariates, between_subjects)
+        return prediction.predict_population(self.posterior, *asked, scenario)
+
+    def contrast(
+        self,
+        times: ArrayLike,
+        a: Mapping[str, Any],
+        b: Mapping[str, Any],
+        *,
+        draws: int = PAIRS,
+    ) -> xr.Dataset:
+        """The typical subject under `a` less the same under `b`, by (time, output).
+
+        Each is a dict of `doses`, `covariates` and `between_subjects`, as for `predict_population`.
+        `mean`, `sd`, `lower` and `upper` are of the difference between the noise-free paths, and
+        `probability` is that of a being the higher.
+        """
+        sides = as_scenario("a", a), as_scenario("b", b)
+        asked = (as_times(times, self.data), self._random(draws))
+        return contrast(self.posterior, *asked, *sides)
 
     def simulate(
         self,
@@ -99,15 +122,53 @@ class Fit(Fitted):
         subjects: int | None = None,
         *,
         doses: Schedule | None = None,
+        covariates: Covariates | None = None,
         seed: int | None = None,
     ) -> xr.Dataset:
-        """Whole new subjects, each with its own field, start and noise: `path` and `measured`.
+        """Whole new subjects: each one's `path`, `measured` values and `parameters`.
 
-        Each borrows the covariates and doses of a fitted subject, its `template`.
+        Each borrows from a fitted subject, its `template`, what `doses` and `covariates` leave out.
+
+        Args:
+            covariates: a dict of values for them all, or a table with a row for each subject. If
+                that has an id column, the schedule may give doses by id.
         """
-        count = self.data.num_subjects if subjects is None else subjects
-        seed = self.seed if seed is None else seed
-        return prediction.simulate(self.posterior, as_times(times, self.data), count, seed, doses)
+        times, seed = as_times(times, self.data), self.seed if seed is None else seed
+        asked = (subjects, len(times), seed, doses, covariates)
+        return simulation.simulate(simulation.new_subjects(self.posterior, *asked), times)
+
+    def exposure(
+        self,
+        start: float,
+        end: float,
+        *,
+        threshold: float | Mapping[str, float] | None = None,
+        doses: Schedule | None = None,
+        subjects: int | None = None,
+        covariates: Covariates | None = None,
+        occasion: int | None = None,
+        draws: int = DRAWS,
+        seed: int | None = None,
+    ) -> xr.Dataset:
+        """`auc`, `cmax`, `tmax`, `trough` and `time_above`, by (draw, subject, output).
+
+        They are of the noise-free path, from just after any dose at `start` to just before any at
+        `end`. `tmax` is on the study's clock, and `trough` is the value at `end`.
+
+        Args:
+            threshold: for `time_above`, which is otherwise NaN; one number, or one by output.
+            doses, occasion: as for `predict`.
+            subjects, covariates: with either, the subjects are those that `simulate` gives for the
+                same seed, each in one draw. Otherwise they are the fitted ones.
+        """
+        window, random = as_times([start, end], self.data), self._random(draws, seed)
+        if subjects is None and covariates is None:
+            whose = (doses_for(self.posterior.problem, doses), occasion)
+            return exposure.of_fitted(self.posterior, window, threshold, random, *whose)
+        if occasion is not None:
+            raise ValueError("occasion= is a fitted subject's own: a simulated one has only one.")
+        new = simulation.new_subjects(self.posterior, subjects, 1, random.seed, doses, covariates)
+        return exposure.of_simulated(new, window, threshold)
 
     def field(
         self,
@@ -115,14 +176,15 @@ class Fit(Fitted):
         subject: Label | None = None,
         *,
         time: ArrayLike | None = None,
+        covariates: Covariates | None = None,
         draws: int = 1000,
     ) -> xr.Dataset:
         """The `mean` and `sd` of dx/dt at points in state space, for the population or a subject.
 
         Give the points as rows, or as columns by name. Beside a mechanistic mean, `gp_mean` and
-        `gp_sd` are what the Gaussian processes add to it.
+        `gp_sd` are what the Gaussian processes add to it. `covariates` replaces any by name.
         """
-        return fields.field(self.posterior, states, subject, time, self._random(draws))
+        return fields.field(self.posterior, states, subject, time, self._random(draws), covariates)
 
     def adapt(self, data: PopulationData | Source) -> "Fit":
         """New subjects under this population, which stays fixed and keeps its uncertainty.
@@ -172,6 +234,14 @@ class Fit(Fitted):
     def parameters(self) -> pd.DataFrame:
         """Estimates and 95% intervals, with between-subject variation and shrinkage."""
         return parameter_table(self)
+
+    def subject_parameters(self) -> pd.DataFrame:
+        """Each subject's values as the equations receive them, with covariates and 95% intervals.
+
+        They are the `params` of the field and of the output, and any route's values or start that
+        differ from all of those.
+        """
+        return subject_parameters(self.posterior, self.seed)
 
     def corrections(self) -> pd.DataFrame:
         """For equations with GPs beside them, by state: what was added, where, and how surely.

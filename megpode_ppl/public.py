@@ -4,6 +4,7 @@ from .api import CoordinateAscent, fit, load
 from .auto.default import DefaultModel
 from .data import DataError, PopulationData, read_data, simulate_study, theophylline
 from .design.study import covariate
+from .diagnostics.reports.comparison import compare
 from .diagnostics.validation import validate
 from .fit import Fit
 from .infer.engine.method import FitError
@@ -43,7 +44,7 @@ __all__ = [  # noqa: RUF022
     "KalmanMarginal", "Likelihood", "Linear", "LogNormal", "Matern", "MeanField", "ModelError",
     "NegativeBinomial", "Ordinal", "Periodic", "Poisson", "Polynomial", "PopulationData",
     "Proportional", "RBF", "Route", "Saturating", "State", "StudentT", "collocation",
-    "compartments", "covariate", "fit", "hierarchical_field", "iwp_trajectory",
+    "compare", "compartments", "covariate", "fit", "hierarchical_field", "iwp_trajectory",
     "learned_function", "load", "matern_trajectory", "observe", "random_effect", "random_effects",
     "read_data", "simulate_study", "theophylline", "validate",
 ]  # fmt: skip

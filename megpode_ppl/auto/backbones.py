@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from ..design.study import Data, Study, view
-from ..primitives.compartments import Compartments, compartments, levels, pace
+from ..primitives.compartments import Compartments, compartments, levels, numbered, pace
 from ..primitives.effects import Prior, random_effects
 from ..primitives.field import hierarchical_field
 from ..primitives.functions import Parameters
@@ -61,11 +61,13 @@ class TrendModel:
         knees: by output, the `State`'s knee in sds of its values, or None if it may be negative.
         error: by output.
         nonlinear: whether each rate also has a bounded shared function of its own state.
+        start_covariates: whether covariates act on the start, as well as on the curves.
     """
 
     knees: tuple[float | None, ...]
     error: tuple[Likelihood, ...]
     nonlinear: bool = False
+    start_covariates: bool = False
 
     def __call__(self, data: Data) -> None:
         study = view(data)
@@ -91,7 +93,8 @@ class TrendModel:
         )
         # Where most subjects move alike, a function of the state can cancel one of time.
         field = replace(field, corrective=self.nonlinear)
-        path = collocation("ode", iwp_trajectory("x", data, states=states), field)
+        path = iwp_trajectory("x", data, states=states, covariates=self.start_covariates)
+        path = collocation("ode", path, field)
         output = None if names == study.outputs else lambda x, p: x
         observe("y", path, data, output=output, error=self.error)
 
@@ -100,7 +103,7 @@ Rate = Callable[[Array, Array, Parameters], Array]
 
 
 def _turnover(
-    study: Study, output: int, role: str, knots: Array
+    study: Study, output: int, role: str, knots: Array, columns: list[str]
 ) -> tuple[State, dict[str, Array], Rate]:
     """An output that is produced at a rate set by the concentration, and lost at its own."""
     name, spread = study.outputs[output], study.scaling.outputs
@@ -122,7 +125,8 @@ def _turnover(
         # The factor's shape holds the population's, so only a subject's departure is learned.
         priors[potency] = 1.0
     kinds = {level: "normal" if role == "signed" else "lognormal"}
-    params = random_effects(f"{name}.turnover", study, priors, kind=kinds)
+    shifts = {key: columns for key in priors if key != kout}
+    params = random_effects(f"{name}.turnover", study, priors, kind=kinds, covariates=shifts)
     reference, strength = (knots[1], 0.1) if role == "metabolite" else (0 * knots[1], 0.4)
     shape = Ramps(knots, reference)
     factor = learned_factor(f"{name}.factor", study, name, "concentration", shape, size=strength)
@@ -133,11 +137,10 @@ def _turnover(
         elif role == "response":
             aim = p[level] * factor(p[potency] * concentration)
         else:
-            aim = p[level] + p[f"{name}.unit"] * jnp.log(factor(p[potency] * concentration))
+            aim = p[level] + sd * jnp.log(factor(p[potency] * concentration))
         return p[kout] * (aim - state)
 
     start = 0.0 if role == "metabolite" else params[level]
-    params |= {f"{name}.unit": jnp.asarray(sd)}
     return (
         replace(state, initial=start, positive=role != "signed", log=role == "response"),
         params,
@@ -155,15 +158,24 @@ class PoolModel:
             the log "odds" of a yes.
         absorption: by route.
         error: by output.
+        covariates: whether the table's shift `CL`, `V` and the rate of absorption, and each other
+            output's level and potency.
     """
 
     roles: tuple[str, ...]
     absorption: tuple[str, ...]
     error: tuple[Likelihood, ...]
     pools: int = 1
+    covariates: bool = False
 
     def declare(self, study: Study) -> tuple[Compartments, list[tuple[State, dict, Rate]]]:
         measured = self.roles.index("concentration") if "concentration" in self.roles else None
+        columns = [c.name for c in study.description.columns if c.used and self.covariates]
+        rates = {"first_order": "ka", "transit": "ktr"}
+        shifted = ["CL", *["V"] * (measured is not None)]
+        shifted += [
+            numbered(rates[how], k) for k, how in enumerate(self.absorption) if how in rates
+        ]
         drug = compartments(
             "pk",
             study,
@@ -171,9 +183,10 @@ class PoolModel:
             absorption=dict(zip(study.description.routes, self.absorption, strict=True)),
             elimination="linear" if measured is None else "learned",
             output=None if measured is None else study.outputs[measured],
+            covariates=dict.fromkeys(shifted, columns),
         )
         others = [
-            _turnover(study, output, role, levels(study, measured))
+            _turnover(study, output, role, levels(study, measured), columns)
             for output, role in enumerate(self.roles)
             if output != measured
         ]

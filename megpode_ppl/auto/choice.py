@@ -92,6 +92,8 @@ def choose(contest: Contest, model: DefaultModel, fixed: set[str]) -> Fitted:
     data = contest.data
     if Event() in per_output(thawed(model.error), data.outputs):
         raise ModelError("Events need a model of your own, whose output is the cumulative hazard.")
+    if data.covariates and "start_covariates" not in fixed:
+        model = replace(model, start_covariates=True)
     if fixed - _GENERAL:
         best = fields.search(contest, *_with_discrete(model, fixed, data))
     else:

@@ -151,6 +151,7 @@ class DefaultModel:
         hidden_form: "depot" for stores that feed the first output, or "velocity" for derivatives.
         positive: outputs, or True for all, that are never predicted below zero.
         initial: known initial values, by output.
+        start_covariates: whether covariates act on the start, as well as on the field.
     """
 
     shared: KernelChoice = "auto"
@@ -164,6 +165,7 @@ class DefaultModel:
     hidden_form: str = "depot"
     positive: bool | Sequence[str] = False
     initial: Mapping[str, float] | None = None
+    start_covariates: bool = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.hidden, int) and 0 <= self.hidden <= MOST_HIDDEN):
@@ -246,5 +248,6 @@ class DefaultModel:
             depends_on=(thawed(self.depends_on) or {}) | dict.fromkeys(hidden.without_gp, ()),
             rank=form.rank if patterns else 0,
         )
-        path = iwp_trajectory("x", data, states=states, doses=self._routes(study, hidden))
+        doses, shifted = self._routes(study, hidden), self.start_covariates
+        path = iwp_trajectory("x", data, states=states, doses=doses, covariates=shifted)
         observe("y", collocation("ode", path, field), data, error=thawed(self.error))

@@ -56,6 +56,7 @@ def search(contest: Contest, error: tuple[Likelihood, ...] | None) -> Candidate:
         error=error or profile.learnable(usual, data),
         # Spare pools cost little, and missing ones would pass for noise.
         pools=min(most, 2),
+        covariates=bool(data.covariates),
     )
     best = contest.enter(model, trial=True)
     if error is None:

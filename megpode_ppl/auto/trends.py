@@ -39,5 +39,6 @@ def search(
     plain = (None, profile.KNEES[-1])
     usual = profile.learnable((Additive() if k in plain else Combined() for k in knees), data)
     # Outliers can keep a model with Gaussian noise from ever settling.
-    best = contest.enter(TrendModel(knees, error or usual), trial=not error)
+    model = TrendModel(knees, error or usual, start_covariates=bool(data.covariates))
+    best = contest.enter(model, trial=not error)
     return best if error else contest.finish(contest.challenge(best, with_outliers(best)))

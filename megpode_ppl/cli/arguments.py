@@ -78,17 +78,79 @@ def _add_saved(add: Any, name: str, summary: str) -> argparse.ArgumentParser:
     return command
 
 
-def _add_predict(add: Any) -> None:
-    command = _add_saved(add, "predict", "write predictions with intervals")
-    command.add_argument("--times", required=True, type=_times, help="such as 1,2,5 or 0:24:0.5")
-    command.add_argument("--out", required=True, metavar="PRED.csv")
+def _setting(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return name.strip(), value.strip()
+
+
+def _threshold(text: str) -> float | dict[str, float]:
+    try:
+        pairs = (pair.rpartition("=") for pair in text.split(","))
+        return {name.strip(): float(x) for name, _, x in pairs} if "=" in text else float(text)
+    except ValueError:
+        message = f"expected a number or OUTPUT=NUMBER, not {text!r}"
+        raise argparse.ArgumentTypeError(message) from None
+
+
+_TIMES: dict[str, Any] = {"required": True, "type": _times, "help": "such as 1,2,5 or 0:24:0.5"}
+_SETTINGS: dict[str, Any] = {
+    "type": _setting,
+    "action": "append",
+    "default": [],
+    "metavar": "NAME=VALUE",
+}
+_OUT: dict[str, Any] = {"metavar": "OUT.csv", "help": "by default, the table is printed"}
+
+
+def _add_subjects(command: argparse.ArgumentParser) -> Any:
+    """The flags that say whose path is wanted; and the group of those that exclude each other."""
     command.add_argument("--doses", metavar="DOSES.csv", help="a dosing schedule to follow")
     command.add_argument("--occasion", type=int, help="which occasion, from 1; default the last")
+    command.add_argument("--set", help="a covariate of subjects that were not fitted", **_SETTINGS)
+    add_read_options(command)
     who = command.add_mutually_exclusive_group()
     who.add_argument("--data", metavar="NEW.csv", help="new subjects, to adapt to and predict")
+    return who
+
+
+def _add_predict(add: Any) -> None:
+    command = _add_saved(add, "predict", "write predictions with intervals")
+    command.add_argument("--times", **_TIMES)
+    command.add_argument("--out", required=True, metavar="PRED.csv")
+    who = _add_subjects(command)
     who.add_argument("--population", action="store_true", help="the typical subject")
     who.add_argument("--simulate", type=int, metavar="N", help="the spread of N new subjects")
-    add_read_options(command)
+
+
+def _add_questions(add: Any) -> None:
+    contrast = _add_saved(add, "contrast", "the typical subject under a, less the same under b")
+    contrast.add_argument("--times", **_TIMES)
+    for side in "ab":
+        contrast.add_argument(f"--{side}", help=f"a covariate under {side}", **_SETTINGS)
+        contrast.add_argument(f"--doses-{side}", metavar="DOSES.csv", help="its dosing schedule")
+
+    exposure = _add_saved(add, "exposure", "AUC, peak, trough and time above a threshold")
+    for end in ("start", "end"):
+        exposure.add_argument(f"--{end}", required=True, type=float, metavar="TIME")
+    exposure.add_argument("--threshold", type=_threshold, help="a number, or OUTPUT=NUMBER,...")
+    who = _add_subjects(exposure)
+    who.add_argument("--simulate", type=int, metavar="N", help="N new subjects")
+    who.add_argument("--cohort", metavar="TABLE.csv", help="new subjects' covariates, a row each")
+
+    compare = add("compare", help="set several fits of one table side by side")
+    compare.add_argument("fits", nargs="+", metavar="FIT.nc")
+    compare.add_argument(
+        "--model",
+        dest="models",
+        action="append",
+        default=[],
+        metavar="FILE.py",
+        help="once for all the fits, or once for each in order, with - for none",
+    )
+    for command in (contrast, exposure, compare):
+        command.add_argument("--out", **_OUT)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -105,6 +167,7 @@ def parser() -> argparse.ArgumentParser:
     add_read_options(check)
     _add_fit(add)
     _add_predict(add)
+    _add_questions(add)
     report = _add_saved(add, "report", "write a page about a fit")
     report.add_argument("--out", required=True, metavar="REPORT.html")
     equations = _add_saved(add, "equations", "show a fit as short equations, and write their model")

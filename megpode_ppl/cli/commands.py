@@ -1,31 +1,33 @@
 """The subcommands of `megpode` that fit or predict."""
 
-import csv
-import re
 import runpy
 import sys
 import traceback
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from .. import api
 from ..data import DataError, read_data, read_options, theophylline
 from ..diagnostics import plots, validation, write_report
+from ..diagnostics.reports import comparison
 from ..files import check_writable, replacing
 from ..fit import Fit
 from ..infer.engine.method import FitError
+from ..predict.exposure import MEASURES
 from ..predict.prediction import FitWarning
 from ..primitives.sites import ModelError
 from ..status import STATUS
+from .tables import write_table
 
 _COLUMNS = ["subject", "time", "output", "mean", "sd", "pred_sd", "lower", "upper"]
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
-_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+_INPUTS = ("data", "fit", "fits", "model", "models", "doses", "doses_a", "doses_b", "cohort")
 
 
 def _read_model(path: str | None) -> Callable | None:
@@ -46,20 +48,16 @@ def _given(args: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
-def _as_text(label: str) -> str:
-    """A label that a spreadsheet will not run as a formula."""
-    return f"'{label}" if _FORMULA.match(label) and not _NUMBER.fullmatch(label) else label
+def _rows(result: xr.Dataset, columns: list[str]) -> pd.DataFrame:
+    dims = [name for name in columns if name in result.dims]
+    values = [name for name in columns if name not in dims]
+    return result[values].to_dataframe(dims).reset_index()[columns]
 
 
-def _write_predictions(predicted: xr.Dataset, path: str) -> None:
-    table = predicted.to_dataframe(["subject", "time", "output"]).reset_index()[_COLUMNS]
-    for column in ("subject", "output"):
-        table[column] = table[column].map({each: _as_text(each) for each in table[column].unique()})
-    # Some Pythons leave a lone carriage return unquoted, and what follows it would begin a row.
-    labels = "".join(map(str, [*predicted["subject"].values, *predicted["output"].values]))
-    quoting = csv.QUOTE_NONNUMERIC if "\r" in labels else csv.QUOTE_MINIMAL
-    with replacing(path) as temporary:
-        table.to_csv(temporary, index=False, quoting=quoting)
+def _warned(fitted: Fit) -> Fit:
+    for warning in fitted.warnings:
+        warnings.warn(warning, FitWarning, stacklevel=1)
+    return fitted
 
 
 def _saved(args: Namespace) -> Fit:
@@ -92,33 +90,87 @@ def fit(args: Namespace) -> int:
     return 0
 
 
-def _refuse_idle_flags(args: Namespace) -> None:
+def _refuse_idle_flags(args: Namespace, *, imagined: bool) -> None:
     if not args.data and (options := read_options(args)):
         flags = ", ".join("--" + option.replace("_", "-") for option in options)
         raise DataError(f"{flags} would say how to read --data, which was not given.")
-    if args.occasion is not None and (args.population or args.simulate is not None):
-        raise DataError("--occasion is a subject's own: --population and --simulate have only one.")
+    if args.occasion is not None and imagined:
+        raise DataError("--occasion is a fitted subject's own: any other has only one.")
+    if args.set and not imagined:
+        raise DataError("--set is for subjects that were not fitted, as with --simulate.")
+
+
+def _adapted(args: Namespace, *, imagined: bool) -> Fit:
+    _refuse_idle_flags(args, imagined=imagined)
+    fitted = _saved(args)
+    if args.data:
+        like = fitted.basis or fitted.data
+        fitted = fitted.adapt(read_data(args.data, like=like, **read_options(args)))
+    return _warned(fitted)
 
 
 def predict(args: Namespace) -> int:
-    _refuse_idle_flags(args)
-    fitted = _saved(args)
-    if args.data:
-        fitted = fitted.adapt(
-            read_data(args.data, like=fitted.basis or fitted.data, **read_options(args))
-        )
-    for warning in fitted.warnings:
-        warnings.warn(warning, FitWarning, stacklevel=1)
-    if args.population or args.simulate is not None:
-        spread = {} if args.population else {"between_subjects": True, "draws": args.simulate}
-        predicted = fitted.predict_population(args.times, doses=args.doses, **spread)  # type: ignore[arg-type]
-        predicted = predicted.expand_dims(
-            subject=["population" if args.population else "simulated"]
-        )
+    imagined = args.population or args.simulate is not None
+    fitted = _adapted(args, imagined=imagined)
+    if imagined:
+        asked: dict[str, Any] = {"doses": args.doses, "covariates": dict(args.set)}
+        asked |= {} if args.population else {"between_subjects": True, "draws": args.simulate}
+        label = "population" if args.population else "simulated"
+        predicted = fitted.predict_population(args.times, **asked).expand_dims(subject=[label])
     else:
         predicted = fitted.predict(args.times, doses=args.doses, occasion=args.occasion)
-    _write_predictions(predicted, args.out)
-    print(f"Wrote {args.out}")
+    write_table(_rows(predicted, _COLUMNS), args.out)
+    return 0
+
+
+def contrast(args: Namespace) -> int:
+    if not (args.a or args.b or args.doses_a or args.doses_b):
+        raise DataError(
+            "Say what differs: --a and --b with NAME=VALUE, or --doses-a and --doses-b."
+        )
+    a = {"covariates": dict(args.a), "doses": args.doses_a}
+    b = {"covariates": dict(args.b), "doses": args.doses_b}
+    found = _warned(_saved(args)).contrast(args.times, a, b)
+    columns = ["time", "output", "mean", "sd", "lower", "upper", "probability"]
+    return _deliver(_rows(found, columns), args)
+
+
+def exposure(args: Namespace) -> int:
+    if args.set and args.cohort:
+        raise DataError("--cohort gives the covariates already. Add a column to it for each --set.")
+    imagined = args.simulate is not None or args.cohort is not None
+    found = _adapted(args, imagined=imagined).exposure(
+        args.start,
+        args.end,
+        subjects=args.simulate,
+        covariates=args.cohort or dict(args.set) or None,
+        **_given(args, "threshold", "doses", "occasion"),
+    )
+    draws = found[list(MEASURES)].to_dataarray("measure").reset_coords(drop=True)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all NaN
+        ends = draws.quantile([0.5, 0.025, 0.975], "draw")
+    names = ["estimate", "lower", "upper"]
+    ends = ends.assign_coords(quantile=names).to_dataset("quantile")
+    rows = _rows(ends, ["subject", "output", "measure", *names[: 1 if imagined else 3]])
+    return _deliver(rows.dropna(subset="estimate"), args)
+
+
+def compare(args: Namespace) -> int:
+    models = args.models * len(args.fits) if len(args.models) == 1 else args.models
+    if len(models) not in (0, len(args.fits)):
+        raise DataError("Give --model once for all the fits, or once for each, with - for none.")
+    fits = {}
+    for path, model in zip_longest(args.fits, models):
+        args.model = None if model == "-" else model  # for `run`, which names a faulty line
+        fits[path] = api.load(path, _read_model(args.model))
+    return _deliver(comparison.compare(fits).reset_index(), args)
+
+
+def _deliver(table: pd.DataFrame, args: Namespace) -> int:
+    if args.out:
+        write_table(table, args.out)
+    else:
+        print(table.to_string(index=False, float_format="{:.6g}".format, na_rep=""))
     return 0
 
 
@@ -157,18 +209,20 @@ def _check_output(args: Namespace) -> None:
         if Path(out).is_char_device() or Path(out).is_fifo():
             continue
         target = check_writable(out)
-        for source in _given_paths(args, "data", "fit", "model", "doses"):
+        for source in _given_paths(args, *_INPUTS):
             if target.exists() and Path(source).exists() and target.samefile(source):
                 raise DataError(f"The output {out} is also an input. Give another name.")
 
 
 def _given_paths(args: Namespace, *names: str) -> list[str]:
-    return [path for name in names if (path := getattr(args, name, None))]
+    given = (getattr(args, name, None) or [] for name in names)
+    return [path for each in given for path in ([each] if isinstance(each, str) else each)]
 
 
 def run(args: Namespace) -> int:
     _check_output(args)
-    commands = {each.__name__: each for each in (demo, fit, predict, report, equations, validate)}
+    every = (demo, fit, predict, contrast, exposure, compare, report, equations, validate)
+    commands = {each.__name__: each for each in every}
     try:
         return commands[args.command](args)
     except FitError as error:

@@ -151,31 +151,34 @@ class PopulationData:
         missing = [label for label in subjects if label not in known]
         if missing:
             raise DataError(f"No subject is labelled {missing[0]!r}. Labels are text, as read.")
-        chosen = np.array([known[label] for label in subjects], dtype=np.int64)
-        position = np.full(self.num_subjects, -1)
-        position[chosen] = np.arange(len(chosen))
-
-        def keep(table: Table) -> Table:
-            moved = table._replace(subject=position[table.subject])
-            rows = np.flatnonzero(moved.subject >= 0)
-            return take(moved, rows[np.argsort(moved.subject[rows], kind="stable")])
-
-        return replace(
-            self,
-            subjects=tuple(subjects),
-            observations=keep(self.observations),
-            doses=keep(self.doses),
-            inputs=keep(self.inputs),
-            occasions=keep(self.occasions),
-            covariates={name: values[chosen] for name, values in self.covariates.items()},
-            attributes={name: values[chosen] for name, values in self.attributes.items()},
-        )
+        return copies(self, np.array([known[label] for label in subjects], np.int64), subjects)
 
     def __repr__(self) -> str:
         return (
             f"PopulationData({self.num_subjects} subjects, {len(self.observations.time)} "
             f"observations of {', '.join(self.outputs)}, {len(self.doses.time)} doses)"
         )
+
+
+def copies(data: PopulationData, rows: Integers, labels: Sequence[str]) -> PopulationData:
+    """A study of the subjects in these rows, which may repeat, under these labels."""
+
+    def keep(table: Table) -> Table:
+        first, last = (np.searchsorted(table.subject, rows, side) for side in ("left", "right"))
+        counts = last - first
+        own = np.arange(counts.sum()) + np.repeat(last - np.cumsum(counts), counts)
+        return take(table, own)._replace(subject=np.repeat(np.arange(len(rows)), counts))
+
+    return replace(
+        data,
+        subjects=tuple(labels),
+        observations=keep(data.observations),
+        doses=keep(data.doses),
+        inputs=keep(data.inputs),
+        occasions=keep(data.occasions),
+        covariates={name: values[rows] for name, values in data.covariates.items()},
+        attributes={name: values[rows] for name, values in data.attributes.items()},
+    )
 
 
 def inputs_at(data: PopulationData, targets: Any) -> Floats:

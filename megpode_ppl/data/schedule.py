@@ -18,11 +18,12 @@ from .formats.table import Table
 from .formats.units import HOUR, seconds_in, stated_unit
 from .limits import check_limit
 from .names import listing
-from .population import DataError, Doses, Integers, PopulationData, take
+from .population import DataError, Doses, Integers, PopulationData, inputs_at, take
 from .vocabulary import LIKELY, USUAL
 
 _ROLES = (names.SUBJECT, names.TIME, names.AMOUNT, names.EVENT, names.COMPARTMENT)
-_COLUMNS = "time and amt, and may have id, rate or dur, addl, ii, ss and cmt"
+_COLUMNS = "time and amt, and may have id, rate or dur, addl, ii, ss, cmt and per"
+_PER = "per"
 
 
 Schedule = Source | Mapping[str, Any]
@@ -35,7 +36,9 @@ def read_schedule(source: Schedule, subjects: Sequence[str], routes: Sequence[st
     subject gets the schedule. Times are numbers, on the study's own clock. A row of amount 0 is
     kept, since it too ends the recorded doses. What is doubtful raises a `UserWarning`.
     """
-    return _read(*_load(source), subjects, routes, None)
+    table, roles = _load(source)
+    table.refuse(np.full(len(table), True), roles.get(_PER), "needs a fit, to know each subject's")
+    return _read(table, roles, subjects, routes, None)
 
 
 def schedule_for(source: Schedule, data: PopulationData, *, stand_ins: bool = False) -> Doses:
@@ -45,16 +48,47 @@ def schedule_for(source: Schedule, data: PopulationData, *, stand_ins: bool = Fa
     if stand_ins and column and not set(table.text(column)) <= set(data.subjects):
         raise DataError(
             f"The schedule gives doses by {column!r}, but the typical subject and simulated ones "
-            "are none of the study's. Leave that column out to give them all one schedule."
+            "are none of the study's. Leave that column out to give them all one schedule, or give "
+            "simulate a table of covariates with the same labels."
         )
     amounts = (name for name, role in data.roles.items() if role == names.AMOUNT)
     own, wanted = stated_unit(table, roles[names.AMOUNT]), names.unit(next(amounts, ""))
+    per = _per(table, roles)
+    own = own and (own.partition("/")[0].strip() if per else own)
     if own and wanted and own.casefold() != wanted.casefold():
         raise DataError(
             f"The schedule's column {roles[names.AMOUNT]!r} is in {own!r}, but the study's doses "
-            f"were in {wanted!r}. Convert the amounts."
+            f"were in {wanted!r}. Convert the amounts, or for doses by weight add the column per."
         )
-    return _read(table, roles, data.subjects, data.routes, data.units.get("time"))
+    doses = _read(table, roles, data.subjects, data.routes, data.units.get("time"))
+    return doses if per is None else _scaled(doses, per, data)
+
+
+def is_per(source: Schedule | None) -> str | None:
+    """The covariate per unit of which a schedule gives its amounts and rates."""
+    return None if source is None else _per(*_load(source))
+
+
+def _per(table: Table, roles: Roles) -> str | None:
+    if _PER not in roles or not len(table):
+        return None
+    given = table.text(roles[_PER])
+    table.refuse(given != given[0], roles[_PER], "differs from the first row. Name one covariate")
+    return str(given[0])
+
+
+def _scaled(doses: Doses, per: str, data: PopulationData) -> Doses:
+    known = {name: v[doses.subject] for name, v in {**data.attributes, **data.covariates}.items()}
+    known |= dict(zip(data.input_names, inputs_at(data, doses).T, strict=True))
+    known = {name: values for name, values in known.items() if values.dtype.kind == "f"}
+    found = [per] if per in known else [n for n in known if names.key(n) == names.key(per)]
+    if len(found) != 1 or not ((size := known[found[0]]) > 0).all():
+        raise DataError(
+            f"The schedule is per {per!r}, which must be a positive number for every subject. "
+            f"Their numeric covariates are: {listing(known)}."
+        )
+    rate = np.where(doses.rate > 0, doses.rate * size, doses.rate)
+    return doses._replace(amount=doses.amount * size, rate=rate)
 
 
 def _read(
@@ -76,7 +110,7 @@ def _read(
 
 
 def _load(source: Schedule) -> tuple[Table, Roles]:
-    table = load_table(_as_frame(source) if isinstance(source, Mapping) else source)
+    table = as_table(source, "schedule")
     amounts = free_columns(table, USUAL[names.AMOUNT] | LIKELY[names.AMOUNT], ())
     # Every row is a dose here, so a name such as `duration` cannot be a covariate's.
     given = {
@@ -86,6 +120,8 @@ def _load(source: Schedule) -> tuple[Table, Roles]:
     }
     roles = find_roles(table, given | ({names.AMOUNT: amounts[0]} if amounts else {}), ())
     roles = {role: c for role, c in roles.items() if role in _ROLES + names.DOSING_ROLES}
+    if per := free_columns(table, [_PER], ()):
+        roles[_PER] = per[0]
     # A misspelt ADDL or RATE would change the doses in silence, so nothing may be left over.
     unknown = [c for c in table.columns if c not in roles.values() and c != f"{UNNAMED}1"]
     if unknown or not {names.TIME, names.AMOUNT} <= roles.keys():
@@ -101,12 +137,16 @@ def _load(source: Schedule) -> tuple[Table, Roles]:
     return table, roles
 
 
-def _as_frame(columns: Mapping[str, Any]) -> pd.DataFrame:
-    single = not any(map(pd.api.types.is_list_like, columns.values()))
+def as_table(source: Schedule, what: str) -> Table:
+    """Of a file, a DataFrame, or a dict of columns or single values."""
+    if not isinstance(source, Mapping):
+        return load_table(source)
+    single = not any(map(pd.api.types.is_list_like, source.values()))
     try:
-        return pd.DataFrame(dict(columns), index=[0] if single else None)
+        frame = pd.DataFrame(dict(source), index=[0] if single else None)
     except (TypeError, ValueError) as error:
-        raise DataError(f"The schedule's columns do not make a table: {error}.") from None
+        raise DataError(f"The {what}'s columns do not make a table: {error}.") from None
+    return load_table(frame)
 
 
 def _dose_rows(table: Table, roles: Roles) -> Events:

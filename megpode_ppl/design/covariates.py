@@ -78,21 +78,25 @@ def encode(column: Column, values: NDArray) -> NDArray:
     return np.array([index.get(label, -1.0) for label in labels_of(values)])
 
 
-def kernel_features(column: Column, values: NDArray, reference: NDArray) -> NDArray:
-    """Features of one covariate's kernel, centred on the `reference` subjects.
+def raw_features(column: Column, values: NDArray, centre: NDArray) -> NDArray:
+    """A number has a smooth RBF kernel, and a category one that is 1 within a level and 0 across.
 
-    A number has a smooth RBF kernel, and a category one that is 1 within a level and 0 across.
-    Centring leaves the shared field as that of the average subject.
+    `centre` holds the mean and sd of the subjects that were fitted.
     """
+    if column.levels is not None:
+        return (values[:, None] == np.arange(column.width)).astype(float)
+    near, gram = (
+        np.exp(-0.5 * ((points[:, None] - _KNOTS) / _LENGTHSCALE) ** 2)
+        for points in ((values - centre[0]) / centre[1], _KNOTS)
+    )
+    return _LENGTHSCALE * np.linalg.solve(np.linalg.cholesky(gram), near.T).T
 
-    def raw(values: NDArray) -> NDArray:
-        if column.levels is not None:
-            return (values[:, None] == np.arange(column.width)).astype(float)
-        scores = (values - reference.mean()) / (reference.std() or 1.0)
-        near, gram = (
-            np.exp(-0.5 * ((points[:, None] - _KNOTS) / _LENGTHSCALE) ** 2)
-            for points in (scores, _KNOTS)
-        )
-        return _LENGTHSCALE * np.linalg.solve(np.linalg.cholesky(gram), near.T).T
 
-    return raw(values) - raw(reference).mean(0)
+def centre_of(reference: NDArray) -> NDArray:
+    return np.array([reference.mean(), reference.std() or 1.0])
+
+
+def kernel_features(column: Column, values: NDArray, reference: NDArray) -> NDArray:
+    """Centred on the `reference` subjects, so that the shared field is the average subject's."""
+    own, theirs = (raw_features(column, x, centre_of(reference)) for x in (values, reference))
+    return own - theirs.mean(0)

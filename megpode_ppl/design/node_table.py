@@ -59,6 +59,11 @@ class GridOptions(NamedTuple):
     stretched: tuple[int, ...] = ()
 
 
+def doses_move(options: GridOptions, description: Any) -> bool:
+    """Whether the model, and not the table alone, decides when some dose begins or ends."""
+    return any((options.lagged, options.stretched, description.modelled, description.overlapping))
+
+
 def blank(count: int, outputs: int, **columns: Any) -> NDArray:
     fields: list = [(name, kind) for name, (kind, _) in _FIELDS.items()]
     row = (*(default for _, default in _FIELDS.values()), -1)

@@ -19,7 +19,15 @@ from ..data.population import DataError, PopulationData
 from ..data.vocabulary import LIKELY, USUAL
 from ..numerics.likelihood import Tails
 from ..numerics.system import Record
-from .covariates import Category, Column, describe_columns, encode, kernel_features, labels_of
+from .covariates import (
+    Category,
+    Column,
+    centre_of,
+    describe_columns,
+    encode,
+    kernel_features,
+    labels_of,
+)
 from .formulation import MARKOV, Formulation
 from .scaling import Scaling, measure_scaling
 
@@ -177,7 +185,7 @@ def make_study(data: PopulationData, fitted: PopulationData, scaling: Scaling) -
     values, centres, features = {}, {}, [np.zeros((data.num_subjects, 0))]
     for column in columns:
         reference = encode(column, known[column.name])
-        centres[column.name] = np.array([reference.mean(), reference.std() or 1.0])
+        centres[column.name] = centre_of(reference)
         if column.name in given:
             values[column.name] = encode(column, given[column.name])
         elif column.used:

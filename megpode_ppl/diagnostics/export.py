@@ -228,13 +228,17 @@ def to_arviz(fit: Fitted, draws: int = 500, *, leave_out: LeaveOut = "measuremen
 
     `leave_out` is what one term of `log_likelihood` covers, and so what `az.loo` leaves out.
     """
-    import arviz
-
     named: dict[str, Any] = groups(fit, draws, leave_out)
     if ratios.applies(fit) and fit.method != "nuts":
         checked = ratios.of_some(fit)
         flags = {name: v.astype(np.int8) for name, v in checked.items() if v.dtype == bool}
         named["importance"] = checked.assign(flags).assign_attrs(_attributes(fit, checked))
+    return container(named)
+
+
+def container(named: dict[str, Any]) -> Any:
+    import arviz
+
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**named)
     return xr.DataTree.from_dict(named)

@@ -16,8 +16,9 @@ from ..infer.fitted import Fitted
 from ..numerics.likelihood import Arguments, Law, Measured
 from ..numerics.likelihood.events import Hazard
 from ..predict.plans import Targets
-from ..predict.prediction import DRAWS, typical_local
+from ..predict.prediction import DRAWS
 from ..predict.projection import Projected, Who, gather, project
+from ..predict.stand_ins import typical_local
 from .noises import KnownPopulation
 
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..data.population import DataError, PopulationData
 from ..infer.fitted import Fitted
 from ..numerics.likelihood import Law
+from ..predict.stand_ins import groups_by
 from .checks import REPLICATES, limits, population_prediction
 from .measurements import check_count, replicate
 from .subsets import in_groups, thinned
@@ -99,6 +100,7 @@ def vpc(
     percentiles: Sequence[float] = PERCENTILES,
     corrected: bool = False,
     since_dose: bool = False,
+    by: str | None = None,
     draws: int = REPLICATES,
     population_uncertainty: bool = True,
 ) -> pd.DataFrame:
@@ -117,6 +119,7 @@ def vpc(
         corrected: scale each value by its bin's median population prediction over its own; or, for
             an output that is predicted to be negative somewhere, shift it by their difference.
         since_dose: bin by the time since the latest dose.
+        by: a covariate, whose groups are checked apart and named in the column `group`.
         population_uncertainty: draw the population afresh for each simulated study. The VPC as
             defined holds it at its estimates, which is stricter.
     """
@@ -127,22 +130,48 @@ def vpc(
     simulated = np.vstack([simulate(part).values for part in in_groups(fit)])
     typical = [population_prediction(part) for part in in_groups(fit) if corrected]
     options = (np.concatenate(typical) if corrected else None, bins, percentiles, since_dose)
-    return of_fit(fit, simulated, *options, population_uncertainty=population_uncertainty)
+    if by is None:
+        return of_fit(fit, simulated, *options, population_uncertainty=population_uncertainty)
+    return by_group(fit, by, simulated, *options, population_uncertainty=population_uncertainty)
+
+
+def by_group(
+    fit: Fitted,
+    by: str,
+    simulated: NDArray,
+    typical: NDArray | None = None,
+    *options: Any,
+    **more: bool,
+) -> pd.DataFrame:
+    (name, groups), tables = groups_by(fit.posterior.problem, by), []
+    for group in groups:
+        if (own := np.isin(fit.data.observations.subject, group.rows)).any():
+            values = (simulated[own], None if typical is None else typical[own])
+            tables.append(of_fit(fit, *values, *options, among=group.rows, **more))
+            tables[-1].insert(0, "group", group.label)
+    joined = pd.concat(tables, ignore_index=True)
+    joined.attrs = tables[0].attrs | {"by": name}
+    return joined
 
 
 def of_fit(
-    fit: Fitted, simulated: NDArray, *options: Any, population_uncertainty: bool = False
+    fit: Fitted,
+    simulated: NDArray,
+    *options: Any,
+    among: NDArray | None = None,
+    population_uncertainty: bool = False,
 ) -> pd.DataFrame:
     """As `compare`, with statistics that suit each output's likelihood."""
+    data = fit.data if among is None else fit.data.select([fit.data.subjects[r] for r in among])
     laws, rows = fit.posterior.problem.program.layout.laws, []
     for index in (k for k, law in enumerate(laws) if law.kind == "event"):
-        curves = survival_curves(fit, index, population_uncertainty=population_uncertainty)
+        curves = survival_curves(fit, index, among, population_uncertainty=population_uncertainty)
         for time, count, studies in zip(*curves, strict=True):
             place = {"output": fit.data.outputs[index], "time": time, "start": time, "end": time}
             rows.append(place | {"count": count} | _row(SURVIVAL, studies))
     if all(law.kind == "event" for law in laws):
         return pd.DataFrame(rows)
-    table = compare(fit.data, simulated, *options, laws=laws)
+    table = compare(data, simulated, *options, laws=laws)
     joined = pd.concat([table, pd.DataFrame(rows)], ignore_index=True) if rows else table
     joined.attrs = table.attrs
     return joined

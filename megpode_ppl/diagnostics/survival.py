@@ -41,10 +41,11 @@ def _watched_until(time: NDArray, event: NDArray, rng: np.random.Generator) -> N
 
 
 def survival_curves(
-    fit: Fitted, output: int, *, population_uncertainty: bool
+    fit: Fitted, output: int, among: NDArray | None = None, *, population_uncertainty: bool
 ) -> tuple[NDArray, NDArray, Float[NDArray, "time study"]]:
     """Times, how many are at risk at each, and the curves of the data and then of the studies."""
     first = first_events(fit, output)
+    first = first if among is None else first[first.index.isin(among)]
     time, event = first["time"].to_numpy(), first["event"].to_numpy(bool)
     grid = np.linspace(window(fit.data)[0], time.max(), _TIMES)
     posterior, source = replicating(fit, population_uncertainty=population_uncertainty)

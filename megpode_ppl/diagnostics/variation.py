@@ -19,8 +19,9 @@ from ..numerics.system import Context
 from ..predict.fields import Points, as_points, rates
 from ..predict.intervals import state_band
 from ..predict.plans import at_observations
-from ..predict.prediction import DRAWS, typical_subject
+from ..predict.prediction import DRAWS
 from ..predict.projection import Projected, Who, gather, project
+from ..predict.stand_ins import typical_subject
 from .noises import KnownPopulation
 from .subsets import evenly, gaussian, thinned
 

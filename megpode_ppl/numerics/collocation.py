@@ -21,6 +21,9 @@ from .steady import close_chain
 from .system import Coefficients, Context, Record, System, context_of, permute, restarts
 
 _SLOPE_SD = 10.0
+# An error's sd is never taken wholly at the data. Under a prediction many decades too high, a
+# value's row would then outweigh the rest by more than the arithmetic can hold.
+_MOST_BLEND = 0.999
 
 
 class Linearised(NamedTuple):
@@ -188,7 +191,7 @@ def linearise(
     time = system.forcing(schedule, coefficients.params).time
     context, stage = (
         context_of(schedule, time),
-        Stage(jnp.minimum(30 * annealing, 1.0), interaction),
+        Stage(jnp.minimum(30 * annealing, _MOST_BLEND), interaction),
     )
     design, target, constant = data_rows(system, coefficients, context, measured, path, stage)
     if system.slack is not None:

@@ -12,6 +12,7 @@ import xarray as xr
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike, NDArray
 
+from ..data.cohort import Covariates
 from ..data.population import DataError
 from ..design.grid import standardise
 from ..design.study import Study
@@ -21,7 +22,8 @@ from ..infer.engine.problem import Problem
 from ..infer.engine.program import Program, Run
 from ..infer.engine.signature import signed
 from ..numerics.system import Context
-from .prediction import typical_local, typical_subject
+from .prediction import doubted
+from .stand_ins import Values, extrapolations, one_set, typical_local, typical_subject, with_values
 
 Label = str | int
 Points: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame
@@ -74,8 +76,8 @@ def as_points(problem: Problem, states: Points, time: ArrayLike | None) -> tuple
         if unseen := [name for name in given if name not in (*names, *inputs)]:
             raise DataError(
                 f"The field does not see the column {unseen[0]!r}; it takes "
-                f"{', '.join((*names, *inputs))}. Give a time with time=. Covariates are those of "
-                "the subject that is named, or else the typical ones."
+                f"{', '.join((*names, *inputs))}. Give a time with time=, and covariates with "
+                "covariates=."
             )
         if absent := [name for name in names if name not in given]:
             raise DataError(f"The state {absent[0]!r} is missing; give all of {', '.join(names)}.")
@@ -128,10 +130,15 @@ def field_draws(
     subject: Label | None,
     time: ArrayLike | None,
     random: Random,
+    values: Values | None = None,
 ) -> tuple[NDArray, Float[NDArray, "draw 2 point state"]]:
     """The points as rows, and draws of the whole field and of its mean at them."""
     problem, (study, local) = posterior.problem, one_subject(posterior, subject, random)
     points, context = as_points(problem, states, time)
+    if values:
+        study = replace(study, subjects=with_values(problem, study.subjects, values))
+        for index, name in enumerate(problem.data.input_names):
+            context.inputs[:, index] = values.get(name, context.inputs[:, index])
     where = jax.tree.map(lambda part: part[None], (points, context))
     draws = rates(problem.program, study, posterior.population(random), local, *where)
     return points, draws[0]
@@ -143,12 +150,14 @@ def field(
     subject: Label | None,
     time: ArrayLike | None,
     random: Random,
+    covariates: Covariates | None = None,
 ) -> xr.Dataset:
-    layout = posterior.problem.program.layout
-    points, draws = field_draws(posterior, states, subject, time, random)
+    layout, given = posterior.problem.program.layout, one_set(posterior.problem, covariates, None)
+    points, draws = field_draws(posterior, states, subject, time, random, given)
     whole, added = draws[:, 0], draws[:, 0] - draws[:, 1]
     values = {"at": points, "mean": whole.mean(0), "sd": whole.std(0)}
     if layout.mechanistic:
         values |= {"gp_mean": added.mean(0), "gp_sd": added.std(0)}
     fields = {name: (("point", "state"), value) for name, value in values.items()}
-    return xr.Dataset(fields, {"state": list(layout.states)})
+    result = xr.Dataset(fields, {"state": list(layout.states)})
+    return doubted(result, extrapolations(posterior.problem, given))

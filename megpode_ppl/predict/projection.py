@@ -40,7 +40,8 @@ _ROOMY, _SMALL_STUDY = (96, 64), 128
 class Projected(NamedTuple):
     """Draws at the targets, in the data's units. `outputs` are expected values.
 
-    `noise` holds the other arguments of each output's law.
+    `noise` holds the other arguments of each output's law. If doses can move, `time` holds each
+    target's standardised time, which differs by draw for one that is a dose's own node.
     """
 
     outputs: Float[NDArray, "target draw output"]
@@ -48,6 +49,7 @@ class Projected(NamedTuple):
     standard: Float[NDArray, "target draw state"]
     failed: Bool[NDArray, "target draw"]
     noise: tuple[tuple[Float[NDArray, "target draw"], ...], ...]
+    time: Float[NDArray, "target draw"] | None = None
 
     def arguments(self, output: int) -> Arguments:
         return (_finite(self.outputs[..., output]), *map(_finite, self.noise[output]))
@@ -98,22 +100,29 @@ def _project(
         solved = flow.roll_out(system, coefficients, asked.plan, path, shocks.steps)
         state = jnp.where(beyond[:, None], solved.path[asked.slot], state)
         failed |= beyond & solved.failed[asked.slot]
-        outputs = system.outputs(state, coefficients.params, asked.context)
+        context, time = asked.context, None
+        if system.delayed:
+            nodes = asked.plan.schedule
+            acts = system.forcing(nodes, coefficients.params).time[asked.slot]
+            time = jnp.where(beyond & (nodes.route[asked.slot] >= 0), acts, context.time)
+            context = context._replace(time=time)
+        outputs = system.outputs(state, coefficients.params, context)
         noise = []
         for index, error in enumerate(system.noises):
             if isinstance(error, Noise):
                 noise.append(tuple(jnp.reshape(part, 1) for part in error[:3]))
                 continue
-            where = (state, coefficients, asked.context)
+            where = (state, coefficients, context)
             mean, *rest = jax.vmap(partial(system.arguments, index), (0, None, 0))(*where)
             outputs, noise = outputs.at[:, index].set(mean), [*noise, tuple(rest)]
         failed |= ~jnp.isfinite(outputs).all(-1)
-        return Projected(outputs, run.law.path.space.natural(state), state, failed, tuple(noise))
+        natural = run.law.path.space.natural(state)
+        return Projected(outputs, natural, state, failed, tuple(noise), time)
 
     return over_draws(program, one, study, population, *own[:3], [own.gain], [asked], shocks)
 
 
-def _effects(posterior: Posterior, chunk: Chunk, random: Random, who: Who) -> NDArray:
+def unit_effects(posterior: Posterior, chunk: Chunk, random: Random, who: Who) -> NDArray:
     if who == "fitted":
         return posterior.effects(chunk, random)
     source, sd = random if who == "new" else Noiseless(random.count), posterior.local_sd
@@ -127,25 +136,35 @@ def _padded(values: NDArray, size: int) -> NDArray:
     return padded
 
 
-class _Job(NamedTuple):
-    problem: Problem
+class Job(NamedTuple):
+    """A prediction, planned. `data` holds the doses that it follows."""
+
+    posterior: Posterior
+    who: Who
     data: PopulationData
     targets: Targets
     plans: Plans
-    plan_edges: NDArray
-    target_edges: NDArray
 
 
-def _ask(job: _Job, chunk: Chunk, sizes: tuple[int, int]) -> tuple[_Asked, NDArray, NDArray]:
+class _Edges(NamedTuple):
+    """Where each subject's rows begin."""
+
+    nodes: NDArray
+    targets: NDArray
+
+
+def _ask(
+    job: Job, edges: _Edges, chunk: Chunk, sizes: tuple[int, int]
+) -> tuple[_Asked, NDArray, NDArray]:
     """A chunk's padded arrays, and the target in each of its slots with whether it is real."""
     plans = job.plans
-    place = slots(job.plan_edges, chunk.subjects, sizes[0])
+    place = slots(edges.nodes, chunk.subjects, sizes[0])
     own = plans.nodes[place.rows]
     schedule = padded_schedule(plans.nodes, place, job.data)
     plan = flow.Plan(schedule, np.where(place.real, own["anchor"], -1), own["back"].copy())
-    index, real = slots(job.target_edges, chunk.subjects, sizes[1])
+    index, real = slots(edges.targets, chunk.subjects, sizes[1])
     real = real & (np.arange(len(real)) < chunk.count)[:, None]
-    row = plans.row[index] - job.plan_edges[chunk.subjects, None]
+    row = plans.row[index] - edges.nodes[chunk.subjects, None]
     inputs = np.vstack([job.data.inputs.value, np.zeros(len(job.data.input_names))])
     context = Context(
         plans.time[index], inputs[plans.input_row[index]], job.targets.occasion[index].astype(int)
@@ -158,10 +177,11 @@ def _ask(job: _Job, chunk: Chunk, sizes: tuple[int, int]) -> tuple[_Asked, NDArr
     )
 
 
-def _sizes(job: _Job, draws: int) -> tuple[int, int]:
+def _sizes(job: Job, edges: _Edges, draws: int) -> tuple[int, int]:
     """The most steps and targets of any subject, if they are within limits."""
-    steps, targets = np.diff(job.plan_edges).max(), np.diff(job.target_edges).max()
-    step = job.problem.study.scaling.span / job.problem.program.layout.grid_options.steps
+    steps, targets = np.diff(edges.nodes).max(), np.diff(edges.targets).max()
+    problem = job.posterior.problem
+    step = problem.study.scaling.span / problem.program.layout.grid_options.steps
     if (reach := max(steps, -job.plans.nodes["back"].min() / step)) > MOST_FORECAST_NODES:
         raise DataError(
             f"This prediction needs {reach:,.0f} steps, and the limit is {MOST_FORECAST_NODES:,}. "
@@ -184,6 +204,19 @@ def _determined(problem: Problem) -> bool:
 
 
 @models_unchanged()
+def prepare(
+    posterior: Posterior, targets: Targets, who: Who, doses: Doses | None, resmooth: bool = True
+) -> Job:
+    data = posterior.problem.data
+    free = np.full(data.num_subjects, _determined(posterior.problem) or who != "fitted")
+    if doses is not None:
+        data, rewritten = reschedule(data, doses, targets)
+        free |= rewritten
+    elif who == "fitted" and resmooth:
+        posterior = posterior.reaching(partial(_longer_grid, posterior, targets))
+    return Job(posterior, who, data, targets, make_plans(posterior.problem, data, targets, free))
+
+
 def project(
     posterior: Posterior,
     targets: Targets,
@@ -200,18 +233,23 @@ def project(
     "new" subjects have the design of the fitted ones and effects of their own. A "typical" one has
     no diffusion, and no effects but `local`.
     """
-    data, determined = posterior.problem.data, _determined(posterior.problem)
-    free = np.full(data.num_subjects, determined or who != "fitted")
-    if doses is not None:
-        data, rewritten = reschedule(data, doses, targets)
-        free |= rewritten
-    elif who == "fitted" and resmooth:
-        posterior = posterior.reaching(partial(_longer_grid, posterior, targets))
-    problem = posterior.problem
-    plans = make_plans(problem, data, targets, free)
-    edges = np.searchsorted(targets.subject, np.arange(data.num_subjects + 1))
-    job = _Job(problem, data, targets, plans, bounds(plans.nodes, data.num_subjects), edges)
-    steps, count = _sizes(job, random.count)
+    job = prepare(posterior, targets, who, doses, resmooth)
+    return carry_out(job, random, lambda index, drawn: (index, summarise(drawn)), local)
+
+
+@models_unchanged()
+def carry_out(
+    job: Job,
+    random: Random,
+    summarise: Callable[[NDArray, Projected], Summary],
+    local: NDArray | None = None,
+) -> list[Summary]:
+    """`summarise` gets all the targets of a few subjects: their indices, and the draws there."""
+    posterior, who, data, targets, plans = job
+    problem, determined = posterior.problem, _determined(posterior.problem)
+    firsts = np.searchsorted(targets.subject, np.arange(data.num_subjects + 1))
+    edges = _Edges(bounds(plans.nodes, data.num_subjects), firsts)
+    steps, count = _sizes(job, edges, random.count)
     least = _ROOMY if data.num_subjects <= _SMALL_STUDY else (0, 0)
     sizes = (size_class(max(steps, least[0])), size_class(max(count, least[1])))
     on_path = who == "fitted" and not determined
@@ -222,13 +260,13 @@ def project(
     description = describe_events(problem.study.description, data)
     noisy = Noiseless(random.count) if who == "typical" else random
 
-    def one(chunk: Chunk) -> tuple[NDArray, Summary]:
-        asked, index, real = _ask(job, chunk, sizes)
+    def one(chunk: Chunk) -> Summary:
+        asked, index, real = _ask(job, edges, chunk, sizes)
         study = replace(chunk.batch.study, description=description)
         if on_path:
             own = posterior.individuals(chunk, random)
         else:
-            units = _effects(posterior, chunk, random, who)
+            units = unit_effects(posterior, chunk, random, who)
             own = Individuals(units, np.zeros((*units.shape[:2], 1, states)))
         own = own if local is None else own._replace(local=own.local + local)
 
@@ -247,9 +285,9 @@ def project(
         drawn = in_blocks(problem.program, solve, population, own._replace(gain=None), *shocks)
         subject, slot = np.nonzero(real)
         drawn = jax.tree.map(lambda part: part[subject, :, slot % part.shape[2]], drawn)
-        return index[real], summarise(drawn)
+        return summarise(index[real], drawn)
 
-    wanted = [chunk for chunk in problem.chunks if np.diff(edges)[chunk.members].any()]
+    wanted = [chunk for chunk in problem.chunks if np.diff(firsts)[chunk.members].any()]
     return each(one, wanted)
 
 

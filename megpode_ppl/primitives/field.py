@@ -17,6 +17,7 @@ from ..design.study import Data, Study, view
 from ..numerics.system import Context, Term
 from .amplitudes import Block, Place
 from .bases import Basis, as_basis
+from .covariates import covariate_shift
 from .functions import Bound, Parameters, as_vector, bind
 from .kernels import RBF, Kernel
 from .rate_laws import Polynomial, Saturating
@@ -163,15 +164,7 @@ def _local_weights(name: str, scale: Array, rank: int, study: Study, covariates:
 
     shape = (study.num_subjects, size + rank)
     weights = effect(f"{name}.local", shape, Effect("field", True, unwhiten))
-    columns = [column for column in study.description.columns if column.used and covariates]
-    if not columns:
-        return weights
-    names, ones = tuple(column.name for column in columns), np.ones(len(columns))
-    relevance = hyperparameter(f"{name}.relevance", None, 0.05 * ones, 2.0, labels=names)
-    per_feature = relevance[np.repeat(np.arange(len(columns)), [c.width for c in columns]), None]
-    note = Effect("covariate", False, lambda unit: per_feature * unwhiten(unit))
-    slopes = effect(f"{name}.covariates", (len(per_feature), size + rank), note)
-    return weights + study.subjects.features @ slopes
+    return weights + (covariate_shift(name, study, size + rank, unwhiten) if covariates else 0.0)
 
 
 def _paced(

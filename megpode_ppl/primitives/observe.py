@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from ..data.population import DataError, PopulationData
+from ..design.node_table import doses_move
 from ..design.padding import grid_study
 from ..design.study import Data, Study
 from ..numerics.likelihood import Noise, Tails
@@ -99,14 +100,7 @@ def assemble(
         return own._replace(arguments=lambda m, params, at: given(m, unpack(params)[4][index], at))
 
     bounded = np.array([state.positive and not state.warped for state in space.states])
-    moving = any(
-        (
-            path.grid_options.lagged,
-            path.grid_options.stretched,
-            described.modelled,
-            described.overlapping,
-        )
-    )
+    moving = doses_move(path.grid_options, described)
     system = System(
         mean=partial(standard_mean, None if mean is None else mean.apply),
         terms=() if field is None else field.terms,

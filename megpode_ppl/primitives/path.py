@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from ..design.node_table import GridOptions
 from ..design.study import Data, Study, view
 from ..numerics.markov import IntegratedWiener, MarkovPrior, Matern32
+from .covariates import covariate_shift
 from .field import Field
 from .functions import Bound, per_subject
 from .routes import Route, Routes, make_routes
@@ -48,7 +49,7 @@ class Path:
         return Matern32(self.scale, self.lengthscale)
 
 
-def _start(name: str, space: Space, study: Study) -> tuple[Array, Array, Array]:
+def _start(name: str, space: Space, study: Study, covariates: bool) -> tuple[Array, Array, Array]:
     """Each subject's initial state: as declared, or normal about a learned population mean."""
     known = [
         per_subject(f"The initial {s.name!r}", 1.0 if s.initial is None else s.initial, study)
@@ -68,6 +69,10 @@ def _start(name: str, space: Space, study: Study) -> tuple[Array, Array, Array]:
     )
     note = Effect("start", True, lambda z: z * spread / unit)
     own = mean + effect(f"{name}.start_effect", (study.num_subjects, len(free)), note)
+    if covariates and not study.description.formulation.normalised:
+        raise ModelError('Covariates can act on the start only under method="joint".')
+    if covariates:
+        own += covariate_shift(name, study, len(free), note.unwhiten)
     return start.at[:, free].set(own), sd.at[free].set(spread / unit), mean
 
 
@@ -87,6 +92,7 @@ def iwp_trajectory(
     scale: Setting = None,
     start_time: float | None = None,
     steps: int | None = None,
+    covariates: bool = False,
 ) -> Path:
     """Declare each subject's path, with an integrated Wiener process prior.
 
@@ -99,6 +105,7 @@ def iwp_trajectory(
         start_time: when paths begin. By default that is the study's first record, or time 0 if any
             initial state is declared and the records begin soon after.
         steps: the fewest steps across the study. A fit adds more where it needs them.
+        covariates: whether subjects with like covariates have like learned starts.
     """
     study = view(data)
     space = make_space(states, study)
@@ -106,7 +113,7 @@ def iwp_trajectory(
         raise ModelError(f"steps must be a positive whole number, not {steps!r}.")
     default = study.description.formulation.steps
     known = any(state.initial is not None for state in space.states)
-    start, routes = _start(name, space, study), make_routes(doses, space, study)
+    start, routes = _start(name, space, study, covariates), make_routes(doses, space, study)
     lagged = tuple(index for index, route in enumerate(routes) if route.lag is not None)
     stretched = tuple(index for index, route in enumerate(routes) if route.stretches)
     grid = GridOptions(steps or default, start_time, known, lagged, stretched)
@@ -126,10 +133,18 @@ def matern_trajectory(
     lengthscale: Setting = None,
     start_time: float | None = None,
     steps: int | None = None,
+    covariates: bool = False,
 ) -> Path:
     """As `iwp_trajectory`, with a Matern-3/2 prior that reverts over the time `lengthscale`."""
     path = iwp_trajectory(
-        name, data, states=states, doses=doses, scale=scale, start_time=start_time, steps=steps
+        name,
+        data,
+        states=states,
+        doses=doses,
+        scale=scale,
+        start_time=start_time,
+        steps=steps,
+        covariates=covariates,
     )
     unit = path.study.scaling.time_unit * jnp.ones(len(path.space.names))
     median, labels = path.study.scaling.span * unit, path.space.names

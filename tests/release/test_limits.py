@@ -111,7 +111,7 @@ def test_requests_past_each_limit():
 def test_the_manual_states_the_limits_in_force():
     from megpode_ppl.auto import default
     from megpode_ppl.design import covariates, node_table
-    from megpode_ppl.predict import plans, prediction, projection
+    from megpode_ppl.predict import plans, projection, simulation
     from megpode_ppl.primitives import states
 
     page = (TESTS.parent / "docs" / "limits.md").read_text().split("## Awkward studies")[0]
@@ -127,7 +127,7 @@ def test_the_manual_states_the_limits_in_force():
         "Steps of a subject's forecast": projection.MOST_FORECAST_NODES,
         "Subjects by times": plans.MOST_TARGETS,
         "Drawn steps": projection.MOST_DRAWN_STEPS,
-        "Simulated values": prediction.MOST_SIMULATED,
+        "Simulated values": simulation.MOST_SIMULATED,
     }
     assert {what: stated.get(what) for what in in_force} == {
         what: f"{most:,}" for what, most in in_force.items()

@@ -23,7 +23,7 @@ from ...infer.engine.runtime import compiled
 from ...infer.fitted import Fitted
 from ...numerics.system import Context, Record, context_of
 from ...predict.fields import Label, one_subject
-from ...predict.prediction import typical_subject
+from ...predict.stand_ins import typical_subject
 from ...primitives.sites import NOTE, Effect, ModelError
 from ..noises import KnownPopulation
 from ..subsets import gaussian, thinned

@@ -7,10 +7,12 @@ from .checks import calibration, convergence, npde, ode_defect, predictions, res
 from .effects import effects
 from .fields import departure, field
 from .functions import learned_function
-from .paths import population, subjects, variance_split
+from .paths import subjects, variance_split
+from .population import contrast, population
 
 __all__ = [
     "calibration",
+    "contrast",
     "convergence",
     "departure",
     "effects",

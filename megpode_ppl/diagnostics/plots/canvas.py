@@ -121,3 +121,11 @@ def scale_to(ax: "Axes", values: NDArray, *, both: bool = False) -> None:
     elif len(values) and (span := np.ptp(values)) > 0:
         low, high = ax.get_ylim()
         ax.set_ylim(max(low, values.min() - span), min(high, values.max() + span))
+
+
+def same_height(first: "Axes", other: "Axes") -> None:
+    """Groups can be compared only on one scale."""
+    if first.get_yscale() == other.get_yscale():
+        ends = (*first.get_ylim(), *other.get_ylim())
+        other.sharey(first)
+        first.set_ylim(min(ends), max(ends))

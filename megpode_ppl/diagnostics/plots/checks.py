@@ -108,13 +108,17 @@ def _statistics(ax: "Axes", rows: pd.DataFrame) -> dict[str, Any]:
 
 def vpc_panels(table: pd.DataFrame) -> list[tuple[tuple, pd.DataFrame]]:
     shares = ~table["statistic"].str.endswith("%")
-    return list(table.groupby(["output", table["statistic"].where(shares, "")], sort=False))
+    keys = ["output", table["statistic"].where(shares, "")]
+    parts = table.assign(group=table.get("group", "")).groupby(keys, sort=False)
+    return [
+        ((*key, g), rows) for key, part in parts for g, rows in part.groupby("group", sort=False)
+    ]
 
 
 def vpc(
     fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = None, **options: Any
 ) -> NDArray:
-    """A panel per output, and one for each share or survival curve.
+    """A panel per output, and one for each share or survival curve; with `by=`, for each group.
 
     Lines are the data's percentiles, and bands the 95% range of those of simulated studies.
     `options` are those of `diagnostics.vpc`.
@@ -124,15 +128,18 @@ def vpc(
     axes = canvas.panels(ax, len(parts))
     time += " since dose" if table.attrs.get("since_dose") else ""
     title = "Prediction-corrected" if table.attrs.get("corrected") else ""
-    for ((name, share), rows), panel in zip(parts, axes, strict=True):
-        entries = _statistics(panel, rows)
-        if share:
-            canvas.label(
-                panel, time, share if share == predictive.SURVIVAL else f"share {share}", name
-            )
-        else:
+    for ((name, share, group), rows), panel in zip(parts, axes, strict=True):
+        entries, group = _statistics(panel, rows), group and f"{table.attrs.get('by', '')} {group}"
+        height = share if share == predictive.SURVIVAL else f"share {share}"
+        if not share:
+            height = canvas.with_unit(fit, name)
             canvas.scale_to(panel, rows["observed"].to_numpy())
-            canvas.label(panel, time, canvas.with_unit(fit, name), title)
+        canvas.label(
+            panel, time, height, ", ".join(filter(None, [name if share else title, group]))
+        )
+        first = next(axes[k] for k, (key, _) in enumerate(parts) if key[:2] == (name, share))
+        if first is not panel:
+            canvas.same_height(first, panel)
         if panel is axes[0]:
             canvas.legend(panel, entries)
     return axes

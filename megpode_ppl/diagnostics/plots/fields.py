@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from ...infer.engine.posterior import Random
 from ...infer.fitted import Fitted
 from ...predict.fields import Label, as_points, rates, subject_index
-from ...predict.prediction import DRAWS, typical_local, typical_subject
+from ...predict.prediction import DRAWS
+from ...predict.stand_ins import typical_local, typical_subject
 from ..measurements import window
 from ..subsets import restricted, thinned
 from ..variation import visited

@@ -1,6 +1,5 @@
-"""Paths over time: the subjects, the population, and where their uncertainty comes from."""
+"""Paths over time: the subjects, and where their uncertainty comes from."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,29 +14,24 @@ from ...predict.fields import Label
 from ...predict.plans import lacking, last_occasions
 from ...predict.prediction import (
     DRAWS,
-    population_paths,
     predict,
-    predict_population,
-    typical_subject,
 )
 from ..measurements import censored, window
 from ..subsets import Labels, evenly, restricted, rows_of
 from ..variance import variance_decomposition
 from . import canvas
-from .canvas import COLOURS, DATA, GUIDE, INITIAL, LOCAL, POPULATION
+from .canvas import COLOURS, DATA, INITIAL, LOCAL, POPULATION
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 SHOWN = 9
 _TIMES, _MOST_MARKED = 128, 600
-# Doses are alike within this ratio of size, and this share of the study's length in time.
-_ALIKE, _ON_TIME = 1.33, 0.02
 # Up to this many subjects, predicting them all is quicker than compiling for a few.
 _FEW = 32
 
 
-def _times(data: PopulationData, rows: NDArray, times: ArrayLike | None) -> NDArray:
+def plotted_times(data: PopulationData, rows: NDArray, times: ArrayLike | None) -> NDArray:
     """By default evenly spaced, and where these subjects' paths can have a corner or a peak."""
     if times is not None:
         return np.sort(as_times(times, data))
@@ -48,23 +42,6 @@ def _times(data: PopulationData, rows: NDArray, times: ArrayLike | None) -> NDAr
     corners, sampled = np.unique([doses.time, after, stops]), np.unique(sampled)
     marked = [each[evenly(len(each), _MOST_MARKED)] for each in (corners, sampled)]
     return np.unique(np.concatenate([np.linspace(begin, end, _TIMES), *marked]).clip(begin, end))
-
-
-def _dosed_alike(data: PopulationData, row: int) -> NDArray:
-    """The subjects whose first occasion has about the doses of this one's."""
-    doses, length = take(data.doses, data.doses.occasion == 0), np.ptp(window(data))
-    own = take(doses, doses.subject == row)
-    counts = np.bincount(doses.subject, minlength=data.num_subjects)
-    rows = np.flatnonzero(counts == len(own.time))
-    others = take(doses, np.isin(doses.subject, rows))
-    time, amount, duration, route = (
-        getattr(others, name).reshape(len(rows), len(own.time))
-        for name in ("time", "amount", "duration", "route")
-    )
-    alike = (np.abs(time - own.time) <= _ON_TIME * length) & (route == own.route)
-    for theirs, ours in ((amount, own.amount), (duration, own.duration)):
-        alike &= np.abs(theirs - ours) <= (_ALIKE - 1) * np.minimum(np.abs(theirs), np.abs(ours))
-    return rows[alike.all(1)]
 
 
 def _only(fit: Fitted, rows: NDArray) -> Fitted:
@@ -85,7 +62,7 @@ def _data(ax: "Axes", seen: Observations, colour: str) -> Any:
     return canvas.dots(ax, seen.time[~hidden], seen.value[~hidden], colour, crowd=len(hidden))
 
 
-def _values(ax: "Axes", fit: Fitted, seen: Observations, output: int, colour: str) -> Any:
+def draw_values(ax: "Axes", fit: Fitted, seen: Observations, output: int, colour: str) -> Any:
     """Beside a survival curve, an event is drawn at 0, and a subject that is free of it at 1."""
     if fit.posterior.problem.program.layout.laws[output].kind == "event":
         seen = seen._replace(**dict.fromkeys(("value", "lower", "upper"), 1 - seen.value))
@@ -124,7 +101,7 @@ def subjects(
         raise DataError(f"Subject {data.subjects[row]!r} has no occasion {occasion}.")
     axes, grid, shown = (
         canvas.panels(ax, len(rows)),
-        _times(data, rows, times),
+        plotted_times(data, rows, times),
         last_occasions(data),
     )
     shown = shown if occasion is None else np.minimum(shown, occasion - 1)
@@ -140,7 +117,7 @@ def subjects(
         for index, name in enumerate(names):
             colour = COLOURS[index % len(COLOURS)]
             entries[name] = _curve(panel, own.isel(output=index), colour)
-            _values(
+            draw_values(
                 panel,
                 fit,
                 take(seen, seen.output == index),
@@ -156,38 +133,6 @@ def subjects(
         )
         canvas.label(panel, canvas.with_unit(fit, "time"), names[0] * (len(names) == 1), title)
         if panel is axes[0] and len(entries) > 1:
-            canvas.legend(panel, entries)
-    return axes
-
-
-def population(fit: Fitted, times: ArrayLike | None = None, *, ax: Any = None) -> NDArray:
-    """One panel per output: the typical subject, our doubt about it, and the range of subjects.
-
-    The curves are for a first occasion at the median dose, and the data are of the first occasions
-    that had about the same doses.
-    """
-    middle, every = typical_subject(fit.posterior.problem)[0], fit.data.observations
-    alike = _dosed_alike(fit.data, middle[0])
-    first = take(every, (every.occasion == 0) & np.isin(every.subject, alike))
-    grid = _times(replace(fit.data, observations=first), middle, times)
-    some = len(alike) < fit.data.num_subjects
-    title = f"The {len(alike):,} of {fit.data.num_subjects:,} near the median dose" * some
-    axes = canvas.panels(ax, len(fit.data.outputs))
-    typical = population_paths(fit.posterior, grid, Random(fit.seed, DRAWS), False)
-    new = predict_population(fit.posterior, grid, Random(fit.seed, DRAWS), None, True)
-    for index, (name, panel) in enumerate(zip(fit.data.outputs, axes, strict=True)):
-        mean, low, high = (part[:, index] for part in (typical.mean, typical.lower, typical.upper))
-        seen = take(first, first.output == index)
-        lower, upper = (new[part][:, index] for part in ("lower", "upper"))
-        entries = {
-            "data": _values(panel, fit, seen, index, GUIDE),
-            "95% of new subjects' values": canvas.band(panel, grid, lower, upper, LOCAL),
-            "typical subject": panel.plot(grid, mean, color=POPULATION)[0],
-            "its 95% interval": canvas.band(panel, grid, low, high, POPULATION, 0.3),
-        }
-        canvas.scale_to(panel, seen.value)
-        canvas.label(panel, canvas.with_unit(fit, "time"), canvas.with_unit(fit, name), title)
-        if not index:
             canvas.legend(panel, entries)
     return axes
 

@@ -21,8 +21,9 @@ from ...files import check_writable, replacing
 from ...infer.engine.values import columns_read
 from ...infer.fitted import Fitted
 from ...predict.prediction import FitWarning
+from ...predict.stand_ins import groups_by, used_covariates
 from ...version import __version__
-from .. import checks, plots, ratios
+from .. import checks, plots, predictive, ratios
 from ..plots import canvas
 from ..plots.checks import vpc_panels
 from ..plots.effects import effect_grid
@@ -35,7 +36,7 @@ from .summary import remarks
 from .tables import tables
 from .verdict import Evidence, findings, gather_evidence, headline, must_obey
 
-_WORST, _MOST_SPLIT, _MOST_ROWS = 3, 32, 10
+_WORST, _MOST_SPLIT, _MOST_ROWS, _MOST_COVARIATES = 3, 32, 10, 3
 _PIXELS_PER_INCH = 88
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "megpode", "text.usetex": False}
 
@@ -181,6 +182,31 @@ def _vpc(part: Fitted, table: pd.DataFrame) -> tuple[str, int]:
     return _picture(partial(plots.vpc, part, table=table), len(vpc_panels(table)))
 
 
+def _by_covariate(fit: Fitted, evidence: Evidence) -> list[Block]:
+    problem, outputs, blocks = fit.posterior.problem, len(fit.data.outputs), []
+    varied = [n for n in used_covariates(problem) if len(groups_by(problem, n)[1]) > 1]
+    for name in varied[:_MOST_COVARIATES]:
+        blocks += [
+            Block(
+                f"The population by {name}",
+                "Each group's data, and its typical subject with a 95% interval.",
+                _picture(partial(plots.population, fit, by=name), outputs),
+            ),
+            Block(
+                f"Contrasts by {name}",
+                "Each group less the first, with the same doses and other covariates. Where a band "
+                "leaves zero, the difference is clear.",
+                _picture(partial(plots.contrast, fit, by=name), outputs),
+            ),
+            Block(
+                f"Visual predictive check by {name}",
+                "Within each group, the data's percentiles should stay within the bands.",
+                _vpc(evidence.part, predictive.by_group(evidence.part, name, evidence.simulated)),
+            ),
+        ]
+    return blocks
+
+
 def _defect(fit: Fitted, evidence: Evidence) -> list[Block]:
     if not must_obey(fit):
         return []
@@ -272,6 +298,7 @@ def _content(fit: Fitted) -> dict[str, Any]:
         evidence = gather_evidence(fit)
         sections = {
             "What was learned": [*_learned(fit, evidence), *_functions(fit)],
+            "Covariates": _by_covariate(fit, evidence),
             "Uncertainty and variation": [*_uncertainty(fit), *_effects(fit)],
             "Checks": [*_checks(fit, evidence), *_approximation(fit)],
         }
@@ -288,7 +315,7 @@ def _content(fit: Fitted) -> dict[str, Any]:
         "equations": "\n".join(equations(fit.posterior.problem)),
         "estimates": {t: _table(x.rename_axis("").reset_index()) for t, x in tables(fit).items()},
         "backtest": _table(tested[tested["values"] > 0].reset_index()),
-        "sections": sections,
+        "sections": {title: blocks for title, blocks in sections.items() if blocks},
         "version": __version__,
     }
 

@@ -1,6 +1,7 @@
-"""A fit's estimates as three short tables in the data's units: values, variation and noise."""
+"""A fit's estimates as tables in the data's units: values, covariates, variation and noise."""
 
 import re
+from itertools import chain, product
 
 import numpy as np
 import pandas as pd
@@ -12,14 +13,18 @@ from ...auto.description import Chosen
 from ...infer.engine.posterior import Random
 from ...infer.engine.runtime import working
 from ...infer.fitted import Fitted
+from ...infer.subsets import evenly
 from ...numerics.warp import warp_for
+from ...predict.contrast import difference
 from ...predict.estimates import parameter_table, posterior_draws
-from ...predict.prediction import population_paths
+from ...predict.prediction import Scenario, population_paths
+from ...predict.stand_ins import groups_by, used_covariates
 from ...primitives.compartments import levels
 
 TYPICAL, VARIATION, NOISE = "Typical values", "Variation between subjects", "Noise"
+EFFECTS = "Effects of covariates on the typical subject, at the sampling time where each is largest"
 _BAND = ["estimate", "lower", "upper"]
-_DRAWS = 256
+_DRAWS, _TIMES = 256, 48
 # The units of a compartment model's parameters, by their names less any number.
 _POOL_UNITS = {
     **dict.fromkeys(("CL", "Q"), "{volume} per {time}"),
@@ -43,13 +48,47 @@ def _course(fit: Fitted) -> dict[str, list[pd.DataFrame]]:
     times = np.unique(np.quantile(fit.data.observations.time, [0, 0.5, 1], method="nearest"))
     found: dict[str, list[pd.DataFrame]] = {}
     for title, label in ((TYPICAL, "{} at {:.4g}"), (VARIATION, "95% of subjects, {} at {:.4g}")):
-        band = population_paths(fit.posterior, times, Random(fit.seed, _DRAWS), title == VARIATION)
+        scenario = Scenario(between_subjects=title == VARIATION)
+        band = population_paths(fit.posterior, times, Random(fit.seed, _DRAWS), scenario)
         values = np.stack([band.mean, band.lower, band.upper], -1)
         found[title] = [
             _rows([label.format(name, time) for time in times], values[:, k], _unit(fit, name))
             for k, name in enumerate(fit.data.outputs)
         ]
     return found
+
+
+def _effects(fit: Fitted, covariate: str) -> list[pd.DataFrame]:
+    """Each group against the first. The thirds of a number stand at their medians."""
+    groups, seen = groups_by(fit.posterior.problem, covariate)[1], fit.data.observations
+    groups = groups[::2] if len(groups) == 3 and groups[0].is_range else groups
+    times, found = np.unique(seen.time[seen.occasion == 0]), []
+    times, random = times[evenly(len(times), _TIMES)], Random(fit.seed, _DRAWS)
+    for group in groups[1:] if len(times) else ():
+        sides = (Scenario(covariates={covariate: each.value}) for each in (group, groups[0]))
+        band = difference(fit.posterior, times, random, *sides)[0]
+        for index, name in enumerate(fit.data.outputs):
+            at = np.abs(band.mean[:, index]).argmax()
+            mean, low, high = (part[at, index] for part in (band.mean, band.lower, band.upper))
+            way = "higher" if low > 0 else "lower" if high < 0 else "no clear difference"
+            label = f"{covariate} {group.centre} less {groups[0].centre}, {name} at {times[at]:.4g}"
+            found += [
+                _rows([label], np.array([[mean, low, high]]), f"{_unit(fit, name)}: {way}")
+            ] * bool(low or high)
+    return found
+
+
+def _slope_unit(fit: Fitted, name: str) -> str | None:
+    """Of the sites that `random_effect` declares for its covariates."""
+    problem = fit.posterior.problem
+    varying = (s.labels or () for s in problem.program.layout.local if s.kind == "parameter")
+    for parameter, column in product(chain(*varying), problem.study.description.columns):
+        stem, scale = f"{parameter}.{column.name}", f"on the scale of {parameter}.sd"
+        if column.levels is None and name == stem:
+            return f"per unit of {column.name}, {scale}"
+        if column.levels and name in [f"{stem}.{level}" for level in column.levels]:
+            return f"step from {column.name} {column.levels[0]}, {scale}"
+    return None
 
 
 def _factors(fit: Fitted, roles: tuple[str, ...]) -> list[pd.DataFrame]:
@@ -133,13 +172,16 @@ def _placed(fit: Fitted, name: str, table: pd.DataFrame) -> tuple[str, str, floa
             return VARIATION, f"sd of {parameter} by {level}", 1.0, ""
     if name.startswith("corr("):
         return VARIATION, name, 1.0, ""
-    return TYPICAL, name, 1.0, _typical_unit(fit, name)
+    return TYPICAL, name, 1.0, _slope_unit(fit, name) or _typical_unit(fit, name)
 
 
 def tables(fit: Fitted) -> dict[str, pd.DataFrame]:
     """By title, without empty ones. Fixed values, and doubtful correlations, are left out."""
     table = parameter_table(fit)
-    parts: dict[str, list[pd.DataFrame]] = {TYPICAL: [], VARIATION: [], NOISE: []}
+    parts: dict[str, list[pd.DataFrame]] = {TYPICAL: [], EFFECTS: [], VARIATION: [], NOISE: []}
+    table = table[~table.index.str.contains(".relevance[", regex=False)]
+    for covariate in used_covariates(fit.posterior.problem):
+        parts[EFFECTS] += _effects(fit, covariate)
     if isinstance(fit.model, TrendModel | DefaultModel) and len(fit.data.observations.time):
         parts |= _course(fit)
         table = table[~table.index.str.startswith("x.start[")]

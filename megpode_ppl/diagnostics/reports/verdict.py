@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import special
 
 from ...auto.backbones import TrendModel
@@ -29,6 +30,7 @@ class Evidence(NamedTuple):
     vpc: pd.DataFrame
     corrected_vpc: pd.DataFrame
     defect: pd.DataFrame
+    simulated: NDArray
 
 
 class Finding(NamedTuple):
@@ -48,6 +50,7 @@ def gather_evidence(fit: Fitted) -> Evidence:
         predictive.of_fit(part, simulated.values),
         predictive.of_fit(part, simulated.values, predicted["population"].to_numpy()),
         ode_defect(fit),
+        simulated.values,
     )
 
 

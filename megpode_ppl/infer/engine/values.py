@@ -92,15 +92,28 @@ class _Watched(dict):
         return super().__getitem__(name)
 
 
-def columns_read(problem: Problem) -> set[str]:
-    """The subject-level columns that the model asks for by name."""
-    study = problem.study.take(np.zeros(1, int))
-    watched = _Watched(study.subjects.columns)
-    study = replace(study, subjects=study.subjects._replace(columns=watched))
-    zeros = [np.zeros(size(sites)) for sites in problem.program.layout.sites]
+@lru_cache(maxsize=32)
+def _columns_read(program: Program, structure: Any, leaves: tuple) -> frozenset[str]:
+    read: set[str] = set()
+
+    def run(study: Study) -> None:
+        watched = _Watched(study.subjects.columns)
+        study = replace(study, subjects=study.subjects._replace(columns=watched))
+        program.run(study, *(np.zeros(size(sites)) for sites in program.layout.sites))
+        read.update(watched.read)
+
     with jax.enable_x64(True):
-        jax.eval_shape(lambda *units: problem.program.run(study, *units).coefficients, *zeros)
-    return watched.read
+        jax.eval_shape(run, structure.unflatten(leaves))
+    return frozenset(read)
+
+
+def columns_read(problem: Problem) -> frozenset[str]:
+    """The subject-level columns that the model asks for by name."""
+    if not problem.study.subjects.columns:
+        return frozenset()
+    leaves, structure = jax.tree.flatten(problem.study.take(np.zeros(1, int)))
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    return _columns_read(problem.program, structure, shapes)
 
 
 def site_values(
