@@ -90,7 +90,7 @@ def _undosed(
 def choose(contest: Contest, model: DefaultModel, fixed: set[str]) -> Fitted:
     """The best candidate's fit. `model` holds the options that the user `fixed`."""
     data = contest.data
-    if Event() in per_output(thawed(model.error), data.outputs):
+    if any(isinstance(each, Event) for each in per_output(thawed(model.error), data.outputs)):
         raise ModelError("Events need a model of your own, whose output is the cumulative hazard.")
     if data.covariates and "start_covariates" not in fixed:
         model = replace(model, start_covariates=True)

@@ -6,6 +6,7 @@ from itertools import zip_longest
 import numpy as np
 from numpy.typing import NDArray
 
+from ..data.names import unit
 from ..data.population import Observations, PopulationData, take
 from ..design.scaling import Scaling, trend
 from ..numerics.warp import warp_for
@@ -58,7 +59,8 @@ def discrete(data: PopulationData, output: int) -> Likelihood | None:
         return None
     if value.max() == 1:
         return Bernoulli()
-    if data.outputs[output] in data.units or np.mean(value <= _SMALL) < _SMALL_SHARE:
+    name = data.outputs[output]
+    if name in data.units or unit(name) or np.mean(value <= _SMALL) < _SMALL_SHARE:
         return None
     off, line, share = _off_line(seen)
     level = (line + off / 3) * (1 + share**2 + (1 - share) ** 2)

@@ -150,8 +150,8 @@ def exposure(args: Namespace) -> int:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all NaN
         ends = draws.quantile([0.5, 0.025, 0.975], "draw")
     names = ["estimate", "lower", "upper"]
-    ends = ends.assign_coords(quantile=names).to_dataset("quantile")
-    rows = _rows(ends, ["subject", "output", "measure", *names[: 1 if imagined else 3]])
+    band = ends.assign_coords(quantile=names).to_dataset("quantile")
+    rows = _rows(band, ["subject", "output", "measure", *names[: 1 if imagined else 3]])
     return _deliver(rows.dropna(subset="estimate"), args)
 
 

@@ -164,7 +164,7 @@ def copies(data: PopulationData, rows: Integers, labels: Sequence[str]) -> Popul
     """A study of the subjects in these rows, which may repeat, under these labels."""
 
     def keep(table: Table) -> Table:
-        first, last = (np.searchsorted(table.subject, rows, side) for side in ("left", "right"))
+        first, last = np.searchsorted(table.subject, [rows, rows + 1])
         counts = last - first
         own = np.arange(counts.sum()) + np.repeat(last - np.cumsum(counts), counts)
         return take(table, own)._replace(subject=np.repeat(np.arange(len(rows)), counts))

@@ -141,7 +141,7 @@ def by_group(
     simulated: NDArray,
     typical: NDArray | None = None,
     *options: Any,
-    **more: bool,
+    **more: Any,
 ) -> pd.DataFrame:
     (name, groups), tables = groups_by(fit.posterior.problem, by), []
     for group in groups:

@@ -70,7 +70,8 @@ def _pieces(
 ) -> tuple[NDArray, ...]:
     """The subject, beginning and length of each stretch in which nothing recorded happens."""
     (start, end), every = window, np.arange(data.num_subjects)
-    doses, inputs = (take(t, t.occasion == occasion[t.subject]) for t in (data.doses, data.inputs))
+    doses = take(data.doses, data.doses.occasion == occasion[data.doses.subject])
+    inputs = take(data.inputs, data.inputs.occasion == occasion[data.inputs.subject])
     subject = np.concatenate([every, every, doses.subject, doses.subject, inputs.subject])
     ends = doses.time + doses.duration.clip(0)
     time = np.concatenate([0 * every + start, 0 * every + end, doses.time, ends, inputs.time])

@@ -35,8 +35,12 @@ def _params(bound: Bound | None) -> dict[str, Array]:
 
 def _of_run(run: Run) -> OrderedDict:
     """By the name to show, and whether it was given in the `params` of the field or the output."""
-    path, found = run.law.path, OrderedDict()
-    for place, bound in (("field", path.field and path.field.mean), ("output", path.output)):
+    found: OrderedDict = OrderedDict()
+    path = run.law.path
+    for place, bound in (
+        ("field", path.field.mean if path.field else None),
+        ("output", path.output),
+    ):
         found |= {(name, place): value[0] for name, value in _params(bound).items()}
     for route in path.routes:
         for key in _OF_ROUTES:

@@ -17,7 +17,8 @@ def covariate_shift(
     if not columns:
         return 0.0
     names, ones = tuple(column.name for column in columns), np.ones(len(columns))
-    relevance = hyperparameter(f"{name}.relevance", None, 0.05 * ones, 2.0, labels=names)
+    # A prior that leant further toward none would shrink a modest effect out of its own interval.
+    relevance = hyperparameter(f"{name}.relevance", None, 0.3 * ones, 1.0, labels=names)
     per_feature = relevance[np.repeat(np.arange(len(columns)), [c.width for c in columns]), None]
     note = Effect("covariate", False, lambda unit: per_feature * unwhiten(unit))
     return study.subjects.features @ effect(f"{name}.covariates", (len(per_feature), units), note)

@@ -10,7 +10,9 @@ from scipy import stats
 
 import megpode_ppl as mp
 from megpode_ppl import diagnostics
+from megpode_ppl.data.population import inputs_at
 from megpode_ppl.diagnostics import checks, measurements, predictive
+from megpode_ppl.numerics.likelihood import Scatter
 from megpode_ppl.predict.plans import Targets
 
 LIMIT = 3.4
@@ -163,7 +165,8 @@ def test_log_likelihood_of_plain_and_censored_values_far_into_the_tails(lines, l
     lower, upper = np.array([2.1, -np.inf, 4.0, 1.7]), np.array([2.1, 1.0, np.inf, 1.9])
     seen = mp.PopulationData.select(lines.data, ["s3"]).observations
     seen = seen._make([*(column[:4] for column in seen[:5]), value, lower, upper])
-    noise = np.broadcast_to([0.1, 0.0, 0.0], (4, 1, 3))
+    noise = (tuple(np.full((4, 1), part) for part in (0.1, 0.0, 0.0)),)
+    law = Scatter(*law)
     expected = measurements.Expected(seen, np.full((4, 1), 2.0), noise, np.zeros((4, 1)), (law,))
     between = np.log(frozen.cdf(1.9) - frozen.cdf(1.7))
     known = [frozen.logpdf(2.1), frozen.logcdf(1.0), frozen.logsf(4.0), between]
@@ -184,7 +187,7 @@ def test_doses_and_inputs_are_looked_up_within_each_subject():
     since = predictive.compare(data, np.ones((5, 40)), bins=4, percentiles=[50], since_dose=True)
     assert since[["time", "count"]].to_numpy().tolist() == [[2, 2], [5, 1]]
     targets = Targets(np.array([0, 0, 1, 1]), np.zeros(4, int), np.array([2.0, 5, 0, 3]), None)
-    assert measurements.inputs_at(data, targets)[:, 0].tolist() == [10, 20, 40, 50]
+    assert inputs_at(data, targets)[:, 0].tolist() == [10, 20, 40, 50]
 
 
 def test_a_path_that_leaves_its_field_is_flagged(lines):

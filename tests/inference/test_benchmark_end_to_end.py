@@ -13,9 +13,9 @@ def test_a_run_is_stored_resumed_and_reported(tmp_path, capsys):
     methods = ["joint", "coda", "me_node", "gp_ode", "saem"]
     tiny = "--seeds 1 --subjects 6 --effort 0.03"
     run = f"run --systems lv --designs gap {tiny} --methods".split()
-    run += [*methods, "--results", str(tmp_path)]
+    run += [*methods, "--results", str(scores := tmp_path / "scores.csv")]
     main(run)
-    frame = as_frame(Store(tmp_path).load()).set_index("method")
+    frame = as_frame(Store(scores).load()).set_index("method")
     assert sorted(frame.index) == sorted(methods)
     assert np.isfinite(frame[["population_rmse", "nlpd", "crps", "seconds"]]).all(axis=None)
     assert (frame["rmse"] < 0.5).all()
@@ -27,7 +27,7 @@ def test_a_run_is_stored_resumed_and_reported(tmp_path, capsys):
 
     page = tmp_path / "page.md"
     page.write_text("Before\n<!-- ranks -->\nstale\n<!-- end -->\nAfter")
-    main(["report", "--results", str(tmp_path), "--page", str(page)])
+    main(["report", "--results", str(scores), "--page", str(page)])
     text = page.read_text()
     assert "| Gap | Population RMSE |" in text and "stale" not in text and text.endswith("After")
     assert len(list(tmp_path.glob("*.png"))) == 2
@@ -35,9 +35,9 @@ def test_a_run_is_stored_resumed_and_reported(tmp_path, capsys):
 
 def test_an_ablation_is_run_and_tabulated(tmp_path, capsys):
     run = ["run", "--ablations", "observed_fraction", "--methods", "saem", "--seeds", "1"]
-    main([*run, "--results", str(tmp_path)])
-    main(["report", "--results", str(tmp_path)])
+    main([*run, "--results", str(scores := tmp_path / "scores.csv")])
+    main(["report", "--results", str(scores)])
     assert "| observed_fraction (saem, lv, forecast) | 100% |" in capsys.readouterr().out
-    frame = as_frame(Store(tmp_path).load()).pivot(index="observed", columns="task", values="rmse")
+    frame = as_frame(Store(scores).load()).pivot(index="observed", columns="task", values="rmse")
     assert frame.loc[1.0].max() < 0.05
     assert frame.loc[1.0, "forecast"] < frame.loc[0.25, "forecast"]

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
@@ -70,7 +71,7 @@ def test_a_value_outside_the_support_names_its_row(error, values, words, tmp_pat
     table.assign(weight=WEIGHT)[::-1].to_csv(tmp_path / "study.csv", index=False)
     data = mp.read_data(tmp_path / "study.csv").select(["b"])
     with pytest.raises(mp.DataError, match=f" 3: subject 'b' has dv = .* at time 1, .*{words}"):
-        jax.eval_shape(lambda: line(data, error))
+        jax.eval_shape(lambda: numpyro.handlers.seed(line, 0)(data, error))
 
 
 @pytest.mark.parametrize("error", [dist.Laplace(0, 5), dist.Laplace, lambda m, p: m])

@@ -5,11 +5,13 @@ import json
 
 import numpy as np
 import pytest
-from release.format2 import make_learned
+from release.format2 import make_learned, make_outcomes
 from release.format2.make_backbones import FOLDER, TIMES
 from release.test_format_1 import BOUND, DRAWS
 
 import megpode_ppl as mp
+
+MODELS = {"learned": make_learned.model, **make_outcomes.MODELS}
 
 
 def test_no_saved_file_has_changed():
@@ -19,9 +21,11 @@ def test_no_saved_file_has_changed():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["trend", "pools", "mixture", "learned"])
+@pytest.mark.parametrize(
+    "kind", ["trend", "pools", "mixture", "counted_arms", "dosed_arms", *MODELS]
+)
 def test_a_saved_fit_answers_as_it_did(kind):
-    fit = mp.load(FOLDER / f"{kind}.nc", make_learned.model if kind == "learned" else None)
+    fit = mp.load(FOLDER / f"{kind}.nc", MODELS.get(kind))
     then = json.loads((FOLDER / f"{kind}.json").read_text())
     estimates = fit.parameters()["estimate"][list(then["estimates"])].to_dict()
     assert estimates == pytest.approx(then["estimates"], rel=1e-6, nan_ok=True)

@@ -26,14 +26,18 @@ assert (variation.path_sd > 3 * variation.uncertainty_sd).all()
 assert check.agrees, str(check)
 """,
     "5": """
-low, divided, daily = (score(course)["in target"] for course in courses.values())
-assert divided > 0.7 > max(low, daily)
+low, divided, daily = chances.loc["this patient"]
+assert divided > 2 * max(low, daily) and divided > chances.loc["any new patient"].max()
 assert after["sd"].mean() < before["sd"].mean()
+""",
+    "6": """
+last = effect.sel(time=12).squeeze()
+assert last["lower"] < -12 < last["upper"] < 0 and last["probability"] < 0.01
 """,
 }
 
 
-def test_the_five_tutorials_are_stored_without_outputs():
+def test_the_tutorials_are_stored_without_outputs():
     assert [path.name[0] for path in NOTEBOOKS] == list(CLAIMS)
     for path in NOTEBOOKS:
         assert not any(cell.get("outputs") for cell in nbformat.read(path, 4).cells), path.name

@@ -65,7 +65,7 @@ def _data(ax: "Axes", seen: Observations, colour: str) -> Any:
 def draw_values(ax: "Axes", fit: Fitted, seen: Observations, output: int, colour: str) -> Any:
     """Beside a survival curve, an event is drawn at 0, and a subject that is free of it at 1."""
     if fit.posterior.problem.program.layout.laws[output].kind == "event":
-        seen = seen._replace(**dict.fromkeys(("value", "lower", "upper"), 1 - seen.value))
+        seen = seen._replace(value=(free := 1 - seen.value), lower=free, upper=free)
     return _data(ax, seen, colour)
 
 

@@ -147,7 +147,7 @@ def with_endpoints(law: KalmanMarginal, sites: list[dict]) -> KalmanMarginal:
     params, endpoints = law.coefficients.params, []
     count = params.shape[1]
     for site in sites:
-        laws = []
+        laws: list = []
 
         def row(index: Array, site: dict = site, laws: list = laws) -> Array:
             value = jnp.asarray(site["value"], float)[index]

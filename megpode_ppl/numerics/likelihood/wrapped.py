@@ -21,8 +21,8 @@ from .law import Arguments, Kind, Measured, Support
 _ROUNDING = 0.2
 # On the log or logit scale of a bounded law, wider nodes than this would round to its bounds.
 _WIDEST = 1.5
-# Draws that stand in for a distribution function that NumPyro lacks.
-_DRAWS = 8
+# Draws that stand in for a distribution function that NumPyro lacks, over all sets of arguments.
+_DRAWS = 2048
 _CATEGORICAL = (dist.CategoricalProbs, dist.CategoricalLogits)
 _OPEN = (constraints.greater_than, constraints.less_than, constraints.open_interval)
 
@@ -165,14 +165,15 @@ class Wrapped(Family):
     def cdf(self, arguments: Arguments, value: NDArray) -> NDArray:
         if _works(self.cdf_of, (0.0,) * len(arguments), 0.0):
             return self.on_host("cdf_of", arguments, value)
-        rng = np.random.default_rng(0)
-        return np.mean([self.measure(arguments, rng) <= value for _ in range(_DRAWS)], 0)
+        rng, each = np.random.default_rng(0), -(-_DRAWS // np.shape(arguments[0])[-1])
+        return np.mean([self.measure(arguments, rng) <= value for _ in range(each)], 0)
 
 
 def wrap(law: dist.Distribution, centre: Array, *, censored: bool) -> tuple[Wrapped, Arguments]:
     """Call it while tracing: what is traced may move. `centre` stands in for a missing mean."""
     leaves, structure = jax.tree.flatten(law)
-    shapes, entries, moving = [], [jnp.asarray(centre, float)], []
+    shapes, entries = [], [jnp.asarray(centre, float)]
+    moving: list[int] = []
     for leaf in leaves:
         whole = not jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
         shapes.append((jnp.shape(leaf), whole and law.support.is_discrete))

@@ -1,6 +1,7 @@
 """From what is given as `error=` to one likelihood for each output."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from ..sites import ModelError
 from .errors import (
@@ -14,7 +15,7 @@ from .errors import (
 )
 from .outcomes import Bernoulli, Event, NegativeBinomial, Poisson
 
-ERRORS: dict[str, type[Likelihood]] = {
+ERRORS: dict[str, Any] = {
     "additive": Additive,
     "proportional": Proportional,
     "combined": Combined,
