@@ -4,10 +4,10 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
 # The library keeps its own compiled code; JAX's cache keeps what the tests jit themselves.
-test test-slow: export JAX_COMPILATION_CACHE_DIR ?= $(abspath $(VENV))/compiled
-test test-slow: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0
+test test-slow test-long: export JAX_COMPILATION_CACHE_DIR ?= $(abspath $(VENV))/compiled
+test test-slow test-long: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-long docs lint
 
 demo: $(READY)
 	$(BIN)/megpode demo
@@ -16,7 +16,21 @@ test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m slow
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "slow and not long"
+
+test-long: $(READY)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m long
+
+# `make test-slow` leaves these behind too.
+TUTORIALS := $(patsubst notebooks/%,build/tutorials/%,$(wildcard notebooks/*.ipynb))
+
+build/tutorials/%.ipynb: notebooks/%.ipynb $(shell find megpode_ppl -name '*.py') | $(READY)
+	mkdir -p $(@D)
+	cp $< $@.part
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-nbconvert --to notebook --execute --output $(@F) $@.part
+
+docs: $(READY) $(TUTORIALS)
+	$(BIN)/mkdocs build
 
 lint: $(READY)
 	$(BIN)/ruff check .

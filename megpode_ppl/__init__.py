@@ -1,6 +1,7 @@
 """Mixed-effect ODEs with Gaussian-process vector fields, for NumPyro.
 
-The names in `public.py` load on first use, so that reading a table never imports JAX.
+The names in `public.py` load on first use, so that reading a table never imports JAX, and the
+command can catch Ctrl-C before it imports anything large.
 """
 
 import sys
@@ -9,7 +10,6 @@ from importlib.util import find_spec
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from .data import DataError, PopulationData, read_data, simulate_study, theophylline
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -17,8 +17,13 @@ if TYPE_CHECKING:
     from .public import *
 
 
+_OF_DATA = ("DataError", "PopulationData", "read_data", "simulate_study", "theophylline")
+
+
 class _Package(ModuleType):
     def __getattr__(self, name: str) -> object:
+        if name in _OF_DATA:
+            return getattr(import_module(".data", __name__), name)
         if name != "fit" and name.isidentifier() and find_spec(f".{name}", __name__):
             return import_module(f".{name}", __name__)
         if name == "__all__" or (not name.startswith("_") and name in self._names()):

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from .methods import METHODS, OURS
 from .tables import METRICS, TASKS, Results
-from .tasks import PAPER_SYSTEMS
+from .tasks import FIRST_SEED, PAPER_SYSTEMS
 
 _DPI = 80
 _LINEAR_WITHIN = {"nlpd": 2.0, "coverage_error": 0.05}
@@ -27,7 +27,7 @@ def draw_curves(results: Results, path: Path) -> None:
     figure = Figure(figsize=(12, 3.4), layout="constrained")
     for axes, method in zip(figure.subplots(1, len(baselines)), baselines, strict=True):
         for case, result in results.items():
-            if (case.method, case.seed) == (method, 0) and case.system in PAPER_SYSTEMS:
+            if (case.method, case.seed) == (method, FIRST_SEED) and case.system in PAPER_SYSTEMS:
                 style = "-" if case.design == "forecast" else "--"
                 colour = f"C{PAPER_SYSTEMS.index(case.system)}"
                 axes.plot(*zip(*result.curve, strict=True), style, color=colour, linewidth=1)

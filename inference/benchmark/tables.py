@@ -20,8 +20,8 @@ METRICS = {
     "coverage_error": "Coverage error",
 }
 TASKS = {"forecast": "Forecast", "gap": "Gap", "new": "New subjects"}
-# The paper's six, with `joint` in the place of its MEGPODE, and their mean ranks in its table.
-RANKED = ("joint", "shared_only", "local_only", "coda", "me_node", "gp_ode")
+# The paper's six, of which its MEGPODE is our `mean_field`, and their mean ranks in its table.
+RANKED = ("mean_field", "shared_only", "local_only", "coda", "me_node", "gp_ode")
 _PUBLISHED = {
     ("forecast", "population_rmse"): (1.57, 3.43, 3.71, 4.29, 3.29, 4.71),
     ("forecast", "rmse"): (2.86, 4.14, 3.57, 3.71, 3.00, 3.71),

@@ -1,5 +1,18 @@
 """The `megpode` command."""
 
-from .arguments import main, parser
+from argparse import ArgumentParser
+from collections.abc import Sequence
 
-__all__ = ["main", "parser"]
+from .interrupts import importing
+
+
+def parser() -> ArgumentParser:
+    from . import arguments
+
+    return arguments.parser()
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    with importing():
+        from . import arguments
+    return arguments.main(argv)

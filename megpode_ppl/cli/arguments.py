@@ -12,9 +12,9 @@ from typing import Any
 from ..data import add_read_options, counts, describe, read_data, read_options
 from ..status import STATUS
 from ..version import __version__
+from .interrupts import INTERRUPTED, MESSAGE, importing
 
 _BAD_INPUT = 2
-_INTERRUPTED = 130
 _PIPE_CLOSED = 141
 
 
@@ -189,7 +189,7 @@ def _check(args: argparse.Namespace) -> int:
 def _run(args: argparse.Namespace) -> int:
     if args.command == "check":
         return _check(args)
-    with STATUS.shown(sys.stderr.isatty(), "loading JAX", "starting"):
+    with STATUS.shown(sys.stderr.isatty(), "loading JAX", "starting"), importing():
         from . import commands
 
     return commands.run(args)
@@ -220,5 +220,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("megpode: out of memory. Use fewer subjects or times at once.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("megpode: interrupted", file=sys.stderr)
-        return _INTERRUPTED
+        print(MESSAGE, file=sys.stderr)
+        return INTERRUPTED

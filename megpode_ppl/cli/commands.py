@@ -1,5 +1,6 @@
 """The subcommands of `megpode` that fit or predict."""
 
+import re
 import runpy
 import sys
 import traceback
@@ -27,6 +28,8 @@ from ..status import STATUS
 from .tables import write_table
 
 _COLUMNS = ["subject", "time", "output", "mean", "sd", "pred_sd", "lower", "upper"]
+# JAX reports it as a RuntimeError or a ValueError.
+_NO_MEMORY = re.compile(r"^(RESOURCE_EXHAUSTED|INTERNAL): .*(Out of memory|allocat)|std::bad_alloc")
 _INPUTS = ("data", "fit", "fits", "model", "models", "doses", "doses_a", "doses_b", "cohort")
 
 
@@ -229,6 +232,8 @@ def run(args: Namespace) -> int:
         print(f"megpode: {error}", file=sys.stderr)
         return 1
     except Exception as error:
+        if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
+            raise MemoryError from None
         model = getattr(args, "model", None)
         lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == model]
         if not (lines or (model and isinstance(error, SyntaxError))):

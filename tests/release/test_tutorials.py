@@ -6,6 +6,8 @@ import nbformat
 import pytest
 
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
+# `make docs` takes them from here, and need not run them again.
+BUILT = Path(__file__).parents[2] / "build" / "tutorials"
 CLAIMS = {
     "1": """
 assert fit.converged and error < 0.05 and 0.88 < inside.mean()
@@ -58,3 +60,7 @@ def test_a_tutorial_runs_and_its_claims_hold(path, tmp_path, monkeypatch):
     plots = sum("plt.show()" in cell.source for cell in notebook.cells)
     assert sum("image/png" in output.get("data", {}) for output in outputs) == plots > 0
     assert not any("FitWarning" in output.get("text", "") for output in outputs)
+
+    del notebook.cells[-1]
+    BUILT.mkdir(parents=True, exist_ok=True)
+    nbformat.write(notebook, BUILT / path.name)
