@@ -36,6 +36,9 @@ _POOL_UNITS = {
 
 
 def _unit(fit: Fitted, name: str) -> str:
+    laws = dict(zip(fit.data.outputs, fit.posterior.problem.program.layout.laws, strict=True))
+    if name in laws and laws[name].is_probability:
+        return "probability of no event" if laws[name].kind == "event" else "probability of 1"
     return fit.data.units.get(name) or ("time unit" if name == "time" else f"{name} units")
 
 
@@ -83,7 +86,7 @@ def _slope_unit(fit: Fitted, name: str) -> str | None:
     problem = fit.posterior.problem
     varying = (s.labels or () for s in problem.program.layout.local if s.kind == "parameter")
     for parameter, column in product(chain(*varying), problem.study.description.columns):
-        stem, scale = f"{parameter}.{column.name}", f"on the scale of {parameter}.sd"
+        stem, scale = f"{parameter}.{column.name}", f"added to the random effect on {parameter}"
         if column.levels is None and name == stem:
             return f"per unit of {column.name}, {scale}"
         if column.levels and name in [f"{stem}.{level}" for level in column.levels]:
