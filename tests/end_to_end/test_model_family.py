@@ -12,7 +12,7 @@ from truths import PLAIN, Decay, decay_model, fit, model_file, rmse
 import megpode_ppl as mp
 from megpode_ppl.predict.estimates import reported_draws
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.long]
 LV = mp.simulate_study("lv")
 SEMI = model_file("semi_mechanistic")["model"]
 MECHANISTIC = partial(SEMI, gp=None)

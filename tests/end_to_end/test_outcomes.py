@@ -73,6 +73,7 @@ def test_it_saves_adapts_and_reports(fitted, tmp_path):
     assert "Kaplan-Meier" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.long
 def test_it_agrees_with_nuts():
     small = fit(outcomes.read_kinds(outcomes.kinds_table(12, seed=1)), outcomes.kinds)
     result = mp.validate(small, progress_bar=False)

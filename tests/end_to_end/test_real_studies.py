@@ -13,7 +13,7 @@ from megpode_ppl.infer.joint.method import Joint
 from megpode_ppl.infer.joint.rivals import parameter_names
 from megpode_ppl.infer.joint.warm_start import Approach
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.long]
 
 # Typical value and between-subject sd: nlmixr2 (SAEM), NONMEM 7.5 (FOCE-I) and Monolix 2021R1.
 PUBLISHED = {

@@ -37,6 +37,7 @@ def assert_same(got, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_three_devices(alone, tmp_path):
     (got,) = run_together((tmp_path / "all.npz", 3))
     assert got["devices"] > 1
@@ -44,6 +45,7 @@ def test_three_devices(alone, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_processes_that_each_read_their_own_subjects(alone, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -37,6 +37,10 @@ def predicted(subjects, outputs=("y",)):
     return xr.Dataset(dict.fromkeys(["mean", "sd", "pred_sd", "lower", "upper"], ones), coords)
 
 
+def write_predictions(predicted, path):
+    commands.write_table(commands._rows(predicted, commands._COLUMNS), path)
+
+
 def assert_survives_a_full_disk(target, write):
     earlier = target.read_bytes()
     with pytest.raises(OSError, match=f"{target.name}.*unchanged") as caught, room_for(100):
@@ -59,7 +63,7 @@ def test_a_full_disk_while_saving(target, monkeypatch):
 
 def test_a_full_disk_while_writing_predictions(target):
     table = predicted("abcdefghij")
-    assert_survives_a_full_disk(target, lambda path: commands._write_predictions(table, path))
+    assert_survives_a_full_disk(target, lambda path: write_predictions(table, path))
 
 
 @pytest.mark.slow
@@ -104,7 +108,7 @@ def test_a_missing_folder_is_reported_before_any_fitting(tmp_path, capsys):
 
 
 def rows_of(table, path):
-    commands._write_predictions(table, path)
+    write_predictions(table, path)
     with path.open(newline="") as file:
         return list(csv.reader(file))[1:]
 
