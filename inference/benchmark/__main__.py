@@ -10,7 +10,9 @@ from .ablations import ABLATIONS, VARIANTS, settings
 from .methods import METHODS, TUNING, TUNING_SYSTEMS
 from .runner import run_case
 from .store import RESULTS, Store
-from .tasks import DESIGNS, FIRST_SEED, PAPER_SYSTEMS, SYSTEMS, TUNING_SEED, Case
+from .tasks import DESIGNS, FIRST_SEED, PAPER_SYSTEMS, SYSTEMS, TUNING_SEED, Case, training_study
+
+_ALL = METHODS | VARIANTS | TUNING
 
 
 def _cases(args: argparse.Namespace) -> list[Case]:
@@ -41,7 +43,7 @@ def tune(args: argparse.Namespace) -> None:
 def _run_all(cases: list[Case], store: Store) -> None:
     for case in cases:
         if case not in store:
-            result = run_case((METHODS | VARIANTS | TUNING)[case.method], case)
+            result, _ = run_case(_ALL[case.method], case)
             store.save(case, result)
             scores = result.scores.get(case.design)
             outcome = "RMSE {rmse:.3f} in {seconds:.1f} s".format(**scores) if scores else "failed"
@@ -55,6 +57,22 @@ def report(args: argparse.Namespace) -> None:
     if not results:
         raise SystemExit(f"There are no results in {args.results}. Use `run` first.")
     print(write_report(results, args.figures or args.results.parent, args.page))
+
+
+def examples(args: argparse.Namespace) -> None:
+    from .examples import MISSPECIFIED, draw_misspecified, draw_systems
+
+    folder, store, fits = args.figures or args.results.parent, Store(args.results), {}
+    folder.mkdir(parents=True, exist_ok=True)
+    draw_systems(folder / "benchmark-systems.png")
+    base = Case("", MISSPECIFIED)
+    for name, case in settings("misspecification", base).items():
+        if name.split(",")[0] in (args.methods or METHODS):
+            result, trained = run_case(_ALL[name], case)
+            fits |= {name: trained} if trained else {}
+            if case not in store:
+                store.save(case, result)
+    draw_misspecified(fits, training_study(base), folder / "benchmark-misspecified.png")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -76,9 +94,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     tunes = commands.add_parser("tune", help="try each method's settings on a seed of their own")
     tunes.add_argument("--methods", nargs="+", choices=METHODS, help="default: all")
     reports = commands.add_parser("report", help="print the tables and draw the figures")
-    reports.add_argument("--figures", type=Path, help="default: beside the results")
     reports.add_argument("--page", type=Path, help="a Markdown page whose marked tables to renew")
-    for command, action in ((runs, run), (tunes, tune), (reports, report)):
+    draws = commands.add_parser("examples", help="draw the systems, and fit the misspecified one")
+    draws.add_argument("--methods", nargs="+", choices=("saem", "mean_field", "joint"))
+    for command in (reports, draws):
+        command.add_argument("--figures", type=Path, help="default: beside the results")
+    for command, action in ((runs, run), (tunes, tune), (reports, report), (draws, examples)):
         command.add_argument("--results", type=Path, default=RESULTS, help="the table of scores")
         command.set_defaults(action=action)
     args = parser.parse_args(arguments)

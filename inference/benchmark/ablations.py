@@ -9,7 +9,6 @@ import numpyro.distributions as dist
 import megpode_ppl as mp
 
 from .equations import EQUATIONS
-from .methods import PAPERS
 from .ours import Ours
 from .tasks import Case, Method
 
@@ -77,7 +76,7 @@ VARIANTS: dict[str, Method] = {
     "joint, shared only": Ours(local=None),
     "joint, local only": Ours(shared=None),
     "joint, semi-mechanistic": Ours(SemiMechanistic()),
-    "mean_field, semi-mechanistic": Ours(SemiMechanistic(mp.RBF()), method=PAPERS),
+    "mean_field, semi-mechanistic": Ours(SemiMechanistic(mp.RBF()), method="mean_field"),
 } | {
     f"{setting}={value}": Ours(Declared(**{setting: value}))
     for setting, values in _HELD.values()

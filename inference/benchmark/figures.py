@@ -1,6 +1,7 @@
-"""Training curves, and every stored score."""
+"""Training curves, every stored score, and the ablations."""
 
 from pathlib import Path
+from textwrap import fill
 
 import numpy as np
 import pandas as pd
@@ -62,3 +63,24 @@ def draw_scores(frame: pd.DataFrame, path: Path) -> None:
     for axes, title in zip(grid[0], TASKS.values(), strict=True):
         axes.set_title(title)
     _save(figure, list(METHODS), path)
+
+
+def draw_ablations(scores: pd.DataFrame, path: Path) -> None:
+    """A panel for each ablation: each setting's errors over those of its first setting."""
+    errors = {"population_rmse": "population", "rmse": "subjects", "new_rmse": "new subjects"}
+    groups = scores.groupby("Ablation", sort=False)
+    rows = -(-len(groups) // 4)
+    figure = Figure(figsize=(12, 0.5 + 2.6 * rows), layout="constrained")
+    grid = figure.subplots(rows, 4, sharey=True, squeeze=False)
+    for axes, (title, own) in zip(grid.flat, groups, strict=False):
+        places = np.arange(len(own))
+        for shift, name in enumerate(errors, -1):
+            axes.plot(places + shift / 8, own[name] / own[name].iloc[0], "o")
+        labels = [fill(label.split("=")[-1], 11) for label in own["Setting"]]
+        axes.set_xticks(places, labels, fontsize=7 if len(own) > 4 else 9)
+        axes.axhline(1, color="0.7", linewidth=0.8, zorder=0)
+        axes.set(title=title.split()[0], yscale="log", xlim=(-0.5, len(own) - 0.5))
+    for axes in grid.flat[len(groups) :]:
+        axes.set_visible(False)
+    figure.supylabel("RMSE, over that of the first setting")
+    _save(figure, list(errors.values()), path)

@@ -17,13 +17,12 @@ TUNING: dict[str, Method] = {
     for name, train in _NEURAL.items()
 } | {f"mean_field/{share}": Ours(method=mp.MeanField(damping=share)) for share in (0.25, 0.5, 1.0)}
 TUNING_SYSTEMS = ("vdp", "sir")
-PAPERS = mp.MeanField(damping=1.0)
 
 OURS: dict[str, Method] = {
     "joint": Ours(),
-    "mean_field": Ours(method=PAPERS),
-    "shared_only": Ours(method=PAPERS, local=None),
-    "local_only": Ours(method=PAPERS, shared=None),
+    "mean_field": Ours(method="mean_field"),
+    "shared_only": Ours(method="mean_field", local=None),
+    "local_only": Ours(method="mean_field", shared=None),
 }
 METHODS: dict[str, Method] = {
     **OURS,

@@ -28,18 +28,20 @@ def renew(page: str, texts: dict[str, str]) -> str:
 
 def write_report(results: tables.Results, folder: Path, page: Path | None = None) -> str:
     frame, found = tables.comparison(results), {}
+    folder.mkdir(parents=True, exist_ok=True)
     if len(frame):
         found = {
             "counts": tables.count_table(results),
             "ranks": tables.rank_table(frame, tables.RANKED),
-            "ranks, all seeds": tables.rank_table(frame, tables.RANKED, paired=False),
             "ranks, all methods": tables.rank_table(frame, list(METHODS)),
             "scores": tables.score_table(frame),
         } | {f"{metric} by system": tables.system_table(frame, metric) for metric in tables.METRICS}
-        folder.mkdir(parents=True, exist_ok=True)
         figures.draw_curves(results, folder / "benchmark-curves.png")
         figures.draw_scores(frame, folder / "benchmark-scores.png")
-    found["ablations"] = tables.ablation_table(results)
+    ablations = tables.ablation_scores(results)
+    if len(ablations):
+        figures.draw_ablations(ablations, folder / "benchmark-ablations.png")
+    found["ablations"] = tables.ablation_table(ablations)
     texts = {name: markdown(table) for name, table in found.items()}
     if page:
         page.write_text(renew(page.read_text(), texts))

@@ -7,12 +7,12 @@ import megpode_ppl as mp
 from .clock import cpu_clock
 from .metrics import score
 from .store import Result
-from .tasks import Case, Method, new_subjects, training_study
+from .tasks import Case, Method, Trained, new_subjects, training_study
 
 
-def run_case(method: Method, case: Case) -> Result:
+def run_case(method: Method, case: Case) -> tuple[Result, Trained | None]:
     """A fit that gives up is a result too, and ranks last. Any other error stops the run."""
-    study, result = training_study(case), Result({}, [], [])
+    study, result, trained = training_study(case), Result({}, [], []), None
     try:
         with cpu_clock() as spent:
             trained = method(study, case)
@@ -28,4 +28,4 @@ def run_case(method: Method, case: Case) -> Result:
             result.scores["new"] = score(forecast, others, None)._asdict() | asdict(spent)
     except mp.FitError as error:
         result.notes.extend(["failed", str(error)])
-    return result
+    return result, trained

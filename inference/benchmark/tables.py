@@ -68,17 +68,16 @@ def _comparable(frame: pd.DataFrame) -> pd.DataFrame:
     return frame[own == own.groupby(frame["task"]).transform("max")]
 
 
-def mean_ranks(frame: pd.DataFrame, *, paired: bool = True) -> pd.DataFrame:
-    """By (task, metric) and method: average over seeds, rank in each system, average the ranks.
+def mean_ranks(frame: pd.DataFrame, summary: str = "mean") -> pd.DataFrame:
+    """By (task, metric) and method: average over seeds, rank in each system, summarise the ranks.
 
-    If `paired`, only the studies that all of a task's methods have fitted count.
+    Only the studies that all of a task's methods have fitted count.
     """
-    study = ["task", "system", "seed"] if paired else ["task", "system"]
-    frame = _comparable(frame)
+    frame, study = _comparable(frame), ["task", "system", "seed"]
     fitted, rivals = (frame.groupby(by)["method"].transform("nunique") for by in (study, "task"))
     means = frame[fitted == rivals].groupby(["task", "system", "method"])[list(METRICS)].mean()
-    ranks = means.groupby(["task", "system"]).rank().groupby(["task", "method"]).mean()
-    ranks = ranks.rename_axis(columns="metric").stack().unstack("method")
+    ranks = means.groupby(["task", "system"]).rank().groupby(["task", "method"]).agg(summary)
+    ranks = ranks.fillna(0.0).rename_axis(columns="metric").stack().unstack("method")
     return ranks.loc[[row for row in _rows() if row in ranks.index]]
 
 
@@ -95,16 +94,25 @@ def _labelled(rows: dict[tuple[str, str], pd.Series], names: Sequence[str]) -> p
     return pd.DataFrame(rows.values(), index=pd.MultiIndex.from_tuples(labels, names=names))
 
 
-def rank_table(frame: pd.DataFrame, methods: Sequence[str], *, paired: bool = True) -> pd.DataFrame:
-    """Mean ranks, and when the methods are the paper's six, its own in brackets."""
+def rank_table(frame: pd.DataFrame, methods: Sequence[str]) -> pd.DataFrame:
+    """Mean ranks with their sd over systems. For the paper's six methods, its own in brackets."""
     if len(_present(frame, methods)) < 2:
         return pd.DataFrame()
-    found, rows = mean_ranks(frame[frame["method"].isin(methods)], paired=paired), {}
-    for key, ranks in found.reindex(columns=methods).dropna(thresh=2).iterrows():
-        rows[key] = _marked(ranks, 2).replace("", "not run")
+    frame, rows = frame[frame["method"].isin(methods)], {}
+    means, sds = (mean_ranks(frame, how).reindex(columns=methods) for how in ("mean", "std"))
+    for key, ranks in means.dropna(thresh=2).iterrows():
+        text = _marked(ranks, 1) + sds.loc[key].map(" ± {:.1f}".format)
+        rows[key] = text.where(ranks.notna(), "not run")
         if tuple(methods) == RANKED and key in _PUBLISHED:
-            rows[key] += [f" ({rank:.2f})" for rank in _PUBLISHED[key]]
+            rows[key] += [f" ({rank:.1f})" for rank in _PUBLISHED[key]]
     return _labelled(rows, ["Task", "Metric"])
+
+
+def _range_over_seeds(frame: pd.DataFrame) -> pd.Series:
+    """By method, the lowest and highest RMSE of the seeds that were run on every system."""
+    by_seed = frame.groupby(["method", "seed"])["rmse"].agg([gmean, "size"])
+    whole = by_seed.loc[by_seed["size"] == by_seed["size"].max(), "gmean"].groupby("method")
+    return whole.agg(lambda own: f"{own.min():.3f} to {own.max():.3f}" if len(own) > 1 else "")
 
 
 def score_table(frame: pd.DataFrame) -> pd.DataFrame:
@@ -117,6 +125,8 @@ def score_table(frame: pd.DataFrame) -> pd.DataFrame:
             average = np.mean if metric in ("nlpd", "coverage_error") else gmean
             by_method = means.loc[task].groupby("method")
             rows[task, metric] = _marked(by_method[metric].agg(average).reindex(methods), 3)
+            if metric == "rmse":
+                rows[task, "its range over seeds"] = _range_over_seeds(frame[frame["task"] == task])
             if metric == "coverage_error":
                 rows[task, "Coverage"] = by_method["coverage"].mean().map("{:.3f}".format)
                 rows[task, "CPU seconds"] = by_method["seconds"].median().map("{:.1f}".format)
@@ -151,9 +161,9 @@ def count_table(results: Results) -> pd.DataFrame:
     return pd.DataFrame(rows).T.rename_axis("Method")
 
 
-def ablation_table(results: Results) -> pd.DataFrame:
+def ablation_scores(results: Results) -> pd.DataFrame:
     """Means over the seeds that all of an ablation's settings share, wherever it has been run."""
-    rows, done = {}, set()
+    rows, done = [], set()
     seeds = sorted({case.seed for case in results})
     sizes = sorted({(case.subjects, case.effort) for case in results})
     for name, method, system, design, (subjects, effort) in product(
@@ -167,13 +177,20 @@ def ablation_table(results: Results) -> pd.DataFrame:
         done.add(key)
         for label, case in runs[0].items():
             frame = _scored({run[label]: results[run[label]] for run in runs})
-            means = frame.groupby("task")[[*METRICS, "seconds"]].mean()
+            means = frame.groupby("task")[[*METRICS, "coverage"]].mean()
             title = f"{name} ({key[0].method}, {case.system}, {design})"
-            rows[title, label] = {
-                **{text: f"{means.loc[design, metric]:.3f}" for metric, text in METRICS.items()},
-                "New RMSE": f"{means.loc['new', 'rmse']:.3f}" if "new" in case.tasks else "",
-                "CPU seconds": f"{means.loc[design, 'seconds']:.1f}",
-                "Seeds": str(len(runs)),
-            }
-    table = pd.DataFrame(rows).T
-    return table.rename_axis(["Ablation", "Setting"]) if rows else table
+            rows.append(
+                {"Ablation": title, "Setting": label, **means.loc[design], "seeds": len(runs)}
+                | {"new_rmse": means["rmse"].get("new", np.nan)}
+            )
+    return pd.DataFrame(rows)
+
+
+def ablation_table(scores: pd.DataFrame) -> pd.DataFrame:
+    if scores.empty:
+        return scores
+    scores = scores.set_index(["Ablation", "Setting"])
+    names = {name: METRICS[name] for name in ("population_rmse", "rmse", "nlpd")}
+    names |= {"coverage": "Coverage", "new_rmse": "New subjects' RMSE"}
+    table = scores[list(names)].map("{:.3f}".format, na_action="ignore").fillna("")
+    return table.rename(columns=names).assign(Seeds=scores["seeds"].astype(str))

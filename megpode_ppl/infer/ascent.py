@@ -28,7 +28,10 @@ from .joint.method import Joint
 from .mean_field.method import MeanField
 
 MOST_UPDATES = 80
-METHODS: dict[str, Callable[[], Method]] = {"joint": Joint, "mean_field": MeanField}
+METHODS: dict[str, Callable[[], Method]] = {
+    "joint": Joint,
+    "mean_field": lambda: MeanField(damping=1.0),
+}
 
 
 class AscentState(NamedTuple):

@@ -11,7 +11,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.long]
 
 def test_a_run_is_stored_resumed_and_reported(tmp_path, capsys):
     methods = ["joint", "coda", "me_node", "gp_ode", "saem"]
-    tiny = "--seeds 1 --subjects 6 --effort 0.03"
+    tiny = "--seeds 1 --subjects 6 --effort 0.1"
     run = f"run --systems lv --designs gap {tiny} --methods".split()
     run += [*methods, "--results", str(scores := tmp_path / "scores.csv")]
     main(run)
@@ -41,3 +41,11 @@ def test_an_ablation_is_run_and_tabulated(tmp_path, capsys):
     frame = as_frame(Store(scores).load()).pivot(index="observed", columns="task", values="rmse")
     assert frame.loc[1.0].max() < 0.05
     assert frame.loc[1.0, "forecast"] < frame.loc[0.25, "forecast"]
+    assert (tmp_path / "benchmark-ablations.png").exists()
+
+
+def test_the_examples_are_drawn_and_their_fits_scored(tmp_path):
+    main(["examples", "--methods", "saem", "--results", str(scores := tmp_path / "scores.csv")])
+    drawn = {path.stem for path in tmp_path.glob("*.png")}
+    assert drawn == {"benchmark-systems", "benchmark-misspecified"}
+    assert set(as_frame(Store(scores).load())["system"]) == {"fhn_misspecified"}

@@ -1,7 +1,6 @@
 """Scores and ranks against quadrature, SciPy and cases worked by hand."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import integrate, stats
 
@@ -58,5 +57,15 @@ def test_seeds_are_averaged_before_ranking_and_a_failure_ranks_last():
 
 def test_paired_ranks_leave_out_seeds_that_a_method_lacks():
     frame = frame_of({("joint", "lv", 0): 1, ("joint", "lv", 1): 9, ("coda", "lv", 0): 2})
-    ranks = [tables.mean_ranks(frame, paired=paired)["joint"] for paired in (True, False)]
-    assert pd.concat(ranks, axis=1).drop_duplicates().to_numpy().tolist() == [[1, 2]]
+    assert set(tables.mean_ranks(frame)["joint"]) == {1}
+
+
+def test_the_tables_give_the_spread_over_systems_and_over_seeds():
+    errors = {("joint", "lv", 0): 1, ("joint", "pk", 0): 4, ("joint", "lv", 1): 2}
+    errors |= {("joint", "pk", 1): 8, ("joint", "lv", 2): 99}
+    errors |= {("coda", "lv", 0): 2, ("coda", "pk", 0): 3}
+    frame = frame_of(errors)
+    ranks = tables.rank_table(frame, ["joint", "coda", "saem"]).loc["Gap", "RMSE"]
+    assert ranks.tolist() == ["**1.5** ± 0.7", "**1.5** ± 0.7", "not run"]
+    ranges = tables.score_table(frame).sort_index().loc["Gap", "its range over seeds"]
+    assert ranges.to_dict() == {"joint": "2.000 to 4.000", "coda": ""}

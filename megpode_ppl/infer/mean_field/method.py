@@ -87,6 +87,7 @@ class MeanField:
     """The paper's algorithm. `shared_update` is "collapsed", "inflated" or "plain".
 
     `damping` is the share of each step that the natural parameters take, in `iterations` updates.
+    `method="mean_field"` is `MeanField(damping=1)`, since the paper takes whole steps.
     """
 
     shared_update: str = "collapsed"
@@ -95,7 +96,7 @@ class MeanField:
     name = "mean_field"
     stalled = (
         "The fit did not converge: its paths were still moving after the last iteration. Allow "
-        'more with method=MeanField(iterations=...), or use method="joint".'
+        'more with method=MeanField(damping=1, iterations=...), or use method="joint".'
     )
     formulation = PAPER
     has_evidence = scalable = False
