@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .auto.backtest import backtest_table
 from .data.cohort import Covariates
 from .data.formats.sources import Source
-from .data.population import PopulationData
+from .data.population import DataError, PopulationData
 from .data.schedule import Schedule
 from .data.times import as_times
 from .diagnostics.discovery.corrections import corrections
@@ -50,7 +50,7 @@ class Fit(Fitted):
 
     def _random(self, draws: int, seed: int | None = None) -> Random:
         if not (isinstance(draws, int | np.integer) and 2 <= draws <= 100_000):
-            raise ValueError(f"draws must be a whole number from 2 to 100,000, not {draws!r}.")
+            raise DataError(f"draws must be a whole number from 2 to 100,000, not {draws!r}.")
         return Random(self.seed if seed is None else seed, int(draws))
 
     def predict(
@@ -91,8 +91,9 @@ class Fit(Fitted):
         """The typical subject, by (time, output): shared field, mean start, average covariates.
 
         It has the doses of the subject with the median total, unless `doses` replaces them, and
-        `covariates` sets any of those by name. The spread is our uncertainty about that one path;
-        with `between_subjects`, it is that of a new subject about whom nothing more is known.
+        `covariates` sets any of those by name. `sd` is our uncertainty about that one path; with
+        `between_subjects`, it is that of a new subject about whom nothing more is known. As in
+        `predict`, `lower` and `upper` add the error of a measurement.
         """
         asked = (as_times(times, self.data), self._random(draws))
         scenario = Scenario(doses, covariates, between_subjects)

@@ -12,7 +12,7 @@ import megpode_ppl as mp
 HOURS = np.array([0.0, 0.5, 1, 2, 3, 4])
 
 
-def _path(data, states, rates, params):
+def path_of(data, states, rates, params):
     field = mp.hierarchical_field(
         "f", data, states=states, mean=rates, params=params, shared=None, local=None
     )
@@ -58,7 +58,7 @@ def kinds(data):
         numpyro.sample(name, dist.LogNormal(0, 1.5)) for name in ("gain", "effect", "risk", "shape")
     )
     states = [mp.State("x", initial=3.0, scale=2.0), mp.State("hazard", initial=0, scale=1.0)]
-    path = _path(data, states, lambda x, p: [-p.k * x[0], risk * x[0]], {"k": k})
+    path = path_of(data, states, lambda x, p: [-p.k * x[0], risk * x[0]], {"k": k})
 
     def outputs(x, p):
         named = {"count": gain * x[0], "spread": gain * x[0], "level": x[0], "skewed": x[0]}
@@ -114,5 +114,5 @@ def levels(data, centred=True):
         expected = 1 + slope * jnp.log(volume / 10)
         numpyro.sample("score", dist.Normal(expected, sd), obs=mp.covariate("score", data))
     states, params = [mp.State("central", initial=0, positive=True)], {"CL": clearance, "V": volume}
-    path = _path(data, states, lambda x, p: -p.CL / p.V * x, params)
+    path = path_of(data, states, lambda x, p: -p.CL / p.V * x, params)
     mp.observe("y", path, data, output=lambda x, p: x / p.V, params=params, error="lognormal")

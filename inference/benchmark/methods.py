@@ -15,7 +15,10 @@ TUNING: dict[str, Method] = {
     f"{name}/{label}": partial(train, pace=pace)
     for label, pace in _PACES.items()
     for name, train in _NEURAL.items()
-} | {f"mean_field/{share}": Ours(method=mp.MeanField(damping=share)) for share in (0.25, 0.5, 1.0)}
+} | {
+    f"mean_field/{share}": Ours(method=mp.MeanField(damping=share, iterations=30))
+    for share in (0.25, 0.5, 1.0)
+}
 TUNING_SYSTEMS = ("vdp", "sir")
 
 OURS: dict[str, Method] = {

@@ -51,8 +51,9 @@ def _field_against(
 def _dosed(
     contest: Contest, model: DefaultModel, fixed: set[str], error: tuple[Likelihood, ...] | None
 ) -> Candidate:
+    positive = model.outputs_of("positive", contest.data.outputs)
     try:
-        best = contest.finish(pools.search(contest, error))
+        best = contest.finish(pools.search(contest, error, positive))
     except FitError:
         return fields.search(contest, *_with_discrete(model, fixed, contest.data))
     if best.sound and not (best.gain > 1).any():

@@ -39,12 +39,14 @@ def _simpler(best: Candidate) -> list[tuple[PoolModel, float]]:
     return [(replace(best.model, pools=1), -CLEAR)] * (best.model.pools == 2)
 
 
-def search(contest: Contest, error: tuple[Likelihood, ...] | None) -> Candidate:
+def search(
+    contest: Contest, error: tuple[Likelihood, ...] | None, positive: tuple[str, ...]
+) -> Candidate:
     """First the error, then the number of pools, then the absorption. All are only trials."""
     data = contest.data
     known = error or profile.learnable([Additive()] * len(data.outputs), data)
     given = ["odds" if takes_odds(e) else "response" if is_count(e) else None for e in known]
-    roles = profile.roles(data, given)
+    roles = profile.roles(data, given, positive)
     measured = "concentration" in roles
     output = roles.index("concentration") if measured else 0
     delayed = profile.delayed(data, output) if measured else [None] * len(data.routes)

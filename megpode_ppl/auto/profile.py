@@ -169,7 +169,9 @@ def undosed(data: PopulationData, seen: Observations) -> NDArray:
     return ((row < 0) | just_given) & ~np.isin(seen.subject, doses.subject[doses.interval > 0])
 
 
-def roles(data: PopulationData, given: Sequence[str | None] = ()) -> tuple[str, ...]:
+def roles(
+    data: PopulationData, given: Sequence[str | None] = (), positive: Sequence[str] = ()
+) -> tuple[str, ...]:
     """An output that is there before the drug responds to it. One that is not is the drug itself,
     or if there are several, its metabolite. Without such samples, it goes by how far it varies."""
     found, spreads = [], []
@@ -179,7 +181,7 @@ def roles(data: PopulationData, given: Sequence[str | None] = ()) -> tuple[str, 
         before = undosed(data, seen) & (last_dose(data, seen) < 0)
         values = np.where(np.isinf(seen.lower), 0.0, seen.value)
         low, high = np.quantile(values, [0.05, 0.95])
-        signed = low < -_PRESENT * abs(high)
+        signed = low < -_PRESENT * abs(high) and data.outputs[output] not in positive
         present = before.any() and abs(np.median(values[before])) > _PRESENT * abs(high)
         unknown = not before.any() and low > 2 * _PRESENT * high
         spreads.append(low / high if high > 0 else np.inf)

@@ -26,6 +26,7 @@ from .engine.values import best_values
 from .fitted import Fitted
 from .joint.method import Joint
 from .mean_field.method import MeanField
+from .mean_field.posterior import MeanFieldPosterior
 
 MOST_UPDATES = 80
 METHODS: dict[str, Callable[[], Method]] = {
@@ -165,11 +166,15 @@ def ascend(
     return AscentResult(state, method, reunited(state.progress, state.whole))
 
 
-def fit_plainly(model: Callable, data: PopulationData, seed: int, name: str = "joint") -> Fitted:
+def fit_plainly(
+    model: Callable, data: PopulationData, seed: int, method: str | Method = "joint"
+) -> Fitted:
     """One model from one start, in silence."""
-    method = as_method(name)
+    method = as_method(method)
     return ascend(begin(model, data, method, seed), method).record
 
 
 def refit(fit: Fitted, data: PopulationData) -> Fitted:
-    return fit_plainly(fit.model, data, fit.seed, "joint" if fit.method == "nuts" else fit.method)
+    if isinstance(fit.posterior, MeanFieldPosterior):
+        return fit_plainly(fit.model, data, fit.seed, MeanField.behind(fit.posterior))
+    return fit_plainly(fit.model, data, fit.seed)

@@ -84,4 +84,7 @@ def adapt(fit: SomeFit, data: PopulationData | Source) -> SomeFit:
         converged=converged and fit.converged,
         warnings=tuple(warnings),
         basis=basis,
+        log_marginal=np.nan,
+        log_likelihood=np.nan,
+        tested=None,
     )

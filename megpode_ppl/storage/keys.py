@@ -58,6 +58,7 @@ DRAWS = Draw(
 PROBES = _keys(Probes, "probe", "equations scales")
 SUBJECT_PROBES, HYPER_ROOT, SETTINGS = "probe.subjects", "hyper_root", "settings"
 LOSSES, LOG_MARGINAL, BACKTEST = "losses", "log_marginal", "backtest"
+MEAN_FIELD = ("shared_update", "iterations")
 LOG_LIKELIHOOD, NEW_PRECISION = "log_likelihood", "new_precision"
 _COMPONENTS = _keys(Gaussian, "components.shared", "mean root")
 UNCERTAINTY: Any = Uncertainty._make((HYPER_ROOT, "components.hypers", _COMPONENTS))

@@ -59,12 +59,13 @@ def _pack_posterior(posterior: Posterior) -> Arrays:
     return arrays | settings | {keys.NEW_PRECISION: np.asarray(posterior.new_precision)}
 
 
-def _unpack_posterior(problem: Problem, arrays: Arrays) -> Posterior:
+def _unpack_posterior(problem: Problem, header: dict, arrays: Arrays) -> Posterior:
     common = (problem, *_filled((keys.LINEARISATION, keys.SHARED), arrays))
     if keys.HYPER_ROOT not in arrays:
         own = _filled((keys.LOCAL, keys.START), arrays)
         settings = (*arrays[keys.SETTINGS].tolist(), float(arrays.get(keys.NEW_PRECISION, np.nan)))
-        return MeanFieldPosterior(*common, *own, *settings)
+        named = {key: header[key] for key in keys.MEAN_FIELD if key in header}
+        return replace(MeanFieldPosterior(*common, *own, *settings), **named)
     uncertainty = held(arrays[keys.HYPER_ROOT], len(arrays[keys.SHARED.mean]))
     if keys.UNCERTAINTY.hypers in arrays:
         uncertainty = _filled(keys.UNCERTAINTY, arrays)
@@ -102,6 +103,8 @@ def pack(fit: Fitted) -> tuple[dict, Arrays]:
     }
     if isinstance(fit.model, Corrected):
         header["correction"] = {key: getattr(fit.model, key) for key in keys.CORRECTION}
+    if isinstance(fit.posterior, MeanFieldPosterior):
+        header |= {key: getattr(fit.posterior, key) for key in keys.MEAN_FIELD}
     arrays = _pack_posterior(fit.posterior) | _stored(keys.SCALING, problem.study.scaling)
     arrays |= {keys.GRID[name]: problem.grid[name] for name in problem.grid.dtype.names or ()}
     arrays |= {keys.LOSSES: fit.losses, keys.LOG_MARGINAL: np.asarray(fit.log_marginal)}
@@ -170,7 +173,7 @@ def unpack(header: dict, arrays: Arrays, model: Callable | None) -> Fitted:
     layout = problem.program.layout
     _refuse(identity.outline_difference(identity.outline(layout), header["outline"]), header, model)
     consistency.check_posterior(arrays, layout, data.num_subjects)
-    posterior = _unpack_posterior(problem, arrays)
+    posterior = _unpack_posterior(problem, header, arrays)
     now = identity.probe(problem, posterior.linearisation)
     _refuse(identity.probe_difference(now, _filled(keys.PROBES, arrays)), header, model)
     then = arrays.get(keys.SUBJECT_PROBES)

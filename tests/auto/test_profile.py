@@ -28,6 +28,11 @@ def test_each_output_gets_its_part():
     assert profile.roles(data) == ("response", "concentration", "metabolite", "signed")
 
 
+def test_an_output_that_is_declared_positive_is_never_signed():
+    data = dosed(drug=LEVEL, change=1 - LEVEL)
+    assert profile.roles(data, positive=["change"]) == ("concentration", "response")
+
+
 def test_a_trough_at_steady_state_is_no_baseline():
     assert profile.roles(dosed({"ss": 1, "ii": 24}, drug=3 + LEVEL)) == ("concentration",)
 

@@ -1,7 +1,9 @@
 """Every kind of outcome in one model, against the values that the study was simulated from."""
 
 import numpy as np
+import numpyro.distributions as dist
 import outcomes
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -71,6 +73,24 @@ def test_it_saves_adapts_and_reports(fitted, tmp_path):
     np.testing.assert_allclose(adapted["mean"], fitted.predict([1.0])["mean"], rtol=0.02)
     diagnostics.write_report(again, tmp_path / "report.html")
     assert "Kaplan-Meier" in (tmp_path / "report.html").read_text()
+
+
+def test_few_trials_with_a_large_variance_draw_a_warning():
+    def model(data):
+        states = [
+            mp.State(
+                "odds", initial=mp.random_effect("odds", data, dist.Normal(0, 3), kind="normal")
+            )
+        ]
+        path = outcomes.path_of(data, states, lambda x, p: [0 * x[0]], {})
+        mp.observe("y", path, data, output=lambda x, p: x[0], error=mp.Binomial(2))
+
+    rng = np.random.default_rng(0)
+    passed = rng.binomial(2, expit(rng.normal(0, 5, 60)).repeat(2))
+    table = pd.DataFrame({"id": np.arange(120) // 2, "time": np.arange(120) % 2, "y": passed})
+    with pytest.warns(mp.FitWarning) as raised:
+        fit(table, model)
+    assert any("Laplace's approximation" in str(each.message) for each in raised)
 
 
 @pytest.mark.long

@@ -1,5 +1,7 @@
 """The default model on a small study with a known answer, in many disguises."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -165,6 +167,14 @@ def test_new_subjects_sharpen_with_their_samples(fitted):
     xr.testing.assert_allclose(adapted.field([1.0]), fitted.field([1.0]))
     with pytest.raises(mp.DataError, match=r"z.*\by\b"):
         fitted.adapt(mp.read_data(new.table.rename(columns={"y": "z"})))
+
+
+def test_an_adapted_fit_reports_no_score_of_the_study_that_it_came_from(fitted):
+    scored = replace(fitted, tested=fitted.backtest)
+    adapted = scored.adapt(Decay(seed=5).table.groupby("id").head(4))
+    assert np.isnan([adapted.log_likelihood, adapted.log_marginal]).all()
+    assert adapted.backtest["values"].item() == 2 * adapted.data.num_subjects
+    assert scored.backtest["values"].item() > adapted.backtest["values"].item()
 
 
 def test_simulated_subjects_each_have_their_own_start_field_and_noise(fitted):

@@ -19,7 +19,7 @@ from . import empirical_bayes, regression, smoothing
 from .posterior import MeanFieldPosterior, State, all_rows, begin, update_local
 from .regression import Moments, Natural
 
-_FIELD_PASSES = 2
+_WHOLE_STEPS, _FIELD_PASSES = 30, 2
 _LEARN_AFTER = 0.25
 _FIRST_PRECISION, _NEW_PRECISION = 5.0, 2.5
 # In sds of the states. The paper makes its iterations and has no test.
@@ -86,17 +86,17 @@ def _update_start(posterior: MeanFieldPosterior, smoothed: list[smoothing.Smooth
 class MeanField:
     """The paper's algorithm. `shared_update` is "collapsed", "inflated" or "plain".
 
-    `damping` is the share of each step that the natural parameters take, in `iterations` updates.
-    `method="mean_field"` is `MeanField(damping=1)`, since the paper takes whole steps.
+    `damping` is the share of each step that the natural parameters take, in `iterations` updates:
+    by default, as many as add up to the paper's 30 whole steps. `method="mean_field"` takes those.
     """
 
     shared_update: str = "collapsed"
     damping: float = 0.5
-    iterations: int = 30
+    iterations: int | None = None
     name = "mean_field"
     stalled = (
         "The fit did not converge: its paths were still moving after the last iteration. Allow "
-        'more with method=MeanField(damping=1, iterations=...), or use method="joint".'
+        'more with method=MeanField(iterations=...), or use method="joint".'
     )
     formulation = PAPER
     has_evidence = scalable = False
@@ -107,8 +107,17 @@ class MeanField:
             raise ModelError(f"Unknown shared update {self.shared_update!r}; choose from {known}.")
         if not 0 < self.damping <= 1:
             raise ModelError(f"damping must be above 0 and at most 1, not {self.damping!r}.")
-        if not (isinstance(self.iterations, int) and self.iterations > 0):
+        if not (isinstance(self.updates, int) and self.updates > 0):
             raise ModelError(f"iterations must be a positive number, not {self.iterations!r}.")
+
+    @property
+    def updates(self) -> int:
+        return round(_WHOLE_STEPS / self.damping) if self.iterations is None else self.iterations
+
+    @classmethod
+    def behind(cls, posterior: MeanFieldPosterior) -> "MeanField":
+        """The settings that gave this posterior."""
+        return cls(posterior.shared_update, posterior.damping, posterior.iterations)
 
     def init(self, problem: Problem) -> Progress[State]:
         layout = problem.program.layout
@@ -123,9 +132,8 @@ class MeanField:
         start = empirical_bayes.match_start(firsts, 0.1 * np.eye(len(free))[None], free)
         spread = np.append(0.1 * problem.parameters.spread, np.ones(size(layout.shared)))
         shared, local = Gaussian(0 * spread, np.diag(spread)), Moments(*np.zeros((2, 0)))
-        first = MeanFieldPosterior(
-            problem, at, shared, local, start, _FIRST_PRECISION, self.damping, _NEW_PRECISION
-        )
+        settings = (self.damping, _NEW_PRECISION, self.shared_update, self.iterations)
+        first = MeanFieldPosterior(problem, at, shared, local, start, _FIRST_PRECISION, *settings)
         state = begin(first, None)
         return Progress(problem, state, state.posterior.linearisation, np.inf, np.nan)
 
@@ -134,7 +142,7 @@ class MeanField:
         problem, before = progress.problem, state.posterior.linearisation
         smoothed = each(state.posterior.smooth, problem.chunks)
         posterior = _update_start(state.posterior.with_paths(smoothed), smoothed)
-        if state.updates >= _LEARN_AFTER * self.iterations:
+        if state.updates >= _LEARN_AFTER * self.updates:
             at = empirical_bayes.update_hypers(
                 problem, posterior.linearisation, smoothed, posterior.local_sd
             )
@@ -151,7 +159,7 @@ class MeanField:
         state = state._replace(posterior=state.posterior.at_means())
         at = state.posterior.linearisation
         change = float(np.sqrt(np.mean((at.path - before.path) ** 2)))
-        ended, still = state.updates >= self.iterations, change < _SETTLED
+        ended, still = state.updates >= self.updates, change < _SETTLED
         converged, stalled = ended and still, ended and not still
         return Progress(problem, state, at, change, np.nan, converged, stalled=stalled)
 

@@ -49,7 +49,8 @@ class MeanFieldPosterior:
     """Independent Gaussians over the shared block, each subject's weights, and each path.
 
     `local` is by subject. `precision` is the paper's lambda, for the local field's weights.
-    `adapt` gives new subjects `new_precision` instead, unless that is NaN.
+    `adapt` gives new subjects `new_precision` instead, unless that is NaN. The last two fields are
+    kept for `refit`.
     """
 
     problem: Problem
@@ -60,6 +61,8 @@ class MeanFieldPosterior:
     precision: float
     damping: float = 0.5
     new_precision: float = np.nan
+    shared_update: str = "collapsed"
+    iterations: int | None = None
 
     @property
     def at_best(self) -> "MeanFieldPosterior":

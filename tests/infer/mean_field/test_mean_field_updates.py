@@ -11,11 +11,13 @@ from scipy.linalg import block_diag
 
 import megpode_ppl as mp
 from megpode_ppl.design.study import view
+from megpode_ppl.infer.ascent import as_method, refit
 from megpode_ppl.infer.engine.chunks import by_node
 from megpode_ppl.infer.engine.problem import set_up
 from megpode_ppl.infer.engine.program import split
 from megpode_ppl.infer.mean_field import empirical_bayes, regression
 from megpode_ppl.numerics.blocks import Rows
+from megpode_ppl.storage import packing
 
 SUBJECTS, NODES, PRECISION = 3, 6, 5.0
 RANDOM = np.random.default_rng(0)
@@ -103,6 +105,21 @@ def smoothed():
     study = view(data).under(mp.MeanField.formulation)
     posterior = mp.MeanField().init(set_up(model, data, study)).inner.posterior
     return posterior, [posterior.smooth(chunk) for chunk in posterior.problem.chunks]
+
+
+def test_half_steps_are_twice_as_many_unless_their_number_is_given():
+    methods = [as_method("mean_field"), mp.MeanField(), mp.MeanField(iterations=7)]
+    assert [(each.damping, each.updates) for each in methods] == [(1, 30), (0.5, 60), (0.5, 7)]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_saved_fit_is_refitted_with_its_own_settings(smoothed):
+    data, method = smoothed[0].problem.data, mp.MeanField("plain", 0.7, 3)
+    first = mp.CoordinateAscent(model, method).run(0, 80, data, progress_bar=False).fit
+    packed = packing.unpack(*packing.pack(first), model)
+    np.testing.assert_allclose(refit(packed, data).losses, first.losses)
+    assert len(first.losses) == 3
 
 
 def closed_forms(problem, parts):
