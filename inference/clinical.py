@@ -21,11 +21,11 @@ import megpode_ppl as mp
 from megpode_ppl.data.population import take
 
 
-def forecasts(data: mp.PopulationData) -> tuple[mp.Fit, pd.DataFrame, float]:
+def forecasts(data: mp.PopulationData, fold: int = 0) -> tuple[mp.Fit, pd.DataFrame, float]:
     seen = data.observations
     rows = pd.DataFrame(seen._asdict()).rename(columns={"lower": "least", "upper": "most"})
     series = rows.groupby(["subject", "output"])["value"]
-    hidden = (2 * series.cumcount() >= series.transform("size")) & (rows["subject"] % 3 == 0)
+    hidden = (2 * series.cumcount() >= series.transform("size")) & (rows["subject"] % 3 == fold)
     rows["last"] = rows["value"].mask(hidden).groupby([rows["subject"], rows["output"]]).ffill()
     started = time.process_time()
     fit = mp.fit(replace(data, observations=take(seen, ~hidden.to_numpy())), progress_bar=False)
