@@ -25,7 +25,7 @@ from .engine.signature import models_unchanged
 from .engine.values import best_values
 from .fitted import Fitted
 from .joint.method import Joint
-from .mean_field.method import MeanField
+from .mean_field.method import MeanField, method_of
 from .mean_field.posterior import MeanFieldPosterior
 
 MOST_UPDATES = 80
@@ -176,5 +176,5 @@ def fit_plainly(
 
 def refit(fit: Fitted, data: PopulationData) -> Fitted:
     if isinstance(fit.posterior, MeanFieldPosterior):
-        return fit_plainly(fit.model, data, fit.seed, MeanField.behind(fit.posterior))
+        return fit_plainly(fit.model, data, fit.seed, method_of(fit.posterior))
     return fit_plainly(fit.model, data, fit.seed)

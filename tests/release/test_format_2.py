@@ -5,11 +5,12 @@ import json
 
 import numpy as np
 import pytest
-from release.format2 import make_learned, make_outcomes
+from release.format2 import make_learned, make_mean_field, make_outcomes
 from release.format2.make_backbones import FOLDER, TIMES
 from release.test_format_1 import BOUND, DRAWS
 
 import megpode_ppl as mp
+from megpode_ppl.infer.mean_field.method import method_of
 
 MODELS = {"learned": make_learned.model, **make_outcomes.MODELS}
 
@@ -22,7 +23,7 @@ def test_no_saved_file_has_changed():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "kind", ["trend", "pools", "mixture", "counted_arms", "dosed_arms", *MODELS]
+    "kind", ["trend", "pools", "mixture", "counted_arms", "dosed_arms", "mean_field", *MODELS]
 )
 def test_a_saved_fit_answers_as_it_did(kind):
     fit = mp.load(FOLDER / f"{kind}.nc", MODELS.get(kind))
@@ -33,6 +34,8 @@ def test_a_saved_fit_answers_as_it_did(kind):
     now = fit.predict(TIMES, draws=DRAWS)
     for name in ("mean", "sd"):
         np.testing.assert_allclose((now[name].to_numpy() - then[name]) / then["sd"], 0, atol=BOUND)
+    if kind == "mean_field":
+        assert method_of(fit.posterior) == make_mean_field.METHOD
     if kind == "pools":
         true = {"metabolite.kout": 0.3, "metabolite.yield": 0.5, "marker.baseline": 50}
         assert {name: estimates[name] for name in true} == pytest.approx(true, rel=0.1)

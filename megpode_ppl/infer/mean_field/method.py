@@ -114,11 +114,6 @@ class MeanField:
     def updates(self) -> int:
         return round(_WHOLE_STEPS / self.damping) if self.iterations is None else self.iterations
 
-    @classmethod
-    def behind(cls, posterior: MeanFieldPosterior) -> "MeanField":
-        """The settings that gave this posterior."""
-        return cls(posterior.shared_update, posterior.damping, posterior.iterations)
-
     def init(self, problem: Problem) -> Progress[State]:
         layout = problem.program.layout
         if not all(layout.residual_rows):
@@ -165,3 +160,7 @@ class MeanField:
 
     def posterior(self, progress: Progress[State]) -> MeanFieldPosterior:
         return progress.inner.posterior.with_starts(population=True)
+
+
+def method_of(posterior: MeanFieldPosterior) -> MeanField:
+    return MeanField(posterior.shared_update, posterior.damping, posterior.iterations)

@@ -59,10 +59,10 @@ def mixture():
     return mp.read_data(table), TrendModel((0.25,), (mp.Combined(),))
 
 
-def write(make):
+def write(make, **options):
     data, model = make()
     if not (path := FOLDER / f"{make.__name__}.nc").exists():
-        fitted = fit(data, model, max_steps=30)
+        fitted = fit(data, model, max_steps=30, **options)
         with mock.patch("megpode_ppl.storage.netcdf._SAVED_DRAWS", 4):
             fitted.save(path)
         band = fitted.predict(TIMES, draws=DRAWS)
