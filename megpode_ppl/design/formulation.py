@@ -10,7 +10,8 @@ class Formulation(NamedTuple):
     `inducing` is the default model's count of points, if that is not the basis's own.
     `amplitudes` holds a GP's prior median and its shared and local starts, if they are fixed,
     and `lengthscales` the shared and local starts of those. Collocation that is not normalised has
-    the sd `slack`, and a process scale of at least `floor`. All are in standardised units.
+    the sd `slack`, and a process scale of at least `floor`. An additive error starts at
+    `noise`. All are in standardised units.
     """
 
     normalised: bool = True
@@ -23,7 +24,10 @@ class Formulation(NamedTuple):
     slack: float = 0.2
     # Unchecked, the published model's evidence drives the process scale to zero.
     floor: float = 2.0
+    noise: float = 0.15
 
 
 MARKOV = Formulation()
-PAPER = Formulation(False, 60, False, 0, 50, (1.0, 1.0, 0.2**0.5), (0.8, 1.0), slack=0.1)
+# The paper's first smoothing is under a field of zero, which flattens the paths by as much as the
+# noise allows, and the regression keeps that error. So its noise starts low.
+PAPER = Formulation(False, 60, False, 0, 50, (1.0, 1.0, 0.2**0.5), (0.8, 1.0), 0.1, noise=0.05)

@@ -127,7 +127,8 @@ def assemble(
 def _declare(name: str, errors: Sequence[Likelihood], study: Study, params: Any) -> list[Declared]:
     declared, scaling = [], study.scaling
     for index, (error, label) in enumerate(zip(errors, study.outputs, strict=True)):
-        scale = OutputScale(scaling.outputs.sd[index], 1e-2 * scaling.least[index])
+        first = study.description.formulation.noise
+        scale = OutputScale(scaling.outputs.sd[index], 1e-2 * scaling.least[index], first)
         stem = name if len(errors) == 1 else f"{name}.{label}"
         noise, values = error.declare(Measuring(stem, study, scale, params))
         if isinstance(noise, Noise) and study.tails is not None:

@@ -23,10 +23,12 @@ from ..sites import ModelError, Setting, hyperparameter
 
 
 class OutputScale(NamedTuple):
-    """The sd of an output's values, and a level far below the smallest positive one."""
+    """The sd of an output's values, a level far below the smallest positive one, and the share of
+    that sd at which the search for an additive error starts."""
 
     sd: Array
     floor: Array
+    start: float
 
 
 class Measuring(NamedTuple):
@@ -51,7 +53,7 @@ def _sd(name: str, setting: Setting, median: ArrayLike, start: ArrayLike) -> Arr
     return hyperparameter(name, setting, median, 2.0, start=start)
 
 
-def _absolute(name: str, setting: Setting, scale: OutputScale, start: float = 0.15) -> Array:
+def _absolute(name: str, setting: Setting, scale: OutputScale, start: float) -> Array:
     return _sd(f"{name}.sd", setting, 0.1 * scale.sd, start * scale.sd)
 
 
@@ -140,7 +142,7 @@ class Additive(Error):
     sd: Setting = None
 
     def noise(self, name: str, scale: OutputScale) -> Noise:
-        return Noise(_absolute(name, self.sd, scale), jnp.zeros(()), scale.floor)
+        return Noise(_absolute(name, self.sd, scale, scale.start), jnp.zeros(()), scale.floor)
 
 
 @dataclass(frozen=True)
