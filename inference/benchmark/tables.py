@@ -5,7 +5,6 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy.stats import gmean
 
 from .ablations import ABLATIONS, settings
 from .methods import METHODS
@@ -81,9 +80,13 @@ def mean_ranks(frame: pd.DataFrame, summary: str = "mean") -> pd.DataFrame:
     return ranks.loc[[row for row in _rows() if row in ranks.index]]
 
 
+def _number(value: float, digits: int = 3) -> str:
+    return f"{value:.{digits}f}" if abs(value) < 1000 else f"{value:.0e}"
+
+
 def _marked(row: pd.Series, digits: int) -> pd.Series:
     """The row as text, with its lowest entry in bold."""
-    text = row.map(lambda value: "" if np.isnan(value) else f"{value:.{digits}f}")
+    text = row.map(lambda value: "" if np.isnan(value) else _number(value, digits))
     return text.mask(np.isclose(row, row.min()), "**" + text + "**")
 
 
@@ -110,25 +113,24 @@ def rank_table(frame: pd.DataFrame, methods: Sequence[str]) -> pd.DataFrame:
 
 def _range_over_seeds(frame: pd.DataFrame) -> pd.Series:
     """By method, the lowest and highest RMSE of the seeds that were run on every system."""
-    by_seed = frame.groupby(["method", "seed"])["rmse"].agg([gmean, "size"])
-    whole = by_seed.loc[by_seed["size"] == by_seed["size"].max(), "gmean"].groupby("method")
+    by_seed = frame.groupby(["method", "seed"])["rmse"].agg(["median", "size"])
+    whole = by_seed.loc[by_seed["size"] == by_seed["size"].max(), "median"].groupby("method")
     return whole.agg(lambda own: f"{own.min():.3f} to {own.max():.3f}" if len(own) > 1 else "")
 
 
 def score_table(frame: pd.DataFrame) -> pd.DataFrame:
-    """Each metric averaged over seeds, then over systems: geometrically if it has units."""
+    """Each metric averaged over seeds, in the median system: one runaway forecast cannot set it."""
     columns = [*METRICS, "coverage", "seconds"]
     means = _comparable(frame).groupby(["task", "method", "system"])[columns].mean()
     rows, methods = {}, _present(frame)
     for task, metric in _rows():
         if task in means.index:
-            average = np.mean if metric in ("nlpd", "coverage_error") else gmean
             by_method = means.loc[task].groupby("method")
-            rows[task, metric] = _marked(by_method[metric].agg(average).reindex(methods), 3)
+            rows[task, metric] = _marked(by_method[metric].median().reindex(methods), 3)
             if metric == "rmse":
                 rows[task, "its range over seeds"] = _range_over_seeds(frame[frame["task"] == task])
             if metric == "coverage_error":
-                rows[task, "Coverage"] = by_method["coverage"].mean().map("{:.3f}".format)
+                rows[task, "Coverage"] = by_method["coverage"].median().map("{:.3f}".format)
                 rows[task, "CPU seconds"] = by_method["seconds"].median().map("{:.1f}".format)
     return _labelled(rows, ["Task", "Metric"]).fillna("")
 
@@ -192,5 +194,5 @@ def ablation_table(scores: pd.DataFrame) -> pd.DataFrame:
     scores = scores.set_index(["Ablation", "Setting"])
     names = {name: METRICS[name] for name in ("population_rmse", "rmse", "nlpd")}
     names |= {"coverage": "Coverage", "new_rmse": "New subjects' RMSE"}
-    table = scores[list(names)].map("{:.3f}".format, na_action="ignore").fillna("")
+    table = scores[list(names)].map(_number, na_action="ignore").fillna("")
     return table.rename(columns=names).assign(Seeds=scores["seeds"].astype(str))

@@ -68,4 +68,4 @@ def test_the_tables_give_the_spread_over_systems_and_over_seeds():
     ranks = tables.rank_table(frame, ["joint", "coda", "saem"]).loc["Gap", "RMSE"]
     assert ranks.tolist() == ["**1.5** ± 0.7", "**1.5** ± 0.7", "not run"]
     ranges = tables.score_table(frame).sort_index().loc["Gap", "its range over seeds"]
-    assert ranges.to_dict() == {"joint": "2.000 to 4.000", "coda": ""}
+    assert ranges.to_dict() == {"joint": "2.500 to 5.000", "coda": ""}
