@@ -63,9 +63,10 @@ def _unpack_posterior(problem: Problem, header: dict, arrays: Arrays) -> Posteri
     common = (problem, *_filled((keys.LINEARISATION, keys.SHARED), arrays))
     if keys.HYPER_ROOT not in arrays:
         own = _filled((keys.LOCAL, keys.START), arrays)
-        settings = (*arrays[keys.SETTINGS].tolist(), float(arrays.get(keys.NEW_PRECISION, np.nan)))
+        precision, damping = arrays[keys.SETTINGS].tolist()
+        new_precision = float(arrays.get(keys.NEW_PRECISION, np.nan))
         named = {key: header[key] for key in keys.MEAN_FIELD if key in header}
-        return replace(MeanFieldPosterior(*common, *own, *settings), **named)
+        return MeanFieldPosterior(*common, *own, precision, damping, new_precision, **named)
     uncertainty = held(arrays[keys.HYPER_ROOT], len(arrays[keys.SHARED.mean]))
     if keys.UNCERTAINTY.hypers in arrays:
         uncertainty = _filled(keys.UNCERTAINTY, arrays)
