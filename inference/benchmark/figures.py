@@ -76,8 +76,8 @@ def draw_ablations(scores: pd.DataFrame, path: Path) -> None:
         places = np.arange(len(own))
         for shift, name in enumerate(errors, -1):
             axes.plot(places + shift / 8, own[name] / own[name].iloc[0], "o")
-        labels = [fill(label.split("=")[-1], 11) for label in own["Setting"]]
-        axes.set_xticks(places, labels, fontsize=7 if len(own) > 4 else 9)
+        labels = [fill(label.split("=")[-1], 16) for label in own["Setting"]]
+        axes.set_xticks(places, labels, fontsize=8, rotation=90 if len(own) > 4 else 0)
         axes.axhline(1, color="0.7", linewidth=0.8, zorder=0)
         axes.set(title=title.split()[0], yscale="log", xlim=(-0.5, len(own) - 0.5))
     for axes in grid.flat[len(groups) :]:

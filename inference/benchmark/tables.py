@@ -111,27 +111,30 @@ def rank_table(frame: pd.DataFrame, methods: Sequence[str]) -> pd.DataFrame:
     return _labelled(rows, ["Task", "Metric"])
 
 
-def _range_over_seeds(frame: pd.DataFrame) -> pd.Series:
-    """By method, the lowest and highest RMSE of the seeds that were run on every system."""
-    by_seed = frame.groupby(["method", "seed"])["rmse"].agg(["median", "size"])
-    whole = by_seed.loc[by_seed["size"] == by_seed["size"].max(), "median"].groupby("method")
-    return whole.agg(lambda own: f"{own.min():.3f} to {own.max():.3f}" if len(own) > 1 else "")
+def _by_seed(frame: pd.DataFrame) -> pd.DataFrame:
+    """Medians over the systems, which one runaway forecast cannot set, of seeds run on them all."""
+    seeds = _comparable(frame).groupby(["task", "method", "seed"])
+    medians, sizes = seeds[[*METRICS, "coverage", "seconds"]].median(), seeds.size()
+    return medians[sizes == sizes.groupby("task").transform("max")]
+
+
+def _range(values: pd.Series) -> str:
+    return f"{values.min():.3f} to {values.max():.3f}" if len(values) > 1 else ""
 
 
 def score_table(frame: pd.DataFrame) -> pd.DataFrame:
-    """Each metric averaged over seeds, in the median system: one runaway forecast cannot set it."""
-    columns = [*METRICS, "coverage", "seconds"]
-    means = _comparable(frame).groupby(["task", "method", "system"])[columns].mean()
-    rows, methods = {}, _present(frame)
+    """Each metric in the median system, averaged over seeds."""
+    scores, rows, methods = _by_seed(frame), {}, _present(frame)
     for task, metric in _rows():
-        if task in means.index:
-            by_method = means.loc[task].groupby("method")
-            rows[task, metric] = _marked(by_method[metric].median().reindex(methods), 3)
+        if task in scores.index.unique("task"):
+            by_method = scores.loc[task].groupby("method")
+            means = by_method.mean().reindex(methods)
+            rows[task, metric] = _marked(means[metric], 3)
             if metric == "rmse":
-                rows[task, "its range over seeds"] = _range_over_seeds(frame[frame["task"] == task])
+                rows[task, "its range over seeds"] = by_method[metric].agg(_range)
             if metric == "coverage_error":
-                rows[task, "Coverage"] = by_method["coverage"].median().map("{:.3f}".format)
-                rows[task, "CPU seconds"] = by_method["seconds"].median().map("{:.1f}".format)
+                rows[task, "Coverage"] = means["coverage"].dropna().map(_number)
+                rows[task, "CPU seconds"] = means["seconds"].dropna().map("{:.1f}".format)
     return _labelled(rows, ["Task", "Metric"]).fillna("")
 
 

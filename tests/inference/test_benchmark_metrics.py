@@ -67,5 +67,7 @@ def test_the_tables_give_the_spread_over_systems_and_over_seeds():
     frame = frame_of(errors)
     ranks = tables.rank_table(frame, ["joint", "coda", "saem"]).loc["Gap", "RMSE"]
     assert ranks.tolist() == ["**1.5** ± 0.7", "**1.5** ± 0.7", "not run"]
-    ranges = tables.score_table(frame).sort_index().loc["Gap", "its range over seeds"]
+    scores = tables.score_table(frame).sort_index()
+    assert scores.loc["Gap", "RMSE"].to_dict() == {"joint": "3.750", "coda": "**2.500**"}
+    ranges = scores.loc["Gap", "its range over seeds"]
     assert ranges.to_dict() == {"joint": "2.500 to 5.000", "coda": ""}
