@@ -13,6 +13,7 @@ from .tables import METRICS, TASKS, Results
 from .tasks import FIRST_SEED, PAPER_SYSTEMS
 
 _DPI = 80
+_TOP = 10.0
 _LINEAR_WITHIN = {"nlpd": 2.0, "coverage_error": 0.05}
 
 
@@ -42,7 +43,7 @@ def draw_curves(results: Results, path: Path) -> None:
 
 
 def draw_scores(frame: pd.DataFrame, path: Path) -> None:
-    """A dot for each seed, grouped by system and coloured by method."""
+    """A dot for each seed, grouped by system and coloured by method. Triangles are higher."""
     figure = Figure(figsize=(12, 11), layout="constrained")
     grid = figure.subplots(len(METRICS), len(TASKS), sharex=True, sharey="row")
     frame = frame.assign(index=frame["method"].map(list(METHODS).index))
@@ -50,7 +51,11 @@ def draw_scores(frame: pd.DataFrame, path: Path) -> None:
     for row, (metric, label) in zip(grid, METRICS.items(), strict=True):
         for axes, task in zip(row, TASKS, strict=True):
             own = frame[(frame["task"] == task) & np.isfinite(frame[metric])]
-            axes.scatter(own["place"], own[metric], s=9, c=[f"C{index}" for index in own["index"]])
+            for beyond, some in own.groupby(own[metric] > _TOP):
+                heights, colours = some[metric].clip(upper=_TOP), some["index"].map("C{}".format)
+                axes.scatter(
+                    some["place"], heights, 9, list(colours), marker="^" if beyond else "o"
+                )
             axes.set_xticks(range(len(PAPER_SYSTEMS)), PAPER_SYSTEMS)
             for edge in range(1, len(PAPER_SYSTEMS)):
                 axes.axvline(edge - 0.5, color="0.85", linewidth=0.8)
