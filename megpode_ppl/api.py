@@ -24,8 +24,8 @@ from .design.study import Data
 from .fit import Fit, as_fit
 from .infer.ascent import MOST_UPDATES, AscentResult, AscentState, advance, as_method, ascend, begin
 from .infer.engine.communicator import whole_study
+from .infer.engine.executables.staging import models_unchanged
 from .infer.engine.method import Method
-from .infer.engine.signature import models_unchanged
 from .predict.prediction import FitWarning
 from .primitives.sites import ModelError
 from .status import STATUS
@@ -69,10 +69,17 @@ class CoordinateAscent:
             raise ModelError('sharded=True needs method="joint".')
 
     def init(self, rng_key: Any, data: PopulationData, *args: Any, **kwargs: Any) -> AscentState:
+        return self._begin(rng_key, data, args, kwargs, searching=False)
+
+    def _begin(
+        self, rng_key: Any, data: PopulationData, args: tuple, kwargs: dict, *, searching: bool
+    ) -> AscentState:
         if not isinstance(data, PopulationData):
             raise TypeError(f"Expected the result of read_data, but got a {type(data).__name__}.")
         model = partial(_with_arguments, self.model, args, kwargs) if args or kwargs else self.model
-        return begin(model, data, self.method, _seed(rng_key), sharded=self.sharded)
+        return begin(
+            model, data, self.method, _seed(rng_key), sharded=self.sharded, searching=searching
+        )
 
     def update(self, state: AscentState, *args: Any, **kwargs: Any) -> tuple[AscentState, float]:
         """A few steps, and the loss after them: for `joint`, minus its objective."""
@@ -109,7 +116,7 @@ class CoordinateAscent:
         if checkpoint is not None and self.sharded and jax.process_count() > 1:
             raise ModelError("A fit that is sharded over several processes cannot be checkpointed.")
         with STATUS.shown(progress_bar), models_unchanged():
-            state = init_state or self.init(rng_key, data, *args, **kwargs)
+            state = init_state or self._begin(rng_key, data, args, kwargs, searching=True)
             end = ascend(state, self.method, num_steps, checkpoint=checkpoint)
         return Result(end.state, end.method, end.progress)
 

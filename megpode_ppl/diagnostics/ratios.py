@@ -16,11 +16,11 @@ from scipy import special
 
 from ..infer.engine import linear
 from ..infer.engine.chunks import Chunk, by_subject
+from ..infer.engine.executables.staging import models_unchanged
 from ..infer.engine.posterior import Random
 from ..infer.engine.problem import Linearisation, Problem
 from ..infer.engine.program import size
 from ..infer.engine.runtime import each, working
-from ..infer.engine.signature import models_unchanged
 from ..infer.fitted import Fitted
 from ..infer.joint.linear_model import follow, nothing_beyond, relinearise
 from ..infer.joint.modes import Modes, Subjects, find_modes, joined, respond

@@ -16,12 +16,12 @@ from ..primitives.sites import ModelError
 from ..status import STATUS
 from .checkpoint import Checkpoint
 from .engine.communicator import whole_study
+from .engine.executables.staging import models_unchanged
 from .engine.method import Method, Progress
 from .engine.posterior import Posterior
 from .engine.problem import Problem, set_up
 from .engine.runtime import working
 from .engine.sharding import reunited, share
-from .engine.signature import models_unchanged
 from .engine.values import best_values
 from .fitted import Fitted
 from .joint.method import Joint
@@ -130,11 +130,21 @@ def as_method(method: str | Method) -> Method:
 
 @models_unchanged()
 def begin(
-    model: Callable, data: PopulationData, method: Method, seed: int, *, sharded: bool = False
+    model: Callable,
+    data: PopulationData,
+    method: Method,
+    seed: int,
+    *,
+    sharded: bool = False,
+    searching: bool = False,
 ) -> AscentState:
+    """If a search is to follow, its long compilations overlap with the short ones of the start."""
     data, own = whole_study(data) if sharded else (data, None)
     whole = set_up(model, data, view(data).under(method.formulation))
-    return AscentState(method.init(whole if own is None else share(whole, own)), seed, whole)
+    problem = whole if own is None else share(whole, own)
+    if searching and isinstance(method, Joint):
+        method.prepare(problem)
+    return AscentState(method.init(problem), seed, whole)
 
 
 def advance(state: AscentState, method: Method) -> AscentState:
@@ -171,7 +181,7 @@ def fit_plainly(
 ) -> Fitted:
     """One model from one start, in silence."""
     method = as_method(method)
-    return ascend(begin(model, data, method, seed), method).record
+    return ascend(begin(model, data, method, seed, searching=True), method).record
 
 
 def refit(fit: Fitted, data: PopulationData) -> Fitted:

@@ -16,11 +16,12 @@ from ..design.padding import bounds, padded_schedule, size_class, slots
 from ..design.study import Study, describe_events
 from ..infer.engine.chunks import Chunk
 from ..infer.engine.draws import in_blocks, over_draws
+from ..infer.engine.executables.staging import models_unchanged
 from ..infer.engine.posterior import Individuals, Population, Posterior, Random
 from ..infer.engine.problem import Problem
 from ..infer.engine.program import Program, Run
 from ..infer.engine.runtime import each
-from ..infer.engine.signature import models_unchanged, signed
+from ..infer.engine.signature import signed
 from ..infer.engine.values import Noiseless
 from ..numerics import flow
 from ..numerics.likelihood import Arguments

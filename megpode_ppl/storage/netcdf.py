@@ -20,8 +20,8 @@ import xarray as xr
 from ..data.population import DataError
 from ..diagnostics.export import groups
 from ..files import check_writable, replacing
+from ..infer.engine.executables.staging import models_unchanged
 from ..infer.engine.runtime import working
-from ..infer.engine.signature import models_unchanged
 from ..infer.fitted import Fitted
 from ..primitives.sites import ModelError
 from ..version import __version__

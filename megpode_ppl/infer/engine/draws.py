@@ -13,6 +13,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from ...design.study import Study, Subjects
+from .executables.staging import pruned
 from .posterior import Population
 from .program import Program, alone
 
@@ -68,7 +69,7 @@ def over_draws(
     hypers = population.hypers
 
     def one_subject(subject: Subjects, local: Array, *arrays: Any) -> Any:
-        @jax.jit
+        @pruned
         def one_draw(hypers: Array, drawn: tuple) -> Any:
             *units, own = drawn
             run = program.run(alone(study, subject), hypers, *units)

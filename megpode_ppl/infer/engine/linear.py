@@ -21,6 +21,7 @@ from ...numerics.symmetric import eigh
 from ...numerics.system import Coefficients, Record, System, restore
 from ...primitives.distribution import measured_states
 from .chunks import Batch, Chunk
+from .executables.staging import pruned, staged
 from .problem import Gaussian, Linearisation, Problem, over_subjects
 from .program import CentredEffects, Move, Point, Program, size
 from .signature import signed
@@ -56,7 +57,7 @@ def rows_in_effects(
 ) -> blocks.Rows:
     """Restate rows in a subject's coefficients as rows in the parameters and unit effects."""
     coefficients, pull = jax.vjp(
-        lambda move: program.at(study, point, local, move).coefficients, program.still()
+        lambda move: program.centred(study, point, local, move).coefficients, program.still()
     )
     count = len(coefficients.params)
     (slope,) = jax.vmap(pull)(Coefficients(columns[:, :count], columns[:, count:-1]))
@@ -98,6 +99,7 @@ class Conditions(NamedTuple):
     interaction: Array
 
 
+@staged
 def subject_innovations(
     program: Program, study: Study, record: Record, at: Linearisation, how: Conditions
 ) -> tuple[Float[Array, "row column"], Array, tuple[Linearised, kalman.Gains]]:
@@ -166,7 +168,7 @@ def prior_terms(program: Program, study: Study, hypers: Array, parameters: Array
         run = program.run(study, hypers, parameters, *program.still()[1:3])
         return run.log_prior(), run.log_prior(program.layout.parameters)
 
-    slope = partial(jax.value_and_grad(density, (0, 1), has_aux=True), hypers)
+    slope = partial(pruned(jax.value_and_grad(pruned(density), (0, 1), has_aux=True)), hypers)
     if not len(parameters):
         (value, own), slopes = slope(parameters)
         return Prior(value, slopes[0], slopes[1], jnp.zeros((0, 0)), own)

@@ -21,6 +21,7 @@ from ...primitives.likelihoods.support import check_support, in_words, outside
 from .chunks import Batch, Chunk, by_node, make_chunks
 from .communicator import Communicator
 from .discovery import PriorSummary, discover_on, prior_summaries
+from .executables.staging import pruned
 from .program import Point, Program, alone, size
 from .runtime import compiled, each
 from .signature import signed
@@ -151,8 +152,7 @@ def over_subjects(function: Callable, batch: Batch, *arrays: Any) -> Any:
     def one(subject: Subjects, record: Record, *own: Array) -> object:
         return function(alone(batch.study, subject), record, *own)
 
-    # Transforming a function that is already staged is quicker than tracing it transformed.
-    return jax.vmap(jax.jit(one))(batch.study.subjects, batch.record, *arrays)
+    return jax.vmap(pruned(one))(batch.study.subjects, batch.record, *arrays)
 
 
 @signed(work="little")

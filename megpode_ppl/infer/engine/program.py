@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpyro import handlers
 from numpyro.distributions import biject_to
+from numpyro.distributions.distribution import validation_enabled
 from numpyro.primitives import Messenger
 
 from ...design.grid import GridOptions
@@ -20,6 +22,7 @@ from ...numerics.likelihood import Law
 from ...numerics.system import Coefficients, System
 from ...primitives.distribution import KalmanMarginal
 from ...primitives.sites import NOTE, Effect
+from .executables.staging import staged
 from .native import AsEffects, Native, with_endpoints
 
 # NumPyro keeps one stack of handlers for the whole process, so threads must take turns at it.
@@ -89,13 +92,14 @@ def size(sites: Sites, *, centred: bool = False) -> int:
 
 def split(sites: Sites, flat: Any, *, centred: bool = False) -> dict[str, Any]:
     """Each site's part of the last axis of `flat`, in its own shape."""
-    parts, used = {}, 0
-    for site in sites:
-        shape = site.centred if centred else site.shape
-        count = math.prod(shape)
-        parts[site.name] = flat[..., used : used + count].reshape((*flat.shape[:-1], *shape))
-        used += count
-    return parts
+    shapes = [site.centred if centred else site.shape for site in sites]
+    ends = np.cumsum([math.prod(shape) for shape in shapes], dtype=int)
+    # The derivative of one split is one join, where each slice's would be a sum of padded copies.
+    parts = (jnp if isinstance(flat, jax.Array) else np).split(flat, ends[:-1], -1)
+    return {
+        site.name: part.reshape((*flat.shape[:-1], *shape))
+        for site, part, shape in zip(sites, parts, shapes, strict=False)
+    }
 
 
 def flatten(sites: Sites, values: Mapping[str, Any]) -> Array:
@@ -136,7 +140,7 @@ class _Assign(Messenger):
 
     def __init__(self, free: dict, units: dict, centred: dict) -> None:
         self.free, self.units, self.centred = free, units, centred
-        self.log_jacobian: dict[str, Array] = {}
+        self.log_jacobian: dict[str, Callable[[], Array]] = {}
         super().__init__()
 
     def process_message(self, message: dict) -> None:
@@ -144,8 +148,8 @@ class _Assign(Messenger):
         if name in self.free:
             transform = biject_to(message["fn"].support)
             value = message["value"] = transform(self.free[name])
-            self.log_jacobian[name] = jnp.sum(
-                transform.log_abs_det_jacobian(self.free[name], value)
+            self.log_jacobian[name] = partial(
+                transform.log_abs_det_jacobian, self.free[name], value
             )
         elif name in self.units:
             note: Effect = message["infer"][NOTE]
@@ -159,7 +163,7 @@ class Run(NamedTuple):
 
     law: KalmanMarginal
     trace: dict
-    log_jacobian: dict[str, Array]
+    log_jacobian: dict[str, Callable[[], Array]]
     endpoints: tuple[str, ...] = ()
 
     @property
@@ -178,7 +182,8 @@ class Run(NamedTuple):
             if is_prior_term(site := self.trace[name]) and name not in self.endpoints:
                 scale = 1.0 if site["scale"] is None else site["scale"]
                 total += jnp.sum(scale * site["fn"].log_prob(site["value"]))
-                total += self.log_jacobian.get(name, 0.0)
+                if name in self.log_jacobian:
+                    total += jnp.sum(self.log_jacobian[name]())
         return total
 
 
@@ -192,7 +197,14 @@ def execute(
     model: Callable, native: Native, study: Study, free: dict, units: dict, centred: dict
 ) -> Run:
     assigned = _Assign(free, units, centred)
-    with TRACING, handlers.trace() as trace, assigned, AsEffects(native.effects):
+    # Distributions' arguments were checked when the model was first surveyed.
+    with (
+        TRACING,
+        validation_enabled(False),
+        handlers.trace() as trace,
+        assigned,
+        AsEffects(native.effects),
+    ):
         model(study)
     law = next(s["fn"] for s in trace.values() if isinstance(s.get("fn"), KalmanMarginal))
     law = with_endpoints(law, [trace[name] for name in native.endpoints])
@@ -241,6 +253,7 @@ class Program(NamedTuple):
             own=(1 - move.drop) * local,
         )
 
+    @staged
     def centred(self, study: Study, point: Point, local: Array, move: Move) -> CentredEffects:
         run = self.at(study, point, local, move)
         sites = (*self.layout.shared, *self.layout.local)

@@ -35,6 +35,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 4,
     "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
     _LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # Both split a kernel into more of them, and the cores already have a chunk each.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
 # How much work a program does in its life. "little" compiles in a third of the time of "some", and
 # runs ten times as slowly. "much" is minutes, for which full optimisation pays.
@@ -89,7 +91,7 @@ class _Build:
                 self._executable, self.shapes = found
                 _MAPPINGS.compiled = True
             else:
-                with STATUS.compiling():
+                with STATUS.compiling(), uncollected():
                     traced = owner.jitted.trace(*args)
                     self.shapes, self._lowered = traced.out_info, traced.lower()
             self._prepared = True

@@ -5,9 +5,7 @@ is then found on disk without tracing the program that holds the model, which ta
 """
 
 import hashlib
-import threading
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
@@ -26,6 +24,7 @@ from ...numerics.likelihood.wrapped import Wrapped
 from ...numerics.system import Context, Outcome
 from ...primitives.sites import NOTE, Effect
 from .executables.cache import contents
+from .executables.staging import remembered
 from .program import Program, Run, Sites, size
 from .runtime import compiled
 
@@ -133,31 +132,6 @@ def _signature(program: Program, study: Study) -> str | None:
     return hashlib.sha256(repr(parts).encode()).hexdigest() if code else None
 
 
-class _Memory:
-    """Signatures last only while no code of the user's can run between two traces of a model."""
-
-    def __init__(self) -> None:
-        self.lock, self.depth = threading.RLock(), 0
-        self.known: dict[Hashable, str | None] = {}
-
-
-_MEMORY = _Memory()
-
-
-@contextmanager
-def models_unchanged() -> Iterator[None]:
-    """Within this, each model's signature is taken once. Also a decorator."""
-    with _MEMORY.lock:
-        _MEMORY.depth += 1
-    try:
-        yield
-    finally:
-        with _MEMORY.lock:
-            _MEMORY.depth -= 1
-            if not _MEMORY.depth:
-                _MEMORY.known.clear()
-
-
 def _of_call(program: Program, *args: Any) -> str | None:
     """For the first study among the arguments."""
     is_study = lambda node: isinstance(node, Study)  # noqa: E731
@@ -165,10 +139,7 @@ def _of_call(program: Program, *args: Any) -> str | None:
     one = jax.tree.map(np.asarray, study).take(np.zeros(1, int))
     leaves, structure = jax.tree.flatten(one)
     key = (program, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
-    with models_unchanged(), _MEMORY.lock:
-        if key not in _MEMORY.known:
-            _MEMORY.known[key] = _signature(program, one)
-        return _MEMORY.known[key]
+    return remembered(key, lambda: _signature(program, one))
 
 
 # For a function of a `Program` that only runs it on one subject, and reads only what `_seen` does.

@@ -5,6 +5,7 @@ held still, where the adjoint a solves a = a + dK/dv. One reverse pass gives eve
 and that equation is iterated from the last adjoint.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from ...numerics import blocks, kalman
 from ...numerics.system import Record, restore
 from ..engine import linear
 from ..engine.chunks import Batch, Chunk
+from ..engine.executables.staging import pruned, staged
 from ..engine.mixing import Anderson
 from ..engine.problem import Gaussian, Linearisation, Problem, over_subjects
 from ..engine.program import CentredEffects, Point, Program
@@ -29,6 +31,7 @@ from .objective import Evaluation, Kept, Position, population
 from .settings import SETTINGS
 
 
+@staged
 def _own_change(program: Program, study: Study, at: Linearisation, units: Array) -> CentredEffects:
     """The first-order change from a subject's centred effects to those of these units."""
 
@@ -73,7 +76,7 @@ def reverse_chunk(
                 program, study, record, at, how
             )
             rows = linear.rows_in_effects(program, study, at.point, at.local, columns)
-            change = jax.jit(lambda units: _own_change(program, study, at, units))
+            change = partial(_own_change, program, study, at)
             residual = columns @ jnp.append(jnp.concatenate(change(units).coefficients), 1.0)
             step = change(units - root @ ((units + residual @ rows.local) @ root))
             chain = model.chain.at(jnp.append(jnp.concatenate(step.coefficients), 1.0)[:, None])
@@ -82,7 +85,7 @@ def reverse_chunk(
             pairs = (*zip(on_rows, rows, strict=True), (adjoint.local, step.local))
             return constant + sum((a * b).sum() for a, b in (*pairs, (adjoint.path, move)))
 
-        return jax.grad(lagrangian)(Linearisation(at.point, local, path))
+        return jax.grad(pruned(lagrangian))(Linearisation(at.point, local, path))
 
     own = (at.local, at.path, how, on_rows, units, eliminated.root, adjoint)
     return over_subjects(one, batch, *own), (on_rows.residual[:, None] @ rows.shared)[:, 0]

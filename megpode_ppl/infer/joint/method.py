@@ -99,6 +99,11 @@ class Joint:
     formulation = MARKOV
     has_evidence = scalable = True
 
+    def prepare(self, problem: Problem) -> None:
+        """Start compiling what a search will need."""
+        with working():
+            compile_ahead(problem, refining=self.approach.refinements > 0)
+
     def init(self, problem: Problem) -> Progress[Search]:
         with working():
             return _progress(problem, Search(warm_start.start(problem, self.approach)))
@@ -109,8 +114,7 @@ class Joint:
         if progress.converged or progress.stalled:
             return progress
         if isinstance(stage, Warming) and not stage.sweeps:
-            refining = self.approach.refinements > 0
-            compile_ahead(problem, progress.linearisation.point, stage.subjects, refining=refining)
+            self.prepare(problem)
             if piloted := self._piloted(problem):
                 return _progress(problem, Search(piloted))
         for _ in range(SETTINGS.steps_per_update):

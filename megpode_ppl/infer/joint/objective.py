@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from ...design.study import Study
 from ..engine import linear
 from ..engine.chunks import Chunk, by_node, by_subject
+from ..engine.executables.staging import pruned
 from ..engine.problem import Gaussian, Linearisation, Problem
 from ..engine.program import Point, Program, size
 from ..engine.runtime import each
@@ -62,7 +63,7 @@ def _population(
         prior = linear.prior_terms(program, study, at.hypers, at.parameters)
         return on_centred @ centred + (on_precision * prior.precision).sum(), (prior, centred)
 
-    slope, (prior, centred) = jax.grad(contracted, has_aux=True)(position)
+    slope, (prior, centred) = jax.grad(pruned(contracted), has_aux=True)(position)
     return Population(prior, centred, slope)
 
 
