@@ -50,7 +50,7 @@ def relinearise(
 
     def one(chunk: Chunk) -> tuple[NDArray, float]:
         condensed = linear.condense(problem, chunk, subjects.of(chunk).about(point), annealing)
-        keep(problem, kept, chunk, condensed)
+        keep(kept, chunk, condensed)
         return np.asarray(condensed.schur), float(condensed.constant)
 
     parts = zip(*each(one, problem.chunks), strict=True)

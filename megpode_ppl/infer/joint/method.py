@@ -15,7 +15,7 @@ from . import refinement, rivals, scales, settling, steps, warm_start
 from .ahead import compile_ahead
 from .gradient import no_adjoint
 from .linear_model import nothing_beyond, relinearise
-from .objective import Evaluation, objective
+from .objective import Evaluation
 from .posterior import JointPosterior
 from .settings import SETTINGS
 from .steps import Climb
@@ -116,7 +116,8 @@ class Joint:
         if isinstance(stage, Warming) and not stage.sweeps:
             self.prepare(problem)
             if piloted := self._piloted(problem):
-                return _progress(problem, Search(piloted))
+                search = Search(piloted)
+                return self._refined(problem, search, piloted.here)[0] or _progress(problem, search)
         for _ in range(SETTINGS.steps_per_update):
             if isinstance(stage, Climb):
                 stage = steps.climb_once(problem, stage)
@@ -144,8 +145,8 @@ class Joint:
                 return self._reviewed(problem, search, search.stage)
             return self._refined(problem, search, search.stage.here)[0] or progress
 
-    def _piloted(self, problem: Problem) -> Warming | None:
-        """The last sweep of a large study's warm start, from a fit to some of its subjects."""
+    def _piloted(self, problem: Problem) -> Climb | None:
+        """The start of a large study's ascent, from a fit to some of its subjects."""
         measured, few = np.unique(problem.data.observations.subject), SETTINGS.pilot_subjects
         if len(measured) <= SETTINGS.large_study or problem.communicator.whole is not None:
             return None
@@ -158,9 +159,8 @@ class Joint:
         here = climb.here
         held = settling.Held(problem, here.point, here.position.mean, SETTINGS.loosest)
         subjects = held.highest()[0]
-        found = objective(problem, here.position, subjects, SETTINGS.loosest)
-        rest = (subjects, no_adjoint(subjects), 0.0)
-        return found and Warming(here.position, *rest, found[0].value, SETTINGS.last_search)
+        start = (here.position, subjects, no_adjoint(subjects))
+        return steps.begin(problem, *start, gain=SETTINGS.early_gain)
 
     def _refined(
         self, problem: Problem, search: Search, here: Evaluation

@@ -116,8 +116,8 @@ class Evaluation(NamedTuple):
 Kept = dict[int, linear.Condensed]
 
 
-def keep(problem: Problem, kept: Kept, chunk: Chunk, condensed: linear.Condensed) -> None:
-    if any(chunk is other for other in problem.chunks[: SETTINGS.kept_chunks]):
+def keep(kept: Kept, chunk: Chunk, condensed: linear.Condensed) -> None:
+    if len(kept) * sum(part.nbytes for part in jax.tree.leaves(condensed)) < SETTINGS.kept_bytes:
         kept[id(chunk)] = condensed
 
 
@@ -167,7 +167,7 @@ def objective(
             change += ((pull.path * step.path).sum(2) * chunk.place.real).sum(1)
             correction += change.clip(-SETTINGS.steepest * distance, SETTINGS.steepest * distance)
         constant = float(condensed.constant) + correction[: chunk.count].sum()
-        keep(problem, kept, chunk, condensed.light)
+        keep(kept, chunk, condensed.light)
         details = (own, distance, response.misfit, response.residual)
         return np.asarray(condensed.schur), constant, *details
 

@@ -12,8 +12,8 @@ class Settings(NamedTuple):
     tolerance: float = 1e-3
     # Steps between two reports of progress.
     steps_per_update: int = 5
-    # The linear models of this many chunks are kept between passes; more would fill the memory.
-    kept_chunks: int = 64
+    # The bytes of chunks' linear models that are kept from one pass for the next.
+    kept_bytes: int = 2**29
 
     # Level 1. No state moves by more than its sd in one step: a field is not linear over more.
     largest_move: float = 1.0
