@@ -166,11 +166,11 @@ class System:
 
     def weighted(self, total: Array, weights: Array, features: tuple[Array, ...]) -> Array:
         """`total`, whose last axis is the state, plus each term's weights times its features."""
-        used = 0
-        for term, own in zip(self.terms, features, strict=True):
-            count = len(term.components) * term.size
-            block = weights[used : used + count].reshape(-1, term.size)
-            part, used = (block * own[..., None, :]).sum(-1), used + count
+        ends = np.cumsum([len(term.components) * term.size for term in self.terms], dtype=int)
+        for term, own, block in zip(
+            self.terms, features, jnp.split(weights, ends)[:-1], strict=True
+        ):
+            part = (block.reshape(-1, term.size) * own[..., None, :]).sum(-1)
             if len(term.components) < self.size:
                 part = jnp.zeros_like(total).at[..., np.array(term.components)].set(part)
             total = total + part

@@ -160,7 +160,8 @@ def _local_weights(name: str, scale: Array, rank: int, study: Study, covariates:
         loadings = numpyro.sample(f"{name}.local.loadings", prior, infer={NOTE: hint})
 
     def unwhiten(unit: Array) -> Array:
-        return scale * (unit[..., :size] + unit[..., size:] @ loadings.T)
+        own, patterns = jnp.split(unit, [size], -1)
+        return scale * (own + patterns @ loadings.T)
 
     shape = (study.num_subjects, size + rank)
     weights = effect(f"{name}.local", shape, Effect("field", True, unwhiten))
@@ -185,13 +186,13 @@ def _paced(
 def _merge(parts: list[_Part], weights: list[Array], subjects: int) -> tuple[tuple, Array]:
     """Add the weights of shared and local terms that have the same features."""
     whole = jnp.concatenate([jnp.broadcast_to(w, (subjects, w.shape[-1])) for w in weights], -1)
-    edges = np.cumsum([0, *(len(part.scale) for part in parts)])
+    *blocks, none = jnp.split(whole, np.cumsum([len(part.scale) for part in parts], dtype=int), -1)
     terms: dict[Hashable, Term] = {}
     totals: dict[Hashable, Array] = {}
-    for part, begin, end in zip(parts, edges[:-1], edges[1:], strict=True):
+    for part, block in zip(parts, blocks, strict=True):
         key = part.block.key
-        terms[key], totals[key] = part.term, totals.get(key, 0.0) + whole[:, begin:end]
-    return tuple(terms.values()), jnp.concatenate([whole[:, :0], *totals.values()], -1)
+        terms[key], totals[key] = part.term, totals.get(key, 0.0) + block
+    return tuple(terms.values()), jnp.concatenate([none, *totals.values()], -1)
 
 
 def _relaxation(name: str, space: Space, study: Study) -> Relaxation:

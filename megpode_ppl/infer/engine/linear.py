@@ -60,9 +60,10 @@ def rows_in_effects(
         lambda move: program.centred(study, point, local, move).coefficients, program.still()
     )
     count = len(coefficients.params)
-    (slope,) = jax.vmap(pull)(Coefficients(columns[:, :count], columns[:, count:-1]))
+    *by_coefficients, constant = jnp.split(columns, [count, columns.shape[1] - 1], 1)
+    (slope,) = jax.vmap(pull)(Coefficients(*by_coefficients))
     shared = jnp.concatenate([slope.parameters, slope.shared], -1)
-    return blocks.Rows(shared, slope.local, columns[:, -1] + slope.drop)
+    return blocks.Rows(shared, slope.local, constant[:, 0] + slope.drop)
 
 
 @jax.custom_vjp
@@ -81,6 +82,8 @@ _compact.defvjp(lambda *args: (_compact(*args), args[2]), _spread_back)
 def _data_rows(innovation: Array, record: Record) -> Array:
     """The innovations of the measured cells, and of any further rows at every node."""
     present, width = record.measured.present, innovation.shape[-1]
+    if innovation.shape[1] == present.shape[1]:
+        return _compact(innovation.reshape(-1, width), record.rows, present.ravel())
     cells, rest = (part.reshape(-1, width) for part in jnp.split(innovation, [present.shape[1]], 1))
     return jnp.concatenate([_compact(cells, record.rows, present.ravel()), rest])
 
