@@ -98,19 +98,6 @@ def peer() -> None:
         print(f"NUTS {seconds(run):.0f} s")
 
 
-def command() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        env = os.environ | {"XDG_CACHE_HOME": folder}
-        for seed in (0, 1):
-            mp.simulate_study("lv", seed=seed).table.to_csv(f"{folder}/study.csv", index=False)
-            before = set(Path(folder).glob("megpode/*.xla"))
-            call = [sys.executable, "-m", "megpode_ppl", "fit", "study.csv", "--out", "fit.nc"]
-            options = {"cwd": folder, "env": env, "check": True, "stdout": subprocess.DEVNULL}
-            took = seconds(lambda c=call, o=options: subprocess.run(c, **o))
-            added = set(Path(folder).glob("megpode/*.xla")) - before
-            print(f"study {seed + 1}: {took:.1f} s, {len(added)} entries added to the cache")
-
-
 def one_pass(data: mp.PopulationData) -> float:
     """Seconds to linearise, filter and eliminate every subject. A step takes several passes."""
     progress = mp.CoordinateAscent(mp.DefaultModel()).init(0, data).progress
@@ -174,7 +161,7 @@ def arithmetic() -> None:
     print(f"{rate / 1e9:.1f} of {best / 1e9:.0f} GFLOP/s: {rate / best:.0%}")
 
 
-PARTS = {part.__name__: part for part in (usual, peer, command, shapes, nlme, arithmetic, large)}
+PARTS = {part.__name__: part for part in (usual, peer, shapes, nlme, arithmetic, large)}
 
 
 def main() -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .auto import corrections
+from .auto.approximation import approximation_doubts
 from .auto.choice import choose
 from .auto.contest import Contest, assess
 from .auto.default import DefaultModel
@@ -36,7 +37,9 @@ class Result(AscentResult):
     @cached_property
     def fit(self) -> Fit:
         """What predicts, saves and exports."""
-        return as_fit(self.record)
+        record = self.record
+        doubts = approximation_doubts(record.posterior, record.seed)
+        return as_fit(replace(record, warnings=(*record.warnings, *doubts)))
 
 
 def _seed(key: Any) -> int:

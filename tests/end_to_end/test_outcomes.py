@@ -91,6 +91,8 @@ def test_few_trials_with_a_large_variance_draw_a_warning():
     with pytest.warns(mp.FitWarning) as raised:
         fit(table, model)
     assert any("Laplace's approximation" in str(each.message) for each in raised)
+    stepwise = mp.CoordinateAscent(model).run(0, 50, mp.read_data(table), progress_bar=False)
+    assert any("Laplace's approximation" in each for each in stepwise.fit.warnings)
 
 
 @pytest.mark.long
