@@ -115,6 +115,7 @@ def _by_seed(frame: pd.DataFrame) -> pd.DataFrame:
     """Medians over the systems, which one runaway forecast cannot set, of seeds run on them all."""
     seeds = _comparable(frame).groupby(["task", "method", "seed"])
     medians, sizes = seeds[[*METRICS, "coverage", "seconds"]].median(), seeds.size()
+    medians["seconds"] = medians["seconds"].where(seeds["seconds"].count() == sizes)
     return medians[sizes == sizes.groupby("task").transform("max")]
 
 

@@ -71,3 +71,10 @@ def test_the_tables_give_the_spread_over_systems_and_over_seeds():
     assert scores.loc["Gap", "RMSE"].to_dict() == {"joint": "3.750", "coda": "**2.500**"}
     ranges = scores.loc["Gap", "its range over seeds"]
     assert ranges.to_dict() == {"joint": "2.500 to 5.000", "coda": ""}
+
+
+def test_a_seed_timed_on_only_some_systems_gives_no_time():
+    frame = frame_of({("joint", system, seed): 1 for seed in (0, 1) for system in ("lv", "sir")})
+    seconds = {("lv", 0): 10.0, ("sir", 0): 30.0, ("sir", 1): 30.0}
+    frame["seconds"] = frame.set_index(["system", "seed"]).index.map(seconds)
+    assert tables.score_table(frame).sort_index().loc[("Gap", "CPU seconds"), "joint"] == "20.0"
