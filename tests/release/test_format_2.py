@@ -4,10 +4,11 @@ import hashlib
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
-from release.format2 import make_learned, make_mean_field, make_outcomes
+from release.format2 import make_learned, make_mean_field, make_outcomes, make_requests
 from release.format2.make_backbones import FOLDER, TIMES
-from release.test_format_1 import BOUND, DRAWS
+from release.test_format_1 import BOUND, DRAWS, TAIL
 
 import megpode_ppl as mp
 from megpode_ppl.infer.mean_field.method import method_of
@@ -39,3 +40,19 @@ def test_a_saved_fit_answers_as_it_did(kind):
     if kind == "pools":
         true = {"metabolite.kout": 0.3, "metabolite.yield": 0.5, "marker.baseline": 50}
         assert {name: estimates[name] for name in true} == pytest.approx(true, rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", make_requests.KINDS)
+def test_a_saved_fit_answers_each_request_as_it_did(kind):
+    fit = mp.load(FOLDER / f"{kind}.nc", make_requests.MODELS.get(kind))
+    then = json.loads((FOLDER / f"{kind}.json").read_text())
+    table = pd.DataFrame(**then["parameters"], dtype=float)
+    # A fixed sd between subjects was left blank.
+    now = fit.parameters().loc[table.index, table.columns].where(table.notna())
+    np.testing.assert_allclose(now, table, rtol=1e-6, atol=1e-9)
+    for name, request in make_requests.requests(kind).items():
+        answer, was = request(fit, DRAWS), then[name]
+        for column, factor in {"mean": 1, "sd": 1, "lower": TAIL, "upper": TAIL}.items():
+            shift = (answer[column].to_numpy() - was[column]) / was["sd"]
+            np.testing.assert_allclose(shift, 0, atol=factor * BOUND, err_msg=f"{name}: {column}")
