@@ -5,6 +5,8 @@ The role words are stored in `PopulationData.roles`, and read back from saved fi
 
 import json
 import re
+import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 
@@ -18,12 +20,14 @@ OBSERVED_COMPARTMENT = "compartment and output name"
 CENSORING, LIMIT = "censoring code", "other end of a censored value"
 BELOW, LLOQ = "below-limit flag", "limit of quantification"
 COVARIATE, INPUT, ATTRIBUTE = "covariate", "time-varying input", "attribute (not asked for)"
+KEPT = "attribute (kept by name)"
 IGNORED = "ignored"
 VARYING = "ignored: changes with time, and was not asked for"
 
 DOSING_ROLES = (RATE, DURATION, REPEATS, INTERVAL, STEADY, ROUTE)
 
 _LEAVING_OUT = ", leaving out "
+_NUMBER = re.compile(r"0*(\d+?)(?:\.0*)?", re.ASCII)
 _BRACKETED = re.compile(r"(?<=\S) ?[(\[]([^()\[\]]+)[)\]]$")
 _WITH_UNIT = re.compile(
     r"(?:(?:time|dur|duration|tinf|ii|interval)(?=[ _.]+(?:in[ _.])?"
@@ -70,6 +74,16 @@ def listing(names: Iterable[str]) -> str:
     quoted = [repr(shorten(str(name))) for name in names]
     more = f" and {len(quoted) - 20} more" if len(quoted) > 20 else ""
     return (", ".join(quoted[:20]) or "none") + more
+
+
+def look_alikes(labels: Iterable[str]) -> list[list[str]]:
+    """Groups of labels that differ only in case, spacing, a stray mark, or a number's spelling."""
+    groups = defaultdict(list)
+    for label in labels:
+        folded = "".join(unicodedata.normalize("NFKC", label).casefold().split()).strip(".,;*'")
+        number = _NUMBER.fullmatch(folded) if len(folded) < 40 else None
+        groups[number[1] if number else folded].append(label)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def natural_order(labels: Iterable[str]) -> tuple[str, ...]:

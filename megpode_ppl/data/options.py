@@ -23,9 +23,11 @@ def _limit(text: str) -> str | float | dict[str, float]:
 
 _COLUMN: dict[str, Any] = {"metavar": "COLUMN"}
 _COLUMNS: dict[str, Any] = {"metavar": "A,B", "type": _names, "action": "extend"}
+_LABELS: dict[str, Any] = {"metavar": "COLUMN", "action": "append"}
 _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
-    "id": ("the column of subject labels", _COLUMN),
+    "id": ("the column of subject labels; repeat it if several label them together", _LABELS),
     "time": ("the column of times", _COLUMN),
+    "day": ("the column of days, if the times are hours of the day", _COLUMN),
     "outputs": ("the columns to model, or the labels to keep of a long table", _COLUMNS),
     "covariates": ("columns that describe the subject", _COLUMNS),
     "categorical": ("covariates whose numbers are codes", _COLUMNS),
@@ -38,6 +40,10 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "lloq": (
         "the limit of quantification: a column, a number, or OUTPUT=NUMBER,...",
         {"metavar": "LIMIT", "type": _limit},
+    ),
+    "missing": (
+        "codes for a missing value, as in --missing=-99,ND; with --missing= there are none",
+        _COLUMNS | {"metavar": "CODES"},
     ),
     "separator": ("one character, 'tab' or 'space'", {"metavar": "CHARACTER"}),
     "decimal": ("the decimal mark, '.' or ','", {"metavar": "MARK", "choices": (".", ",")}),

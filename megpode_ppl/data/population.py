@@ -84,13 +84,19 @@ class Occasions(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """The observations as they were read, with what the user calls the row of each."""
+    """The observations as they were read, with what the user calls the row of each.
+
+    `faults` says why a static column is no attribute, should a model ask for it. `placebo` lists
+    the subjects that have a dose of 0 on a row of its own.
+    """
 
     word: str
     rows: NDArray
     subjects: tuple[str, ...]
     outputs: tuple[str, ...]
     seen: Observations
+    faults: Mapping[str, str]
+    placebo: frozenset[str]
 
     def place(self, subject: str, output: str, time: float, value: float) -> str | None:
         """A value is found by what it is, so it still is once the study has been cut."""
@@ -120,8 +126,8 @@ class PopulationData:
 
     `covariates` holds one value per subject: floats, or strings for a category. `routes` are the
     labels of the dosed compartments as the table wrote them ("1" where it gave none). `units` maps
-    "time" and output names to the units that the table gave. `roles` maps each column of the table
-    to what was made of it, and `warnings` lists what its owner should know. `attributes` holds the
+    "time", outputs and other columns to the units that the table gave. `roles` maps each column to
+    what was made of it, and `warnings` lists what its owner should know. `attributes` holds the
     complete per-subject columns that were not asked for as covariates, in the same form. `origin`
     lets a message name a row of the table, and is not saved.
     """

@@ -13,6 +13,7 @@ from .columns.dosing import read_doses
 from .columns.events import Events, classify_rows
 from .columns.roles import Roles, composed, find_roles, free_columns, read_subjects
 from .columns.timeline import build_timeline
+from .conform import dose_unit
 from .formats.sources import UNNAMED, Source, load_table
 from .formats.table import Table
 from .formats.units import HOUR, seconds_in, stated_unit
@@ -51,8 +52,7 @@ def schedule_for(source: Schedule, data: PopulationData, *, stand_ins: bool = Fa
             "are none of the study's. Leave that column out to give them all one schedule, or give "
             "simulate a table of covariates with the same labels."
         )
-    amounts = (name for name, role in data.roles.items() if role == names.AMOUNT)
-    own, wanted = stated_unit(table, roles[names.AMOUNT]), names.unit(next(amounts, ""))
+    own, wanted = stated_unit(table, roles[names.AMOUNT]), dose_unit(data)
     per = _per(table, roles)
     own = own and (own.partition("/")[0].strip() if per else own)
     if own and wanted and own.casefold() != wanted.casefold():
@@ -95,8 +95,8 @@ def _read(
     table: Table, roles: Roles, subjects: Sequence[str], routes: Sequence[str], unit: str | None
 ) -> Doses:
     subject = _subject_indices(table, roles, subjects)
-    events = _dose_rows(table, roles)
     times = _times(table, roles, unit)
+    events = _dose_rows(table, roles, classify_rows(table, roles, subject, times.values))
     line = build_timeline(table, roles, subject, times, events, in_order=False)
     doses, _ = read_doses(table, roles, events, line, routes, keep_zeros=True)
     if names.SUBJECT not in roles:
@@ -149,8 +149,8 @@ def as_table(source: Schedule, what: str) -> Table:
     return load_table(frame)
 
 
-def _dose_rows(table: Table, roles: Roles) -> Events:
-    events, column = classify_rows(table, roles), roles.get(names.EVENT)
+def _dose_rows(table: Table, roles: Roles, events: Events) -> Events:
+    column = roles.get(names.EVENT)
     table.refuse(events.reset, column, "is a reset, which a schedule cannot hold")
     uncoded = ~table.filled(column) if column else np.ones(len(table), dtype=bool)
     table.refuse(

@@ -31,6 +31,8 @@ def describe(data: PopulationData) -> str:
     time = np.concatenate([data.observations.time, data.doses.time])
     if len(time):
         lines.append(f"Time runs from {_range(time, data.units.get('time'))}")
+    if (most := data.occasions.occasion.max(initial=0) + 1) > 1:
+        lines.append(f"A subject has up to {most} occasions, each a path of its own")
     outputs = {name: _output_line(data, index) for index, name in enumerate(data.outputs)}
     routes = {
         route: _counted(int((data.doses.route == index).sum()), "dose")

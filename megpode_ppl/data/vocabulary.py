@@ -142,19 +142,34 @@ CODE_WORDS = {
     )
     for word in text.split()
 }
+# What an output of yes or no may say.
+ANSWERS = dict.fromkeys(("yes", "y", "true"), "1") | dict.fromkeys(("no", "n", "false"), "0")
+# Words in the name of a column within which subjects may be numbered.
+PLACES = _words("site siteid center centre centerid centreid hospital study studyid protocol")
 # Numbers that often stand for a missing value.
 PLACEHOLDERS = (-1, -9, -99, -99.9, -999, -9999, -99999, 999, 9999, 99999)
 
-# Words in the name of an unused column that may change what the records mean: if the column
-# differs anywhere in the study, or only if it differs within a subject.
-MATTERS_IN_STUDY = _words(
-    "route routen unit units avalu dvunit doseu flag flg outlier ignore excl exclude excluded "
-    "omit drop skip include incl valid keep blq bql bloq blqfl blqfn lod blod uloq alq aloq alqfl "
-    "alqfn cens censor censored mdv evid reset pcmt"
-).union(TIME_UNIT_COLUMNS)
-MATTERS_IN_SUBJECT = _words(
-    "fed food fast fasted fasting form formn formulation drug compound analyte matrix specimen "
-    "pcspec type obsid dvid ytype cmt adm ss addl ii lloq loq infusion tinf"
+# Words in the name of an unused column that may flag some records.
+FLAGS = _words(
+    "flag flg outlier ignore excl exclude excluded omit drop skip include incl valid keep"
+)
+# Words in the name of one that tells conditions apart, within a subject, which a model may ignore.
+CONDITIONS = _words("fed food fast fasted fasting form formn formulation type infusion")
+# And of one that may change what the records mean: if the column differs anywhere in the study, or
+# only if it differs within a subject.
+MATTERS_IN_STUDY = FLAGS.union(
+    _words(
+        "route routen unit units avalu dvunit doseu blq bql bloq blqfl blqfn lod blod uloq alq "
+        "aloq alqfl alqfn cens censor censored mdv evid reset pcmt"
+    ),
+    TIME_UNIT_COLUMNS,
+)
+MATTERS_IN_SUBJECT = CONDITIONS | _words(
+    "drug compound analyte matrix specimen pcspec obsid dvid ytype cmt adm ss addl ii lloq loq tinf"
+)
+# Of those, the ones that make records of different things, which must never be pooled.
+KINDS = TIME_UNIT_COLUMNS | _words(
+    "route routen unit units avalu dvunit doseu drug compound analyte matrix specimen pcspec reset"
 )
 AMOUNT_WORDS = _words("amt dose dosage bolus")
 # Parts of a name that suggest a regimen, in a column that is filled in for doses alone.

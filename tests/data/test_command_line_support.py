@@ -18,7 +18,7 @@ def parse(line):
 def test_flags_reach_every_option():
     assert set(vars(parse(""))) == set(inspect.signature(read_data).parameters) - {"source", "like"}
     assert read_options(parse("--id Tree --outputs a,b --output-name k --no-dayfirst")) == {
-        "id": "Tree",
+        "id": ["Tree"],
         "outputs": ["a", "b"],
         "output_name": "k",
         "dayfirst": False,
@@ -50,7 +50,7 @@ def test_the_description_shows_the_first_dosed_subject_in_order(read):
         "ID,TIME,EVID,AMT,RATE,SS,II,ADDL,DV / p,1,0,.,.,.,.,.,9 / q,0,0,.,.,.,.,.,<0.5"
         " / q,0,1,60,20,0,8,3,. / q,30,0,.,.,.,.,.,4 / q,0,4,10,0,1,12,0,. / q,0,1,0,3,2,0,0,."
     )
-    timeline = describe(data).split("\n\n")[-2]
+    timeline = describe(data).split("\n\n")[-1]
     assert [" ".join(line.split()) for line in timeline.splitlines()] == [
         "Timeline of subject 'q'",
         "0 DV < 0.5",

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import pytest
 
 from megpode_ppl.data import DataError
@@ -79,9 +77,27 @@ def test_like_needs_the_covariates(read, earlier):
         read("who,when,dvid,dv / n,0,cp,1", like=earlier)
 
 
-def test_like_warns_of_another_unit(read):
-    before = replace(read("id,time,y / a,0,1"), units={"time": "h"})
-    assert "'min', but was 'h'" in read("id,time (min),y / n,0,1", like=before).warnings[0]
+def test_like_converts_time(read, assert_same_records):
+    rows = "id,time ({}),amt,rate,ss,ii,y / a,0,60,{},1,{},. / a,{},.,.,.,.,2"
+    before = read(rows.format("h", 30, 12, 4))
+    later = read(rows.format("min", 0.5, 720, 240), like=before)
+    assert later.units["time"] == "h"
+    assert_same_records(later, before)
+
+
+@pytest.mark.parametrize(
+    ("units", "named"),
+    [("h,g,mg/L,kg", "the doses"), ("h,mg,ng/mL,kg", "y"), ("h,mg,mg/L,lb", "wt")],
+)
+def test_like_refuses_other_units(read, units, named):
+    rows = "id,time,amt,y,wt / ,{} / a,0,5,,70 / a,1,,2,70"
+    with pytest.raises(DataError, match=f"The unit of ({named}|amt) is"):
+        read(rows.format(units), like=read(rows.format("h,mg,mg/L,kg")))
+
+
+def test_like_refuses_minutes_where_the_study_stated_no_unit(read):
+    with pytest.raises(DataError, match=r"'min'.*not known"):
+        read("id,time (min),y / n,0,1", like=read("id,time,y / a,0,1"))
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,10 @@ PHOENIX = (
 
 def test_phoenix(read):
     data = read(PHOENIX)
-    assert (data.outputs, data.units) == (("CObs", "EObs"), {"time": "h", "CObs": "ng/mL"})
+    assert (data.outputs, data.units) == (
+        ("CObs", "EObs"),
+        {"time": "h", "Aa": "mg", "A1": "mg", "CObs": "ng/mL"},
+    )
     assert data.observations.lower.tolist() == [2, 5, -np.inf, 6]
     assert (data.routes, data.doses.route.tolist()) == (("A1", "Aa"), [1, 0])
     assert (data.doses.amount.tolist(), data.doses.duration.tolist()) == ([10, 20], [0, 2.5])

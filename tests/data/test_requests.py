@@ -45,7 +45,6 @@ def test_a_schedule_that_cannot_be_followed_is_refused_by_name(study, time, colu
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
-        ({"time": 2, "amt": 6, "interval": 12}, "'interval' has no effect"),
         ({"time": [2, 2], "amt": 6, "ss": 1, "ii": 12}, "write SS 2"),
         ({"time": [2, 3], "amt": [6, 0], "evid": [1, 2]}, "says no dose: 1"),
         ({"Time (h)": 2, "amt": 6}, "counts in hours"),
@@ -54,6 +53,11 @@ def test_a_schedule_that_cannot_be_followed_is_refused_by_name(study, time, colu
 def test_the_doubts_about_a_schedule_reach_its_author(columns, message):
     with pytest.warns(UserWarning, match=message):
         read_schedule(columns, ["a"], ["1"])
+
+
+def test_an_interval_with_nothing_to_repeat_is_refused():
+    with pytest.raises(DataError, match="Add ADDL"):
+        read_schedule({"time": 2, "amt": 6, "interval": 12}, ["a"], ["1"])
 
 
 @pytest.mark.filterwarnings("error")

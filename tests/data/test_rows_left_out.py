@@ -8,9 +8,9 @@ TABLE = "TABLE NO.  {} / ID TIME DV / {} 1.0000E+00 {}"
 @pytest.mark.parametrize(
     ("rows", "named"),
     [
-        ("ID,TIME,DV / 4,1,5 / C4,2,80 / 6,1,3", "'C4'"),
-        ("CID,TIME,DV / C4,0,80 / 4,1,5 / C,2,80 / 6,1,3", "'C4'"),
-        ("ID,TIME,DV / C checked twice,, / 4,1,5 / 6,1,3", "'C checked twice'"),
+        ("ID,TIME,DV / 4,1,5 / C4,2,80 / 6,1,3", "from row 3"),
+        ("CID,TIME,DV / C4,0,80 / 4,1,5 / C,2,80 / 6,1,3", "from row 2"),
+        ("ID,TIME,DV / C checked twice,, / 4,1,5 / 6,1,3", "from row 2"),
         ("ID,TIME,DV,C / 4,1,5,. / 4,2,80,C / 6,1,3,.", "column 'C'"),
         ("ID,TIME,DV,IGNORE / 4,1,5,0 / 4,2,80,2 / 6,1,3,.", "'IGNORE'"),
         ("ID,TIME,y,Excluded / 4,1,5,no / 4,2,80,clotted / 6,1,3,", "'Excluded'"),

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from .. import names
-from ..formats.cells import Flags, Texts
+from ..formats.cells import Texts
 from ..formats.table import Table
 from ..formats.units import DAY
 from ..population import Floats
-from ..vocabulary import DATE_ORDERS, USUAL
+from ..vocabulary import DATE_ORDERS
 
 _CLOCK = r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))? ?(?:([AaPp])\.?[Mm]\.?)?"
-_DATE_AND_CLOCK = re.compile(r"(.{6,30}?)(?:,?[ T:](\d{1,2}:\d\d.*))?")
+_DATE_AND_CLOCK = re.compile(r"(.{6,30}?)(?:,?[ T:/](\d{1,2}:\d\d.*)|(?<=[A-Za-z\d]{6}):(\d\d))?")
 _DAY_NUMBER = re.compile(r"d(?:ay)?[ _]?(-?\d{1,5})", re.IGNORECASE | re.ASCII)
 _FIELDS = re.compile(r"(\d{1,4})[-/.](\d{1,2})(?:[-/.](\d{1,4}))?", re.ASCII)
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)")
@@ -55,16 +55,22 @@ def day_starts(table: Table, column: str, dayfirst: bool | None) -> Floats:
 
 def date_seconds(table: Table, column: str, dayfirst: bool | None) -> Floats:
     texts, filled = table.text(column), table.filled(column)
-    named = _in_named_order(texts, DATE_ORDERS.get(names.key(column)), dayfirst)
+    order = DATE_ORDERS.get(names.key(column))
+    named = _in_named_order(texts, order, dayfirst)
+    if named is not None and order == DATE_ORDERS["date"] and dayfirst is None:
+        other = _in_named_order(texts, order, True)
+        if other is not None and np.isfinite(other[filled]).all():
+            _refuse_either_order(table, column, named, other)
+            named = named if np.isfinite(named[filled]).all() else other
     if named is not None and np.isfinite(named[filled]).all():
         return named
-    iso = np.array([bool(re.match(r"\d{4}-\d\d-\d\d", text)) for text in texts])
+    iso = np.array([bool(re.match(r"\d{4}-\d\d-\d\d|\d{8}T\d{4}", text)) for text in texts])
     seconds = _parse(np.where(iso, texts, ""), "ISO8601")
     rest = filled & np.isnan(seconds)
     if rest.any():
         parts = [_DATE_AND_CLOCK.fullmatch(text) for text in np.where(rest, texts, "")]
         days = np.array([part[1] if part else "" for part in parts], dtype=object)
-        clocks = np.array([(part and part[2]) or "0:00" for part in parts], dtype=object)
+        clocks = np.array([p[2] or f"{p[3] or 0}:00" if p else "" for p in parts], dtype=object)
         written = _written_days(table, column, days, dayfirst) + clock_seconds(clocks)
         seconds = np.where(rest, written, seconds)
     table.refuse(filled & np.isnan(seconds), column, "is not a number, a date or a clock time")
@@ -110,22 +116,22 @@ def _written_days(table: Table, column: str, days: Texts, dayfirst: bool | None)
         lead = int(np.isfinite(day_first).sum() - np.isfinite(month_first).sum())
         dayfirst = lead >= 0
         if lead == 0 and not all(part[2] == "." for part in parts if part):
-            _question_order(table, column, (np.abs(day_first - month_first) > 0)[codes])
+            _refuse_either_order(table, column, month_first[codes], day_first[codes])
             dayfirst = False
     return np.where(slashed != "", day_first if dayfirst else month_first, seconds)[codes]
 
 
-def _question_order(table: Table, column: str, unclear: Flags) -> None:
-    """Only in a NONMEM table does DATE say that the month comes first."""
-    if column != "DATE" or not any(names.key(c) in USUAL[names.VALUE] for c in table.columns):
-        table.refuse(
-            unclear, column, "may have the day or the month first. Pass dayfirst=True or False"
-        )
-    elif unclear.any():
-        table.warn(
-            "Column 'DATE' was read with the month first, as NONMEM reads it. "
-            "If the day comes first, pass dayfirst=True."
-        )
+def _refuse_either_order(table: Table, column: str, month_first: Floats, day_first: Floats) -> None:
+    """Time counts from a subject's first record, so only the gaps between its dates matter."""
+    if (np.isnan(month_first) != np.isnan(day_first)).any():
+        return
+    shift = pd.Series(day_first - month_first)
+    first = shift.groupby(table.groups(table.subject_column)).transform("first")
+    table.refuse(
+        ((shift - first).abs() > 0).to_numpy(),
+        column,
+        "may have the day or the month first. Pass dayfirst=True or False",
+    )
 
 
 def _parse(texts: Texts, form: str) -> Floats:

@@ -40,10 +40,11 @@ def find_day(
     if clock and not (hours >= 24).any():
         return {names.DATE: only(names.DATE, dates)}
     add, sure = _judge(subject, _day_numbers(table, dates[0], dayfirst), hours)
-    if not add and not sure:
-        table.warn(
-            f"Column {column!r} was taken to run on from day to day, so {dates[0]!r} was not "
-            "added to it. If it is the hour of the day, write it as HH:MM."
+    if not sure:
+        raise DataError(
+            f"Column {column!r} may be the hour of the day in {dates[0]!r}, or may run on from day "
+            f"to day. For the hour of the day, pass day={dates[0]!r}; otherwise pass "
+            f"ignore={dates[0]!r}."
         )
     return {names.DATE: dates[0]} if add else {}
 
@@ -80,7 +81,8 @@ def _judge(subject: Integers, day: Floats, hours: Floats) -> tuple[bool, bool]:
     for unit in _LONG_UNITS:
         miss = np.abs(elapsed * (seconds_in(unit) or DAY) / DAY - day)
         if (miss < slack).mean() >= 1 - _FEW:
-            return False, bool(from_zero or not miss.any())
+            return False, bool(from_zero or not miss.any() or (hours >= 24).any())
     runs_overnight = from_zero and (day <= 1 + elapsed / 24).all()
     counts_visits = (spans["min"] == spans["max"]).all() and (from_zero or (hours > 24).any())
-    return not (runs_overnight or counts_visits), False
+    either = runs_overnight and not counts_visits and (hours < 24).all()
+    return not (runs_overnight or counts_visits), not either

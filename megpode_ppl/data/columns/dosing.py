@@ -17,7 +17,7 @@ from .clock import read_spans
 from .events import Events
 from .roles import Roles
 from .routes import route_labels
-from .timeline import DOSE_STEP, Timeline
+from .timeline import DOSE_STEP, Timeline, only_dose
 
 
 class Regimens(NamedTuple):
@@ -78,6 +78,7 @@ def _infusions(
     if rate_column and "/" in (per := stated_unit(table, rate_column) or ""):
         rate[rate > 0] /= conversion(table, rate_column, per.rpartition("/")[2], unit)
     length = np.nan_to_num(read_spans(table, length_column, events.dose, unit))
+    rate, length = np.where(events.rate > 0, events.rate, rate), np.fmax(length, events.length)
     modelled = np.isin(rate, (MODELLED_RATE, MODELLED_DURATION))
     endless, dosed = np.isinf(regimens.interval), events.amount > 0
     table.refuse((rate < 0) & ~modelled, rate_column, "is not a rate, nor the code -1 or -2")
@@ -97,7 +98,7 @@ def _infusions(
         "disagrees with this dose's rate. Give the rate or the duration",
     )
     table.refuse(
-        (duration != 0) & np.isfinite(events.coded_compartment),
+        (duration != 0) & np.isfinite(events.coded_compartment) & ~(events.length > 0),
         roles.get(names.EVENT),
         "is the code of a bolus, but the row describes an infusion. Use EVID 1",
     )
@@ -136,8 +137,9 @@ def _regimens(table: Table, roles: Roles, events: Events, line: Timeline) -> Reg
     repeats = np.nan_to_num(table.numbers(repeat_column, events.dose))
     interval = np.nan_to_num(read_spans(table, interval_column, events.dose, line.unit))
     table.refuse(interval < 0, interval_column, "is a negative interval")
-    steady = np.where(events.dose, table.codes(steady_column, (0, 1, 2), True), 0)
-    marked = _marked_steady(table, roles, repeats, interval)
+    steady = np.where(events.dose, table.codes(steady_column, (0, 1, 2, 3), True), 0)
+    steady[steady == 3] = 1  # SS 3 only gives NONMEM a first guess of the same steady state.
+    marked = _marked_steady(table, roles, repeats, interval, only_dose(events, line))
     table.refuse(marked & (interval == 0), repeat_column, "needs a positive interval, II")
     # Tools that have no SS 2 add up the steady states that they list at one time.
     steady[marked], repeats[marked] = 1 + _follows_at_once(line, marked)[marked], 0
@@ -163,7 +165,9 @@ def _regimens(table: Table, roles: Roles, events: Events, line: Timeline) -> Reg
     return Regimens(repeats, interval, steady)
 
 
-def _marked_steady(table: Table, roles: Roles, repeats: Floats, interval: Floats) -> Flags:
+def _marked_steady(
+    table: Table, roles: Roles, repeats: Floats, interval: Floats, alone: Flags
+) -> Flags:
     """The doses that are at steady state by another tool's convention."""
     dialect, column = dialect_of(table.columns), roles.get(names.INTERVAL)
     if column and (interval > 0).any() and not roles.keys() & {names.REPEATS, names.STEADY}:
@@ -173,7 +177,12 @@ def _marked_steady(table: Table, roles: Roles, repeats: Floats, interval: Floats
                 "If they are single doses, pass it in ignore=; if they repeat, add ADDL."
             )
             return interval > 0
-        table.warn(f"Column {column!r} has no effect without ADDL or SS: each dose is given once.")
+        table.refuse(
+            alone & (interval > 0),
+            column,
+            "is the interval of a dose that is listed only once. Add ADDL to repeat it, or SS for "
+            f"its steady state. If it is a single dose, pass ignore={column!r}",
+        )
     return repeats == (dialect.steady_repeats or np.nan)
 
 

@@ -10,25 +10,32 @@ from .. import names
 from ..formats.cells import Flags
 from ..formats.table import Table
 from ..names import listing
-from ..population import Integers
+from ..population import DataError, Integers
 from ..vocabulary import (
     AMOUNT_WORDS,
     BOOKKEEPING,
     EXCLUDING_STEMS,
+    FLAGS,
     FREQUENCIES,
+    KINDS,
     LIKELY,
     MATTERS_IN_STUDY,
     MATTERS_IN_SUBJECT,
+    PLACES,
     REGIMEN_STEMS,
     REMARKS,
     USUAL,
 )
+from .censoring import CENSORING_ROLES
 from .events import Events
 from .roles import Roles
-from .timeline import Timeline
+from .timeline import Timeline, only_dose
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _MOST_CODES = 3
+_ONCE = ("once", "single", "single dose", "sd", "stat", "1")
+# STUDY_ID names a place, and STUDY_DAY does not.
+_PLACE_WORDS = PLACES | {"id", "no", "nr", "num", "number", "name", "code"}
 _REGIMEN = FREQUENCIES.union(
     *(by.get(role, ()) for by in (USUAL, LIKELY) for role in names.DOSING_ROLES)
 )
@@ -59,34 +66,57 @@ def question_unused(
     measured: Flags,
     label_column: str | None,
 ) -> set[str]:
-    """Warn of those `columns` that may matter, and return them. `measured` rows have a value."""
+    """Refuse those `columns` that may change the reading. Warn of those that may matter otherwise,
+    and return them. `measured` rows have a value.
+    """
     columns = [column for column in columns if table.filled(column).any()]
     route = roles.get(names.ROUTE) or roles.get(names.COMPARTMENT)
     # Doses of one route are of a kind, as are the samples of one output.
     kind = np.where(events.dose, -1 - table.groups(route), table.groups(label_column))
     records = events.dose | measured
     fresh = [c for c in columns if not _repeats_a_role(table, c, roles.values(), measured, events)]
-    found = {
-        "may give doses, but were not read as doses": (
+    apart = [c for c in fresh if _sets_apart(table, c, kind, line.subject, records)]
+    # A second flag of censoring may be derived from the first. An only one must not be lost.
+    kinds = KINDS if roles.keys() & set(CENSORING_ROLES) else KINDS | USUAL[names.BELOW]
+    refused = {
+        "may give doses, but would not be read as doses": (
             [c for c in fresh if _gives_other_doses(table, c, events, line, measured)],
             "Put all amounts in one column, on the rows of their doses, and pass it as amount=",
         ),
+        "may say how a dose is given or repeated": (
+            [c for c in fresh if _changes_doses(table, c, roles, events, line)],
+            "Write that as RATE, TINF, II, ADDL or SS, or pass each in covariates= or inputs=",
+        ),
+        "tell apart records that would be pooled": (
+            [c for c in apart if _words(c) & kinds and not _words(c) & FLAGS],
+            "Give an output one unit, and name a route ADM; or pass each as output_name=, "
+            "censoring= or inputs=",
+        ),
+        "tell apart samples that would be read as repeats at one time": (
+            _separating(table, fresh, line, kind, measured),
+            "If one names the output, pass output_name=. If it marks occasions, name it OCC. If "
+            "subjects are numbered within it, pass both columns as id=",
+        ),
+    }
+    for doubt, (suspects, remedy) in refused.items():
+        if suspects:
+            raise DataError(
+                f"Columns that {doubt}: {listing(suspects)}. {remedy}. If they do not matter, "
+                "pass them in ignore=."
+            )
+    found = {
         "may describe the doses, but were not used": (
             [c for c in fresh if _describes_doses(table, c, events, line.subject)],
             "Name each RATE, TINF, II, ADDL or SS, or pass it in covariates=, inputs= or ignore=",
         ),
         "may tell records apart or flag them, but were not used": (
-            [c for c in fresh if _sets_apart(table, c, kind, line.subject, records)],
-            "Pass each as inputs=, output_name=, censoring= or ignore=. A route is named ADM, "
-            "and a flag of rows to leave out IGNORE",
+            apart,
+            "Pass each as inputs=, output_name=, censoring= or ignore=. A flag of rows to leave "
+            "out is named IGNORE",
         ),
         "speak of leaving rows out, which was not done": (
             [c for c in fresh if _asks_to_leave_out(table, c)],
             "To leave rows out, give them a 1 in a column named IGNORE",
-        ),
-        "tell apart samples that were read as repeats at one time": (
-            _separating(table, fresh, line, kind, measured),
-            "If one names the output, pass output_name=. If it marks occasions, name it OCC",
         ),
     }
     said: set[str] = set()
@@ -141,6 +171,38 @@ def _describes_doses(table: Table, column: str, events: Events, subject: Integer
         return False
     levels = pd.Series(table.groups(column)[given]).groupby(subject[given]).nunique()
     return any(stem in key for stem in REGIMEN_STEMS) or bool((levels > 1).any())
+
+
+def _changes_doses(table: Table, column: str, roles: Roles, events: Events, line: Timeline) -> bool:
+    """A frequency beside a subject's only dose, or the length or rate of doses read as boluses."""
+    given, key = table.is_set(column) & events.dose, names.key(column)
+    if key in FREQUENCIES:
+        once = np.isin(np.char.lower(table.text(column).astype(str)), _ONCE)
+        repeats = _any_set(table, roles, names.REPEATS, names.STEADY)
+        return bool((given & ~once & only_dose(events, line) & ~repeats).any())
+    alone = given.any() and not table.is_set(column)[~events.dose].any()
+    infusion = any(stem in key for stem in ("inf", "dur", "rate")) and table.holds_numbers(column)
+    return bool(
+        alone and infusion and (given & ~_any_set(table, roles, names.RATE, names.DURATION)).any()
+    )
+
+
+def _any_set(table: Table, roles: Roles, *wanted: str) -> Flags:
+    found = [table.is_set(roles[role]) for role in wanted if role in roles]
+    return np.any([np.zeros(len(table), bool), *found], axis=0)
+
+
+def refuse_reused_labels(table: Table, columns: Sequence[str], subject: Integers) -> None:
+    """One label at two sites is most likely two subjects."""
+    for column in columns:
+        if _words(column) & PLACES and _words(column) <= _PLACE_WORDS | {names.key(column)}:
+            place = pd.Series(table.groups(column)).where(table.filled(column))
+            table.refuse(
+                (place.notna() & (place != place.groupby(subject).transform("first"))).to_numpy(),
+                column,
+                f"differs from this subject's earlier rows. If subjects are numbered within it, "
+                f"pass id={[column, table.subject_column]}; if not, pass ignore={column!r}",
+            )
 
 
 def _asks_to_leave_out(table: Table, column: str) -> bool:

@@ -11,7 +11,7 @@ from ..formats.sources import UNNAMED
 from ..formats.table import Table
 from ..names import left_out_labels, listing
 from ..population import DataError, Integers, PopulationData
-from ..vocabulary import BOOKKEEPING, OTHER_VALUES, USUAL, dialect_of
+from ..vocabulary import ANSWERS, BOOKKEEPING, OTHER_VALUES, USUAL, dialect_of
 from .censoring import CENSORED_CELL
 from .doubts import holds_codes_or_doses
 from .events import Events
@@ -161,5 +161,7 @@ def _holds_values(table: Table, column: str) -> bool:
     if not table.is_text(column) or not filled.any():
         return bool(filled.any())
     texts = table.text(column)[filled & np.isnan(table.parse(column))]
+    if all(text.lower() in ANSWERS for text in set(texts)):
+        return True
     words = sum(not re.fullmatch(CENSORED_CELL, text) for text in texts)
     return column not in table.categorical and 2 * words <= int(filled.sum())

@@ -1,6 +1,7 @@
 """The measured values of a table, one record each."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,11 @@ from ..formats.cells import Flags, Texts
 from ..formats.table import Table
 from ..names import listing
 from ..population import DataError, Floats, Integers, Observations, take
-from ..vocabulary import LIKELY, dialect_of
+from ..vocabulary import ANSWERS, LIKELY, dialect_of
 from .censoring import CENSORING_ROLES, read_values
 from .events import Events, skipped
 from .layout import Layout, unexpected_outputs
+from .placeholders import refuse_placeholder
 from .roles import Roles
 from .timeline import SAMPLE_STEP, Timeline, require_times
 
@@ -40,8 +42,13 @@ def read_observations(
             labels[:] = name
         elif layout.outputs:
             where &= _wanted_rows(labels, where, layout)
-        values = read_values(table, own, column, where, _limits(table, own, labels, where, lloq))
-        measured = np.isfinite(values[0])
+        limits = _limits(table, own, labels, where, lloq)
+        values = read_values(_answered(table, column, labels, where), own, column, where, limits)
+        measured, exact = np.isfinite(values[0]), values[1] == values[2]
+        for label in pd.unique(labels[exact]):
+            refuse_placeholder(
+                table, column, np.where(exact & (labels == label), values[0], np.nan)
+            )
         table.refuse(measured & (labels == ""), layout.label_column, "should name the output")
         require_times(table, roles, line.time, measured)
         parts.append((np.flatnonzero(measured), labels[measured], *(v[measured] for v in values)))
@@ -57,6 +64,18 @@ def read_observations(
     return take(records, order), outputs, rows[order]
 
 
+def _answered(table: Table, column: str, labels: Texts, where: Flags) -> Table:
+    """With 1 and 0 for the words of each output that holds nothing but yes and no."""
+    rows = where & table.filled(column)
+    if not np.isnan(table.parse(column)[rows]).any():
+        return table
+    texts = table.text(column).copy()
+    answers = pd.Series(texts[rows], dtype=object).str.lower().map(ANSWERS | {"0": "0", "1": "1"})
+    whole = answers.notna().groupby(labels[rows]).transform("all")
+    texts[rows] = answers.where(whole, texts[rows])
+    return replace(table, columns=table.columns | {column: texts})
+
+
 def _check_compartments(table: Table, roles: Roles, layout: Layout, counted: Flags) -> None:
     compartment = roles.get(names.COMPARTMENT)
     if not compartment or layout.label_column in (None, compartment):
@@ -64,9 +83,10 @@ def _check_compartments(table: Table, roles: Roles, layout: Layout, counted: Fla
     rows = counted & table.is_set(compartment)
     found = pd.Series(table.groups(compartment)[rows])
     if (found.groupby(table.groups(layout.label_column)[rows]).nunique() > 1).any():
-        table.warn(
+        raise DataError(
             f"Column {layout.label_column!r} makes one output of samples that differ in "
-            f"{compartment!r}. To keep them apart, pass output_name={compartment!r}."
+            f"{compartment!r}. To keep them apart, pass output_name={compartment!r}. If they are "
+            "one output, give them one compartment."
         )
 
 
@@ -124,7 +144,12 @@ def _limits(
 
 
 def check_dose_column(
-    table: Table, roles: Roles, events: Events, layout: Layout, amount_was_named: bool
+    table: Table,
+    roles: Roles,
+    events: Events,
+    layout: Layout,
+    subject: Integers,
+    amount_was_named: bool,
 ) -> None:
     """A DOSE beside most samples may be the subject's dose, repeated with gaps, and no event."""
     column = roles.get(names.AMOUNT)
@@ -137,7 +162,8 @@ def check_dose_column(
             f"Column {column!r} gives a dose on {both} of the {measured.sum()} rows with a sample."
         )
         remedy = "If it only repeats the subject's dose, name it in covariates= or ignore=."
-        if names.key(column) in LIKELY[names.AMOUNT] and not amount_was_named:
+        copied = events.dose.all() and not table.varies(column, subject)
+        if (copied or names.key(column) in LIKELY[names.AMOUNT]) and not amount_was_named:
             raise DataError(f"{found} If each is a new dose, pass amount={column!r}. {remedy}")
         table.warn(f"{found} {remedy}")
 

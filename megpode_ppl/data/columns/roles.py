@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from itertools import product
 
 import numpy as np
@@ -25,9 +25,11 @@ from ..vocabulary import (
 )
 
 Roles = dict[str, str]  # role -> column
+JOINED = "/"
 OPTIONS = {
     names.SUBJECT: "id",
     names.TIME: "time",
+    names.DATE: "day",
     names.VALUE: "value",
     names.OUTPUT_NAME: "output_name",
     names.AMOUNT: "amount",
@@ -187,6 +189,22 @@ def missing_role(table: Table, role: str, roles: Roles) -> DataError:
         f"No column has a usual name for the {role}. The candidates are {listing(candidates)}. "
         f"Pass {OPTIONS[role]}=, or add the column."
     )
+
+
+def join_labels(table: Table, columns: Sequence[str]) -> str:
+    """Add a column that labels subjects by several, such as a site and a number within it."""
+    found = [table.require(name, "id") for name in columns]
+    for column in found:
+        table.refuse(~table.filled(column), column, "should name the subject")
+    parts = pd.DataFrame({column: table.text(column) for column in found})
+    labels = parts[found[0]].str.cat(parts[found[1:]], sep=JOINED)
+    table.refuse(
+        (labels.duplicated() & ~parts.duplicated()).to_numpy(),
+        found[0],
+        f"holds {JOINED!r}, which gives two subjects one label. Put the labels in one column",
+    )
+    table.columns[name := JOINED.join(found)] = labels.to_numpy(object)
+    return name
 
 
 def composed(label: str) -> str:

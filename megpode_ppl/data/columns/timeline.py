@@ -9,6 +9,7 @@ from .. import names
 from ..formats.cells import Flags
 from ..formats.table import Table
 from ..population import Floats, Integers, Occasions
+from ..vocabulary import LIKELY
 from .clock import Times
 from .events import Events
 from .occasions import changing_at_restarts, number_paths
@@ -65,6 +66,11 @@ def build_timeline(
     return Timeline(subject, occasion, time, rank, path, times.unit)
 
 
+def only_dose(events: Events, line: Timeline) -> Flags:
+    """The dose rows that are alone on their paths."""
+    return events.dose & (np.bincount(line.path, events.dose)[line.path] == 1)
+
+
 def require_times(table: Table, roles: Roles, time: Floats, needed: Flags) -> None:
     if names.TIME not in roles and needed.any():
         raise missing_role(table, names.TIME, roles)
@@ -74,7 +80,10 @@ def require_times(table: Table, roles: Roles, time: Floats, needed: Flags) -> No
 def _question_order(
     table: Table, roles: Roles, times: Times, time: Floats, path: Integers, events: Events
 ) -> None:
-    """Warn where time runs backward. With no doses, a long table may list each output in turn."""
+    """Rows out of order are sorted, unless they look like series that sorting would merge.
+
+    With no doses, a long table may list each output in turn.
+    """
     column, label = roles.get(names.TIME), roles.get(names.OUTPUT_NAME)
     series = [path] if events.dose.any() or not label else [path, table.groups(label)]
     slack = _tolerance(time, path)
@@ -85,15 +94,29 @@ def _question_order(
     if not column or not backward.any():
         return
     others = (name for name in table.columns if name not in roles.values())
-    if marks := changing_at_restarts(table, others, path, time):
-        advice = (
-            f"It does so wherever {names.listing(marks)} changes. If that marks occasions, name "
-            "it OCC; if it names the output, pass output_name=."
+    others = (name for name in others if names.key(name) not in LIKELY[names.OCCASION])
+    # In a table that is listed backward, whatever changes does so where time goes back.
+    rises = (pd.Series(time).groupby(path).diff() > 0).any()
+    if rises and (marks := changing_at_restarts(table, others, path, time)):
+        table.refuse(
+            backward,
+            column,
+            f"is earlier than the row above it, as wherever {names.listing(marks)} changes. If "
+            "that marks occasions, name it OCC. If it names the output, pass output_name=. If "
+            "subjects are numbered within it, pass both columns as id=. If not, pass it in ignore=",
         )
-    elif names.DATE in roles:
+    doses = [path, time, table.groups(roles.get(names.ROUTE) or roles.get(names.COMPARTMENT))]
+    again = pd.DataFrame(np.c_[*doses, events.dose]).duplicated().to_numpy() & events.dose
+    table.refuse(
+        backward & again,
+        column,
+        "goes back to the time of an earlier dose. If the clock restarts, mark that with OCC, or "
+        "EVID 3 or 4. If this is another subject, give it its own label. If both doses were given "
+        "at once, list them together",
+    )
+    advice = "If the clock restarts there, mark it with OCC, or EVID 3 or 4."
+    if names.DATE in roles:
         advice = f"Check {roles[names.DATE]!r} there, and that the clock counts 24 hours."
-    else:
-        advice = "If the clock restarts there, mark it with OCC, or EVID 3 or 4."
     place = table.place(int(backward.argmax()), column)
     table.warn(f"{place}: time runs backward, so the rows were sorted. {advice}")
 

@@ -1,23 +1,33 @@
 """What became of the columns that the reader did not use, and of those that it did."""
 
+from typing import NamedTuple
+
 from numpy.typing import NDArray
 
 from .. import names
 from ..formats.table import Table
 from ..names import listing
-from ..population import Integers
+from ..population import DataError, Integers
 from ..vocabulary import USUAL
-from .covariates import read_attribute
+from .covariates import is_category, read_covariate
 from .events import Events
 from .layout import Layout, is_bookkeeping
 from .roles import Roles
 
 
+class Unused(NamedTuple):
+    """The attributes, each column's role, and why any static column is no attribute."""
+
+    attributes: dict[str, NDArray]
+    roles: dict[str, str]
+    faults: dict[str, str]
+
+
 def review_unused(
     table: Table, columns: list[str], subject: Integers, used: dict[str, str], questioned: set[str]
-) -> tuple[dict[str, NDArray], dict[str, str]]:
-    """The attributes among these columns, and the role of each. Some were `questioned` already."""
-    attributes, found, dropped = {}, {}, []
+) -> Unused:
+    """Some of these columns were `questioned` already."""
+    attributes, found, faults, dropped = {}, {}, {}, []
     for column in columns:
         is_dose = names.key(column) == "dose"
         if not table.filled(column).any():
@@ -26,10 +36,14 @@ def review_unused(
             found[column] = names.VARYING
             if column not in questioned and not is_bookkeeping(table, column):
                 dropped.append(column)
-        elif (values := read_attribute(table, column, subject)) is None:
-            found[column] = f"{names.IGNORED}: not given for every subject"
         else:
-            attributes[column], found[column] = values, names.ATTRIBUTE
+            try:
+                category = is_category(table, column)
+                attributes[column] = read_covariate(table, column, subject, category)
+                found[column] = names.ATTRIBUTE
+            except DataError as fault:
+                faults[column] = str(fault)
+                found[column] = f"{names.IGNORED}: lacks a usable value for some subject"
         if is_dose and names.AMOUNT not in used.values() and table.filled(column).any():
             table.warn(
                 f"Column {column!r} repeats on every row, so no doses were read from it. "
@@ -41,7 +55,7 @@ def review_unused(
             f"Columns that change with time but were not used: {listing(dropped)}. "
             "To use one, name it in outputs= or inputs=."
         )
-    return attributes, found
+    return Unused(attributes, found, faults)
 
 
 def used_roles(table: Table, roles: Roles, layout: Layout, events: Events) -> dict[str, str]:

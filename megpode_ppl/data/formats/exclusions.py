@@ -32,7 +32,7 @@ def drop_commented(table: Table) -> Table:
             row = int(commented.argmax())
             table.warn(
                 f"Rows skipped because column {column!r} comments them out: {commented.sum()}, "
-                f"from {table.row_word.lower()} {table.rows[row]}, {names.shorten(cells[row])!r}."
+                f"from {table.row_word.lower()} {table.rows[row]}."
             )
             table = table.keep(~commented)
     return table

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..limits import LIMITS, check_limit
-from ..names import listing, shorten
+from ..names import listing
 from ..population import DataError
 from . import cells
 from .delimited import Grid, read_delimited
@@ -130,7 +130,8 @@ def _from_grid(grid: Grid, named: Collection[str]) -> Table:
         np.array([row[position].strip() for row in rows], dtype=object)
         for position in range(len(header))
     ]
-    return Table(_name_columns(header, columns), np.array(body.numbers), warnings=body.warnings)
+    table = Table(_name_columns(header, columns), np.array(body.numbers), warnings=body.warnings)
+    return replace(table, separator=grid.separator)
 
 
 def _body(grid: Grid, start: int) -> Grid:
@@ -232,9 +233,7 @@ def _drop_footer(table: Table) -> Table:
         if (next(iter(table.columns.values())) == first).sum() > 1:
             break
         end -= 1
-        table.warn(
-            f"{table.row_word} {table.rows[end]}, {shorten(first)!r}, was skipped as a footer."
-        )
+        table.warn(f"{table.row_word} {table.rows[end]} was skipped as a footer.")
     return table if end == len(table) else table.keep(slice(end))
 
 

@@ -21,7 +21,8 @@ class Table:
     """Each column is an array of numbers, or of stripped strings.
 
     `rows` holds what the user calls each row. `subject_column` is set once it is known, so that
-    messages can name the subject.
+    messages can name the subject. `missing` lists the user's codes for a missing value, if the user
+    has said what they are.
     """
 
     columns: dict[str, NDArray]
@@ -32,6 +33,8 @@ class Table:
     units: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     subject_column: str | None = None
+    separator: str | None = None
+    missing: tuple[str, ...] | None = None
     _filled: dict[str, Flags] = field(default_factory=dict, init=False)
     _parsed: dict[str, Floats] = field(default_factory=dict, init=False)
     _marks: dict[str, set[str]] = field(default_factory=dict, init=False)
@@ -184,20 +187,25 @@ class Table:
             }
         return self._marks[column]
 
+    def _may_group(self, column: str) -> bool:
+        """Whether a point may part thousands: beside semicolons, or beside hundreds with none."""
+        hundreds = (len(cell) == 3 and cell.isdecimal() for cell in self.columns[column])
+        return self.separator == ";" or any(hundreds)
+
     def _check_grouping(self, column: str, where: Flags | bool) -> None:
         """Never let 1,234 or 1.234 be off by a thousand in silence."""
         if self.decimal or not self.is_text(column):
             return
         mark, texts = self.decimal_mark(column), self.columns[column]
-        group = "." if mark == "," else ","
-        if group not in "".join(texts):
+        groups = "." if mark == "," else ",." if mark is None and self._may_group(column) else ","
+        if not any(group in "".join(texts) for group in groups):
             return
-        doubtful = where & np.array([group in c and cells.is_ambiguous(c) for c in texts])
+        doubtful = where & np.array([cells.is_ambiguous(c) and c[-4] in groups for c in texts])
         if mark is None:
             self.refuse(
                 doubtful,
                 column,
-                "may hold a decimal comma or a thousands separator. Pass decimal=',' or '.'",
+                "may hold a decimal mark or a thousands separator. Pass decimal=',' or '.'",
             )
         elif doubtful.any():
             row = int(doubtful.argmax())

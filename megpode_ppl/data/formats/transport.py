@@ -26,9 +26,9 @@ _NEXT_MEMBER = re.compile(re.escape(_HEADER) + rb"MEMB(?:ER|V8)  HEADER RECORD!{
 _MISSING = np.frombuffer(b"._ABCDEFGHIJKLMNOPQRSTUVWXYZ", np.uint8)
 # Formats that make a number a time: its unit, and whether it counts from 1960.
 _TIME_FORMATS = {
-    r"DATETIME|DATEAMPM|[EBI]S?8601DT": ("s", True),
-    r"DATE|(DDMMYY|MMDDYY|YYMMDD)[A-Z]?|[EBI]S?8601DA": ("D", True),
-    r"TIME|TIMEAMPM|TOD|HHMM|[EBI]S?8601TM": ("s", False),
+    r"DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]+|NLDATM[A-Z]*|[EBI]S?8601(D[NTXZ]|LX)": ("s", True),
+    r"(NL|WORD|WEEK)DAT[A-Z]*|DATE|(DDMMYY|MMDDYY|YYMMDD)[A-Z]?|[EBI]S?8601DA": ("D", True),
+    r"TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|NLTIM[A-Z]*|[EBI]S?8601(T[MXZ]|LZ)": ("s", False),
 }
 
 

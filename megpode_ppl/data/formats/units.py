@@ -1,6 +1,7 @@
 """Units of time, as a column's name or a row of units states them."""
 
 from .. import names
+from ..population import DataError
 from .table import Table
 
 HOUR, DAY = 3600.0, 86400.0
@@ -38,8 +39,8 @@ def conversion(table: Table, column: str, stated: str | None, unit: str | None) 
     if own and wanted:
         return own / wanted
     if own and own != HOUR:
-        table.warn(
-            f"Column {column!r} counts in {stated!r}, and the times are taken to do so too. "
-            "If they do not, state their unit, as in 'Time (h)'."
+        raise DataError(
+            f"Column {column!r} counts in {stated!r}, but the unit of time is not stated. "
+            f"State it, as in 'Time (h)' or 'Time ({stated})'."
         )
     return 1.0

@@ -14,7 +14,8 @@ def test_static_columns_are_covariates_only_when_asked_for(read):
     }
     assert list(data.attributes) == ["sex"]
     assert data.select(["b"]).attributes["sex"].tolist() == ["M"]
-    assert data.roles["age"] == "ignored: not given for every subject"
+    assert data.roles["age"] == "ignored: lacks a usable value for some subject"
+    assert "column 'age', subject 'a'" in data.origin.faults["age"]
 
 
 def test_text_and_pandas_categories_are_categorical():
@@ -47,3 +48,37 @@ def test_inputs_are_carried_and_stored_where_they_change(read, option):
     assert data.inputs.time.tolist() == [0, 3, 0, 0, 2]
     assert data.inputs.value.tolist() == [[5], [6], [7], [7], [7]]
     assert data.inputs.order[1] < data.observations.order[3]
+
+
+def with_column(cells):
+    return " / ".join(["id,time,y,x", *(f"s{n},0,1,{c}" for n, c in enumerate(cells.split()))])
+
+
+@pytest.mark.parametrize(
+    ("cells", "named"),
+    [
+        ("61.5 70 ND 82", "'ND' is not a number"),
+        ("61.5 ND ND ND 82", "'ND' is not a number"),
+        ("61.5 70 >120 82", "'>120' is not a number"),
+        ("61 70 -99 82", "missing=-99"),
+        ("31 45 -1 62", "missing=-1"),
+        ("1 2 -1 2", "missing=-1"),
+        ("61 70 999 132", "missing=999"),
+        ("M F m F", "'m' looks like the level 'M'"),
+        ("poor normal Poor. poor", "looks like the level 'poor'"),
+    ],
+)
+def test_a_faulty_covariate_is_refused_only_once_it_is_asked_for(read, cells, named):
+    data = read(with_column(cells))
+    assert not data.attributes and not data.warnings
+    assert named in data.origin.faults["x"]
+    with pytest.raises(DataError, match=named):
+        read(with_column(cells), covariates="x")
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [("AA Aa aa", ["AA", "Aa", "aa"]), ("-1 1 1", [-1, 1, 1]), ("-1 0 1", [-1, 0, 1])],
+)
+def test_genotypes_and_contrasts_are_no_faults(read, cells, expected):
+    assert read(with_column(cells), covariates="x").covariates["x"].tolist() == expected

@@ -46,7 +46,7 @@ def test_clock_times_and_day_numbers(read, rows, times):
 
 def test_day_or_month_first_is_never_guessed(read):
     rows = "id,date,y / a,01/02/2024,1 / a,01/03/2024,2"
-    with pytest.raises(DataError, match=r"Row 2.*'01/02/2024'.*dayfirst="):
+    with pytest.raises(DataError, match=r"Row 3.*'01/03/2024'.*dayfirst="):
         read(rows)
     assert read(rows, dayfirst=True).observations.time.tolist() == [0, 29]
     assert read(rows, dayfirst=False).observations.time.tolist() == [0, 1]
@@ -67,3 +67,21 @@ def test_unclear_times_are_refused(read, rows, message):
 def test_new_subjects_count_in_the_unit_of_the_earlier_study(read):
     before = read(study("%Y-%m-%d %H:%M"))
     assert read(study("%Y-%m-%d"), like=before).observations.time.tolist() == [0, 48, 0]
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "{day}JAN2024:{hour}:30:00",
+        "{day}JAN24:{hour}:30:00.000",
+        "{day}JAN24:{hour}:30 AM",
+        "{day}JAN2024:{hour}",
+        "{day}JAN2024/{hour}:30:00",
+        "{day}Jan2024 {hour}:30",
+        "202401{day}T{hour}3000",
+        "2024-01-{day}T{hour}:30:00+01:00",
+    ],
+)
+def test_sas_dates_with_times(read, form):
+    first, later = form.format(day="01", hour="08"), form.format(day="03", hour="11")
+    assert read(f"id,time,y / a,{first},1 / a,{later},2").observations.time.tolist() == [0, 51]

@@ -64,9 +64,12 @@ def test_a_time_that_runs_on_is_left_alone(read, header, moments, times):
     ("moments", "times"), [("1,0 1,2 2,20", [2, 20]), ("1,4 31,8 60,12", [8, 12])]
 )
 def test_where_either_reading_is_possible_the_day_is_named(read, moments, times):
-    data = read(dosed("DAY,TIME", *moments.split()))
-    assert data.observations.time.tolist() == times
-    assert "'DAY' was not added" in data.warnings[0]
+    rows = dosed("DAY,TIME", *moments.split())
+    with pytest.raises(DataError, match=r"day='DAY'.*ignore='DAY'"):
+        read(rows)
+    assert read(rows, ignore="DAY").observations.time.tolist() == times
+    days = [int(moment.split(",")[0]) - 1 for moment in moments.split()[1:]]
+    assert read(rows, day="DAY").observations.time.tolist() == list(times + 24 * np.array(days))
 
 
 def test_new_subjects_are_read_as_the_study_was(read):
@@ -79,13 +82,16 @@ def test_new_subjects_are_read_as_the_study_was(read):
     )
 
 
-def test_only_a_nonmem_table_has_the_month_first_by_default(read):
-    rows = dosed("DATE,TIME", "05/06/21,9:00", "05/07/21,9:00")
-    assert since_dose(read(rows)) == [24]
-    assert "dayfirst=True" in read(rows).warnings[0]
-    assert since_dose(read(rows, dayfirst=True)) == [720]
+@pytest.mark.parametrize("year", ["/21", ""])
+def test_a_nonmem_table_too_must_say_whether_the_day_comes_first(read, year):
+    rows = dosed("DATE,TIME", f"05/06{year},9:00", f"05/07{year},9:00")
     with pytest.raises(DataError, match="dayfirst="):
-        read(rows.replace("DV", "conc"))
+        read(rows)
+    assert [since_dose(read(rows, dayfirst=each)) for each in (False, True)] == [[24], [720]]
+
+
+def test_an_order_that_changes_no_time_need_not_be_given(read):
+    assert since_dose(read(dosed("DATE,TIME", "05/06/21,9:00", "05/06/21,11:00"))) == [2]
 
 
 def test_time_that_runs_backward_within_a_day_is_questioned(read):
@@ -115,9 +121,8 @@ def test_lengths_of_time_take_the_unit_of_the_study(read, time, columns, cells, 
 
 
 def test_a_unit_that_cannot_be_converted_is_named(read):
-    data = read("ID,TIME,AMT,DUR (min),DV / 1,0,60,30,. / 1,1,.,.,2")
-    assert data.doses.duration.tolist() == [30]
-    assert "'DUR (min)' counts in 'min'" in data.warnings[0]
+    with pytest.raises(DataError, match=r"'DUR \(min\)' counts in 'min'"):
+        read("ID,TIME,AMT,DUR (min),DV / 1,0,60,30,. / 1,1,.,.,2")
 
 
 @pytest.mark.parametrize("form", ["h:mm", "[h]:mm"])

@@ -1,7 +1,6 @@
-import pandas as pd
 import pytest
 
-from megpode_ppl.data import read_data
+from megpode_ppl.data import DataError
 
 RECORDS = ("1,0,5,.", "1,2,.,4", "1,12,5,.", "1,14,.,6", "2,0,5,.", "2,2,.,3")
 
@@ -16,21 +15,35 @@ def study(value, column, cells):
     ("column", "cells"),
     [
         ("ROUTE", "iv . iv . oral ."),
-        ("FED", "0 0 1 1 0 0"),
         ("InfLen", "2 . 2 . 2 ."),
         ("FREQ", "BID . BID . QD ."),
         ("II", "12 . 12 . 12 ."),
-        ("Q9", "1 . 3 . 1 ."),
         ("Units", "mg ng/mL mg ng/mL mg ug/mL"),
+        ("Reset", "0 0 1 0 0 0"),
+        ("Matrix", ". plasma . urine . plasma"),
+    ],
+)
+def test_a_column_that_may_change_the_meaning_is_refused_until_ignored(read, value, column, cells):
+    rows = study(value, column, cells)
+    with pytest.raises(DataError, match=f"(?s){column!r}.*ignore="):
+        read(rows)
+    data = read(rows, ignore=column)
+    assert (data.outputs, data.warnings) == ((value,), ())
+
+
+@pytest.mark.parametrize("value", ["DV", "conc"])
+@pytest.mark.parametrize(
+    ("column", "cells"),
+    [
+        ("FED", "0 0 1 1 0 0"),
+        ("Q9", "1 . 3 . 1 ."),
         ("Outlier", ". 0 . 1 . 0"),
         ("QC_FLAG", ". . . x . ."),
         ("ALQFL", "N N N Y N N"),
-        ("Reset", "0 0 1 0 0 0"),
-        ("Matrix", ". plasma . urine . plasma"),
         ("Comment", ". . . exclude . ."),
     ],
 )
-def test_a_column_that_may_change_the_meaning_is_named_and_is_no_output(read, value, column, cells):
+def test_a_column_that_may_matter_is_named_and_is_no_output(read, value, column, cells):
     rows = study(value, column, cells)
     data = read(rows)
     assert data.outputs == (value,)
@@ -58,14 +71,13 @@ def test_a_harmless_column_raises_no_warning(read, column, cells):
 
 @pytest.mark.parametrize("first", ["amt", "iv_dose"])
 def test_a_second_column_of_doses_is_no_output(read, first):
-    data = read(f"id,time,{first},oral_dose,y / 1,0,5,, / 1,1,,,2 / 1,2,,7, / 1,3,,,4 / 1,4,,9,")
-    assert data.outputs == ("y",)
-    assert "'oral_dose'" in data.warnings[0] and "not read as doses" in data.warnings[0]
+    with pytest.raises(DataError, match=r"not be read as doses:.*'oral_dose'"):
+        read(f"id,time,{first},oral_dose,y / 1,0,5,, / 1,1,,,2 / 1,2,,7, / 1,3,,,4 / 1,4,,9,")
 
 
-def test_one_label_for_samples_of_two_compartments_is_questioned(read):
-    data = read("ID,TIME,DVID,CMT,DV / 1,1,drug,2,4 / 1,2,drug,3,90")
-    assert "output_name='CMT'" in data.warnings[0]
+def test_one_label_for_samples_of_two_compartments_is_refused(read):
+    with pytest.raises(DataError, match="output_name='CMT'"):
+        read("ID,TIME,DVID,CMT,DV / 1,1,drug,2,4 / 1,2,drug,3,90")
 
 
 @pytest.mark.parametrize(
@@ -79,28 +91,6 @@ def test_the_input_on_a_doses_row_is_in_force_at_that_dose(read, cells):
     ]
     assert data.inputs.value[in_force, 0].tolist() == [0, 1, 1]
     assert data.warnings == ()
-
-
-@pytest.mark.parametrize(
-    ("values", "questioned"),
-    [
-        ([3.2, -99, 0.4, 8], True),
-        ([3.2, -999, -0.4, 8], True),
-        ([3.2, 9999, 0.4, 8], True),
-        ([3.2, -1, 0.4, 8, 2], True),
-        ([-70, -99, -85, 8], False),
-        ([-0.5, -1, 0.4, 8, 2], False),
-        ([850, 999, 1200, 400], False),
-    ],
-)
-def test_a_placeholder_among_the_values_is_questioned(values, questioned):
-    data = read_data(pd.DataFrame({"id": 1, "time": range(len(values)), "y": values}))
-    assert data.observations.value.tolist() == values
-    assert [f"{values[1]} in 'y'" in warning for warning in data.warnings] == [True] * questioned
-
-
-def test_a_placeholder_among_the_covariates_is_questioned(read):
-    assert "-99 in 'wt'" in read("id,time,y,wt / 1,0,2,70 / 2,0,3,-99").warnings[0]
 
 
 @pytest.mark.parametrize("labels", [("Ines", "INES"), ("3", "3.0"), ("p 4", "p4"), ("Bo", "Bo.")])
@@ -120,6 +110,22 @@ def test_an_option_that_does_not_apply_is_named(read):
     assert data.warnings == ("sheet= has no effect on a text file.",)
 
 
-def test_amounts_under_an_unknown_name_are_questioned(read):
-    data = read("id,time,given,dv / 1,0,5,. / 1,1,0,2")
-    assert "'given'" in data.warnings[0] and "amount=" in data.warnings[0]
+def test_amounts_under_an_unknown_name_are_refused(read):
+    with pytest.raises(DataError, match=r"'given'.*amount="):
+        read("id,time,given,dv / 1,0,5,. / 1,1,0,2")
+
+
+def test_an_amount_copied_down_every_row_is_not_a_dose_at_each(read):
+    rows = "id,time,amt,dv / 1,0,5,. / 1,1,5,4 / 1,2,5,3 / 1,3,5,2"
+    with pytest.raises(DataError, match="amount='amt'"):
+        read(rows)
+    assert len(read(rows, amount="amt").doses.time) == 4
+
+
+@pytest.mark.parametrize(
+    "rows",
+    ["id,time,dvid,dv / 1,0,cp,1 / 1,1,CP,2", "id,time,amt,adm,dv / 1,0,1,iv,. / 1,1,1,IV,."],
+)
+def test_one_output_or_route_in_two_spellings_is_refused(read, rows):
+    with pytest.raises(DataError, match="look alike"):
+        read(rows + " / 1,2,.,.,4" * ("adm" in rows))

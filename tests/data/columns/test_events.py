@@ -116,9 +116,53 @@ def test_occ_begins_a_path_only_where_time_restarts(read, labels, start, occasio
 
 
 def test_time_that_runs_backward_unmarked_is_sorted_with_a_warning(read):
-    data = read("id,time,amt,y / 1,0,5, / 1,8,,1 / 1,0,5, / 1,2,,2")
+    data = read("id,time,amt,y / 1,0,5, / 1,8,,1 / 1,1,5, / 1,2,,2")
     assert data.observations.time.tolist() == [2, 8]
     assert data.warnings[0].startswith("Row 4, column 'time', subject '1': time runs backward")
+
+
+def test_a_clock_that_restarts_unmarked_does_not_double_the_dose(read):
+    with pytest.raises(DataError, match=r"Row 4.*earlier dose.*OCC"):
+        read("id,time,amt,y / 1,0,5, / 1,8,,1 / 1,0,5, / 1,2,,2")
+
+
+def test_a_table_may_be_listed_backward(read):
+    assert read("id,time,y / 1,8,1 / 1,4,2 / 1,0,3").observations.value.tolist() == [3, 2, 1]
+
+
+def test_ss_3_is_a_steady_state(read, assert_same_records):
+    rows = "ID,TIME,AMT,SS,II,DV / 1,0,5,{},12,. / 1,2,.,.,.,4"
+    assert_same_records(read(rows.format(3)), read(rows.format(1)))
+
+
+@pytest.mark.parametrize(("code", "rate"), [(10201, 20), (20201, 0)])
+def test_rxode2_s_pairs_of_rows_are_infusions(read, code, rate):
+    rows = "ID,TIME,EVID,AMT,DV / 1,0,{0},20,. / 1,1,0,.,4 / 1,3,{0},-20,. / 1,6,{0},20,."
+    data = read(rows.format(code) + f" / 1,8,{code},-20,. / 2,0,101,7,.")
+    doses = data.doses
+    assert (doses.time.tolist(), doses.amount.tolist()) == ([0, 6, 0], [60, 40, 7])
+    assert (doses.duration.tolist(), doses.rate.tolist()) == ([3, 2, 0], [rate, rate, 0])
+    assert [data.routes[route] for route in doses.route] == ["2", "2", "1"]
+    with pytest.raises(DataError, match=r"Row 5.*rxode2's code of an infusion"):
+        read(rows.format(code))
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "id,time,cured / 1,0,no / 1,1,yes / 2,0,No / 2,1,YES",
+        "id,time,dv / 1,0,FALSE / 1,1,TRUE / 2,0,N / 2,1,1",
+    ],
+)
+def test_yes_and_no_are_one_and_zero(read, rows):
+    assert read(rows).observations.value.tolist() == [0, 1, 0, 1]
+
+
+def test_no_among_measurements_is_not_zero(read):
+    rows = "id,time,dvid,dv / 1,0,cp,2.5 / 1,0,cured,no / 1,1,cured,yes / 1,1,cp,{}"
+    assert read(rows.format(4)).observations.value.tolist() == [2.5, 0, 1, 4]
+    with pytest.raises(DataError, match=r"Row 5.*'no' is not a number"):
+        read(rows.format("no"))
 
 
 def test_a_row_earlier_than_its_reset_is_refused(read):
@@ -142,7 +186,7 @@ def test_a_row_earlier_than_its_reset_is_refused(read):
         ({"RATE": 2, "AMT": 0}, "RATE"),
         ({"RATE": 5, "DUR": 2}, "DUR"),
         ({"DUR": -1}, "DUR"),
-        ({"SS": 3, "II": 12}, "SS"),
+        ({"SS": 4, "II": 12}, "SS"),
         ({"SS": 1}, "SS"),
         ({"SS": 1, "AMT": 0, "RATE": -2}, "RATE"),
         ({"SS": 1, "AMT": 0, "RATE": 2, "ADDL": 1}, "ADDL"),

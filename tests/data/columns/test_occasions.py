@@ -1,5 +1,7 @@
 import pytest
 
+from megpode_ppl.data import DataError
+
 
 def study(column, rows):
     """Rows of label and time. A star makes the row a dose; samples are numbered as listed."""
@@ -44,7 +46,7 @@ CROSSOVER = "x,1 x,3 x,6 y,1 y,3 y,6"
 def test_a_treatment_that_changes_as_time_restarts_marks_occasions(read):
     data = read(study("Formulation", CROSSOVER))
     assert occasions(data) == [0, 0, 0, 1, 1, 1]
-    assert data.warnings == ("Subjects with several paths, by a reset or 'Formulation': '1'.",)
+    assert data.warnings == ()
     assert occasions(read(study("Formulation", CROSSOVER), like=data)) == occasions(data)
 
 
@@ -54,6 +56,17 @@ def test_a_treatment_that_changes_on_one_clock_does_not(read):
 
 @pytest.mark.parametrize("rows", [CROSSOVER, "x,1 y,1 x,3 y,3 x,6 y,6"])
 def test_any_other_column_that_parts_two_series_is_named(read, rows):
-    data = read(study("Leg", rows))
-    assert occasions(data) == [0] * 6
-    assert "'Leg'" in data.warnings[0] and "OCC" in data.warnings[0]
+    with pytest.raises(DataError, match=r"'Leg'.*OCC"):
+        read(study("Leg", rows))
+    assert occasions(read(study("Leg", rows), ignore="Leg")) == [0] * 6
+
+
+@pytest.mark.parametrize("later", [0, 30])
+@pytest.mark.parametrize("options", [{}, {"covariates": "Site No"}])
+def test_subjects_who_are_numbered_within_sites(read, later, options):
+    rows = f"Site No,ID,TIME,DV / 1,1,0,5 / 1,1,2,4 / 1,2,0,6 / 2,1,{later},50 / 2,1,32,40"
+    with pytest.raises(DataError, match=r"Row 5.*id=\['Site No', 'ID'\]"):
+        read(rows, **options)
+    data = read(rows, id=["Site No", "ID"], **options)
+    assert data.subjects == read(rows, like=data).subjects == ("1/1", "1/2", "2/1")
+    assert {**data.attributes, **data.covariates}["Site No"].tolist() == [1, 1, 2]

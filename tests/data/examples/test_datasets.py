@@ -9,7 +9,7 @@ from megpode_ppl.data.examples.systems import SYSTEMS
 def test_theophylline_is_dosed_in_mg_before_the_first_sample():
     data = theophylline()
     assert (data.num_subjects, len(data.observations.time), data.outputs) == (12, 132, ("conc",))
-    assert (data.units, data.warnings) == ({"time": "h", "conc": "mg/L"}, ())
+    assert (data.units["time"], data.units["conc"], data.warnings) == ("h", "mg/L", ())
     assert data.doses.amount[0] == pytest.approx(4.02 * data.attributes["Wt"][0])
     assert (data.doses.order < data.observations.order[data.observations.time == 0]).all()
 

@@ -84,7 +84,7 @@ def test_a_remark_filled_down_over_the_units_is_not_one_of_them(read):
 
 
 def test_units_come_from_a_row_or_the_name_of_time(read):
-    assert read(SAVED["units"]).units == {"time": "h", "DV": "10^9/L"}
+    assert read(SAVED["units"]).units == {"time": "h", "AMT": "mg", "DV": "10^9/L"}
     for name in ("Time (min)", "time_min", "TIME [min]"):
         assert read(f"id,{name},y / 1,0,1").units == {"time": "min"}
 
@@ -145,3 +145,21 @@ def test_typed_cells_of_a_workbook(read):
 def test_a_broken_file_is_refused_with_its_cause(read, content, message):
     with pytest.raises(DataError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "id;time;cells / 1;0;950 / 1;1;1.234 / 1;2;2.500",
+        "id\ttime\tcells / 1\t0\t950 / 1\t1\t1.234 / 1\t2\t2.500",
+    ],
+)
+def test_a_point_that_may_part_thousands_is_never_guessed(read, rows):
+    with pytest.raises(DataError, match=r"'1.234' may hold.*decimal="):
+        read(rows)
+    assert read(rows, decimal=",").observations.value.tolist() == [950, 1234, 2500]
+    assert read(rows, decimal=".").observations.value.tolist() == [950, 1.234, 2.5]
+
+
+def test_three_decimals_beside_commas_are_decimals(read):
+    assert read("id,time,y / 1,0,0 / 1,1,1.234").observations.value.tolist() == [0, 1.234]
