@@ -27,6 +27,7 @@ from .infer.ascent import MOST_UPDATES, AscentResult, AscentState, advance, as_m
 from .infer.engine.communicator import whole_study
 from .infer.engine.executables.staging import models_unchanged
 from .infer.engine.method import Method
+from .infer.engine.runtime import working
 from .predict.prediction import FitWarning
 from .primitives.sites import ModelError
 from .status import STATUS
@@ -169,14 +170,15 @@ def fit(
         return CoordinateAscent(model, method, sharded=sharded).run(seed, steps, data, **settings)
 
     def run(model: Callable, needed: float | None = None) -> AscentResult:
-        return best_of_starts(partial(attempt, model), method, max_steps, needed)
+        resume = partial(ascend, checkpoint=checkpoint)
+        return best_of_starts(partial(attempt, model), resume, method, max_steps, needed)
 
     def checked(result: AscentResult) -> AscentResult:
         fitted = result.progress.problem.program.model
         return against_rivals(partial(attempt, fitted), result, max_steps)
 
     complete = partial(in_full, ascend=partial(ascend, steps=max_steps, checkpoint=checkpoint))
-    with STATUS.shown(progress_bar), models_unchanged():
+    with STATUS.shown(progress_bar), models_unchanged(), working():
         if model is not None:
             if options:
                 raise ModelError(

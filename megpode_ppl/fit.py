@@ -15,6 +15,7 @@ from .auto.backtest import backtest_table
 from .data.cohort import Covariates
 from .data.formats.sources import Source
 from .data.population import DataError, PopulationData
+from .data.request import Names
 from .data.schedule import Schedule
 from .data.times import as_times
 from .diagnostics.discovery.corrections import corrections
@@ -31,6 +32,7 @@ from .predict.contrast import PAIRS, as_scenario, contrast
 from .predict.estimates import parameter_table
 from .predict.fields import Label, Points
 from .predict.individual import subject_parameters
+from .predict.occasions import Occasion, for_occasion
 from .predict.prediction import DRAWS, Scenario
 from .predict.stand_ins import doses_for
 from .storage.netcdf import save
@@ -58,7 +60,7 @@ class Fit(Fitted):
         times: ArrayLike,
         *,
         doses: Schedule | None = None,
-        occasion: int | None = None,
+        occasion: Occasion = None,
         states: bool = False,
         draws: int = DRAWS,
     ) -> xr.Dataset:
@@ -71,13 +73,14 @@ class Fit(Fitted):
         Args:
             doses: a schedule (a table, a file or a dict of columns) that replaces the recorded
                 doses from its first time on.
-            occasion: which of a subject's paths, from 1; by default its last.
+            occasion: which of a subject's paths, from 1; by default its last. "new" is one that is
+                yet to come, with effects of its own. If a parameter varies by occasion, doses
+                after the last sample go on in the same one only with "last".
             states: predict the states, hidden ones included, instead of the outputs.
         """
-        random = self._random(draws)
-        return prediction.predict(
-            self.posterior, as_times(times, self.data), random, doses, occasion, states
-        )
+        asked = (as_times(times, self.data), self._random(draws))
+        posterior, path = for_occasion(self.posterior, doses, occasion)
+        return prediction.predict(posterior, *asked, doses, path, states)
 
     def predict_population(
         self,
@@ -90,7 +93,7 @@ class Fit(Fitted):
     ) -> xr.Dataset:
         """The typical subject, by (time, output): shared field, mean start, average covariates.
 
-        It has the doses of the subject with the median total, unless `doses` replaces them, and
+        It has the `doses` given, or else those of the subject with the median total, and
         `covariates` sets any of those by name. `sd` is our uncertainty about that one path; with
         `between_subjects`, it is that of a new subject about whom nothing more is known. As in
         `predict`, `lower` and `upper` add the error of a measurement.
@@ -128,7 +131,8 @@ class Fit(Fitted):
     ) -> xr.Dataset:
         """Whole new subjects: each one's `path`, `measured` values and `parameters`.
 
-        Each borrows from a fitted subject, its `template`, what `doses` and `covariates` leave out.
+        Each borrows from a fitted subject, its `template`, the covariates that are not given, and
+        its doses if there is no schedule.
 
         Args:
             covariates: a dict of values for them all, or a table with a row for each subject. If
@@ -147,7 +151,7 @@ class Fit(Fitted):
         doses: Schedule | None = None,
         subjects: int | None = None,
         covariates: Covariates | None = None,
-        occasion: int | None = None,
+        occasion: Occasion = None,
         draws: int = DRAWS,
         seed: int | None = None,
     ) -> xr.Dataset:
@@ -164,8 +168,9 @@ class Fit(Fitted):
         """
         window, random = as_times([start, end], self.data), self._random(draws, seed)
         if subjects is None and covariates is None:
-            whose = (doses_for(self.posterior.problem, doses), occasion)
-            return exposure.of_fitted(self.posterior, window, threshold, random, *whose)
+            posterior, path = for_occasion(self.posterior, doses, occasion)
+            whose = (doses_for(posterior.problem, doses), path)
+            return exposure.of_fitted(posterior, window, threshold, random, *whose)
         if occasion is not None:
             raise ValueError("occasion= is a fitted subject's own: a simulated one has only one.")
         new = simulation.new_subjects(self.posterior, subjects, 1, random.seed, doses, covariates)
@@ -269,9 +274,14 @@ class Fit(Fitted):
         """
         return to_arviz(self, draws, leave_out=leave_out)
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Write one netCDF file, which `load` and ArviZ open. `path` is replaced atomically."""
-        save(self, path)
+    def save(self, path: str | os.PathLike, *, keep: Names = None) -> None:
+        """Write one netCDF file, which `load` and ArviZ open. `path` is replaced atomically.
+
+        Of the columns that describe subjects, it holds those that the model uses, those read as
+        covariates, and those named in `keep`. By default a fit that was loaded keeps what its file
+        had. After `adapt`, the file holds no record of the subjects that were fitted.
+        """
+        save(self, path, keep)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"

@@ -102,7 +102,7 @@ def choose(contest: Contest, model: DefaultModel, fixed: set[str]) -> Fitted:
         if "positive" not in fixed:
             model = replace(model, positive=profile.never_negative(data) or False)
         best = (_dosed if data.routes else _undosed)(contest, model, fixed, error)
-    tried = tuple((label(each.model, data), each.evidence) for each in contest.tried.values())
+    tried = contest.record()
     notes = remarks(best.model, data)
     if len(tried) > 1:
         chosen = label(best.model, data)

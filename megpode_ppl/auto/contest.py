@@ -129,15 +129,27 @@ class Contest:
     run: Callable[[Callable, float | None], AscentResult]
     complete: Callable[[AscentResult], AscentResult]
     tried: dict[Callable, Candidate] = field(default_factory=dict)
+    failed: list[Callable] = field(default_factory=list)
+
+    def record(self) -> tuple[tuple[str, float], ...]:
+        """Every candidate with its evidence, which is NaN for one that could not be fitted."""
+        evidence = {model: each.evidence for model, each in self.tried.items()}
+        evidence |= {model: np.nan for model in self.failed if model not in evidence}
+        return tuple((label(model, self.data), value) for model, value in evidence.items())
 
     def enter(self, model: Callable, *, trial: bool = False, needed: float = -np.inf) -> Candidate:
         """A trial that falls short of the evidence `needed` gets no backtest, and no merit."""
         STATUS.say(
             "reading the model", f"candidate {len(self.tried) + 1} ({label(model, self.data)})"
         )
-        result = self.run(model, needed if trial else None)
-        new = Candidate(result, Backtest(pd.DataFrame(), -np.inf, [], False))
-        self.tried[model] = new if new.evidence < needed else replace(assess(result), trial=trial)
+        try:
+            result = self.run(model, needed if trial else None)
+            new = Candidate(result, Backtest(pd.DataFrame(), -np.inf, [], False))
+            new = new if new.evidence < needed else replace(assess(result), trial=trial)
+        except (FitError, DataError):
+            self.failed.append(model)
+            raise
+        self.tried[model] = new
         return self.tried[model]
 
     def finish(self, best: Candidate) -> Candidate:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..data.population import DataError, PopulationData
+from ..design.reference import reference_of
 from ..design.study import Study, view
 from ..infer.ascent import AscentResult
 from ..infer.engine.discovery import discover_on
@@ -31,7 +32,8 @@ def is_open(model: Callable, data: PopulationData, method: Method) -> bool:
     if not method.has_evidence:
         return False
     with working():
-        layout = discover_on(model, view(data).under(method.formulation), data, data)[0].layout
+        study = view(data).under(method.formulation)
+        layout = discover_on(model, study, data, reference_of(data))[0].layout
     return layout.open and layout.normalised
 
 
@@ -96,13 +98,9 @@ def choose(
     # Equations that blow up by themselves may still serve with GPs.
     with suppress(FitError, DataError):
         plain = settled(contest.enter(Corrected(model)))
-    # A correction that runs away loses by its evidence, and its overflows concern nobody.
-    with np.errstate(over="ignore", invalid="ignore"):
-        best = contest.finish(_best(contest, plain, model)) if plain else contest.enter(model)
+    best = contest.finish(_best(contest, plain, model)) if plain else contest.enter(model)
     best = best if best is plain else settled(best)
-    tried = tuple(
-        (label(each.model, contest.data), each.evidence) for each in contest.tried.values()
-    )
+    tried = contest.record()
     chosen = label(best.model, contest.data)
     note = f"Of {len(tried)} ways to correct the equations, evidence and backtest chose: {chosen}."
     return replace(best.record(), notes=(note,), candidates=tried)

@@ -8,7 +8,7 @@ from ..data.population import PopulationData
 from ..infer.engine.problem import Problem
 from ..primitives.compartments import DEPOTS, numbered
 from ..primitives.learned.corrections import Corrected
-from ..primitives.likelihoods import ERRORS, per_output
+from ..primitives.likelihoods import ERRORS, Ordinal, per_output
 from .backbones import PoolModel, TrendModel, takes_odds
 from .default import DefaultModel, thawed
 from .profile import HELD, discrete, is_constant
@@ -29,7 +29,7 @@ _LINEAR = 16
 def error_names(model: Chosen, outputs: tuple[str, ...]) -> list[str]:
     names = []
     for error in per_output(thawed(model.error), outputs):
-        name = _ERROR_NAMES.get(type(error), type(error).__name__)
+        name = _ERROR_NAMES.get(type(error), type(error).__name__.lower())
         heavy = name == "combined" and getattr(error, "df", None)
         names.append(f"{name} student_t" if heavy else name)
     return names
@@ -102,6 +102,13 @@ def _discrete_remarks(model: Chosen, data: PopulationData) -> list[str]:
     said = []
     for index, error in enumerate(per_output(thawed(model.error), data.outputs)):
         if error != discrete(data, index):
+            continue
+        if isinstance(error, Ordinal):
+            said.append(
+                f"{data.outputs[index]} is taken for a score from {error.levels[0]} to "
+                f"{error.levels[-1]}, with proportional odds. If it is a count or a measurement, "
+                'say so, as with error="negative_binomial" or "additive".'
+            )
             continue
         said.append(
             f"{data.outputs[index]} holds only 0 and 1, so it is taken for yes or no, and "

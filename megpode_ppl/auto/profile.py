@@ -1,5 +1,6 @@
 """What the table shows before any fit: each output's sign, scale and part in the dynamics."""
 
+import re
 from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 
@@ -10,7 +11,7 @@ from ..data.names import unit
 from ..data.population import Observations, PopulationData, take
 from ..design.scaling import Scaling, trend
 from ..numerics.warp import warp_for
-from ..primitives.likelihoods import Bernoulli, Combined, Likelihood, NegativeBinomial
+from ..primitives.likelihoods import Bernoulli, Combined, Likelihood, NegativeBinomial, Ordinal
 
 # In sds of the output: from the logarithm to, in effect, the values themselves.
 KNEES = (0.0, 0.25, 1.0, 64.0)
@@ -19,6 +20,11 @@ _PRESENT = 0.1
 # Whole numbers are counts if this share of them is at most this small, where their steps matter,
 # and they scatter by at least this share of a Poisson count's variance.
 _SMALL, _SMALL_SHARE, _POISSON_SHARE = 5, 0.02, 0.5
+# A score runs to 10 at most. It is told from a count, given this many values for each level, if
+# this many counts should have lain above it. Up to 4, a score's own levels fit a count as well.
+_HIGHEST_SCORE, _PER_LEVEL, _MISSED, _FEW_LEVELS = 10, 4, 3.0, 4
+_SCORE_WORDS = {"score", "grade", "stage", "rating", "severity", "likert"}
+_COUNT_WORDS = {"count", "counts", "cases", "events", "n", "number"}
 HELD = Combined(sd=0.0, cv=1e-4)
 
 
@@ -51,8 +57,21 @@ def _off_line(seen: Observations) -> tuple[NDArray, NDArray, NDArray]:
     return seen.value[1:-1][inner] - line, line, share
 
 
+def _is_score(name: str, value: NDArray) -> bool:
+    """Whether a few whole numbers have a top: by their name, or as a count would have passed it."""
+    top, words = int(value.max()), set(re.findall("[a-z]+", name.casefold()))
+    if value.min() > 1 or top > _HIGHEST_SCORE or words & _COUNT_WORDS:
+        return False
+    if words & _SCORE_WORDS:
+        return True
+    below, at = (np.sum(value == level) for level in (top - 1, top))
+    # A Poisson tail falls faster than any other count's, so it gives the fewest beyond the top.
+    beyond = at * at / max(below, at) * top / (top + 1)
+    return len(value) >= _PER_LEVEL * (top + 1) and (top <= _FEW_LEVELS or beyond > _MISSED)
+
+
 def discrete(data: PopulationData, output: int) -> Likelihood | None:
-    """The likelihood of a column of 0 and 1, or of counts. A measurement with a unit is neither."""
+    """The likelihood of 0 and 1, of a score or of counts. A measurement with a unit is none."""
     seen = of_output(data, output)
     value, exact = seen.value, (seen.lower == seen.upper).all()
     if not exact or (value % 1).any() or value.min() < 0 or not np.ptp(value):
@@ -62,6 +81,8 @@ def discrete(data: PopulationData, output: int) -> Likelihood | None:
     name = data.outputs[output]
     if name in data.units or unit(name) or np.mean(value <= _SMALL) < _SMALL_SHARE:
         return None
+    if _is_score(name, value):
+        return Ordinal(range(int(value.min()), int(value.max()) + 1))
     off, line, share = _off_line(seen)
     level = (line + off / 3) * (1 + share**2 + (1 - share) ** 2)
     # A few sharp turns must not pass for scatter.

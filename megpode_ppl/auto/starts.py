@@ -45,10 +45,15 @@ def _agree(results: list[AscentResult]) -> bool:
 
 
 def best_of_starts(
-    attempt: Callable[[Method, int], AscentResult], method: Method, steps: int, needed: float | None
+    attempt: Callable[[Method, int], AscentResult],
+    resume: Callable[[AscentState, Method, int], AscentResult],
+    method: Method,
+    steps: int,
+    needed: float | None,
 ) -> AscentResult:
     """The usual search, and for a sparse study the best of it and some others.
 
+    The others are brief, and one that wins is then carried on to its end.
     With the evidence that is `needed` to win, it is a trial: brief, and on the first grid.
     """
     trial = needed is not None
@@ -62,6 +67,7 @@ def best_of_starts(
         return attempt(method, min(steps, _TRIAL_UPDATES) if brief else steps)
 
     results = [search(Approach(), brief=trial)]
+    first = results[0]
     if is_sparse(results[0].progress.problem):
         for approach in _OTHERS:
             if _agree(results):
@@ -70,7 +76,10 @@ def best_of_starts(
                 results.append(search(approach, brief=True))
             except FitError:
                 continue
-    return min(results, key=lambda result: result.losses[-1] + _UNSETTLED * (not result.converged))
+    best = min(results, key=lambda result: result.losses[-1] + _UNSETTLED * (not result.converged))
+    if trial or best is first or best.state.ended:
+        return best
+    return resume(best.state, best.method, steps - len(best.losses))
 
 
 def in_full(

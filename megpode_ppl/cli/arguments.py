@@ -60,6 +60,7 @@ def _add_fit(add: Any) -> None:
     command.add_argument("--seed", type=int, default=0)
     command.add_argument("--max-steps", type=int, help="the most updates to allow")
     command.add_argument("--checkpoint", metavar="FILE", help="keep progress here, and resume it")
+    _add_keep(command, "save")
     default = command.add_argument_group("the default model, which chooses what is not given")
     default.add_argument("--hidden", type=int, help="the number of unmeasured states")
     default.add_argument(
@@ -85,6 +86,15 @@ def _setting(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
+def _occasion(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
+def _add_keep(command: argparse.ArgumentParser, verb: str) -> None:
+    text = f"a column to {verb} though the model does not use it; repeat it for more"
+    command.add_argument("--keep", action="append", metavar="COLUMN", help=text)
+
+
 def _threshold(text: str) -> float | dict[str, float]:
     try:
         pairs = (pair.rpartition("=") for pair in text.split(","))
@@ -107,7 +117,9 @@ _OUT: dict[str, Any] = {"metavar": "OUT.csv", "help": "by default, the table is 
 def _add_subjects(command: argparse.ArgumentParser) -> Any:
     """The flags that say whose path is wanted; and the group of those that exclude each other."""
     command.add_argument("--doses", metavar="DOSES.csv", help="a dosing schedule to follow")
-    command.add_argument("--occasion", type=int, help="which occasion, from 1; default the last")
+    command.add_argument(
+        "--occasion", type=_occasion, help="which occasion: a number from 1, new, or last"
+    )
     command.add_argument("--set", help="a covariate of subjects that were not fitted", **_SETTINGS)
     add_read_options(command)
     who = command.add_mutually_exclusive_group()
@@ -170,6 +182,7 @@ def parser() -> argparse.ArgumentParser:
     _add_questions(add)
     report = _add_saved(add, "report", "write a page about a fit")
     report.add_argument("--out", required=True, metavar="REPORT.html")
+    _add_keep(report, "plot")
     equations = _add_saved(add, "equations", "show a fit as short equations, and write their model")
     equations.add_argument("--out", metavar="MODEL.py", help="by default, standard output")
     validate = _add_saved(add, "validate", "compare a fit with MCMC; exit 1 unless they agree")

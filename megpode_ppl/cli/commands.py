@@ -21,6 +21,7 @@ from ..diagnostics.reports import comparison
 from ..files import check_writable, replacing
 from ..fit import Fit
 from ..infer.engine.method import FitError
+from ..predict.covariates import kept_columns
 from ..predict.exposure import MEASURES
 from ..predict.prediction import FitWarning
 from ..primitives.sites import ModelError
@@ -83,12 +84,13 @@ def demo(args: Namespace) -> int:
 
 def fit(args: Namespace) -> int:
     data, model = read_data(args.data, **read_options(args)), _read_model(args.model)
+    kept_columns(data, args.keep)  # A misspelt name is refused before the fit.
     options = _given(args, "method", "seed", "max_steps", "checkpoint", "hidden", "error", "basis")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the summary repeats them
         fitted = api.fit(data, model, progress_bar=sys.stderr.isatty(), **options)
         with STATUS.shown(sys.stderr.isatty(), "drawing for ArviZ", "saving"):
-            fitted.save(args.out)
+            fitted.save(args.out, keep=args.keep)
         print(f"{fitted.summary()}\n\nWrote {args.out}")
     return 0
 
@@ -178,7 +180,7 @@ def _deliver(table: pd.DataFrame, args: Namespace) -> int:
 
 
 def report(args: Namespace) -> int:
-    write_report(_saved(args), args.out)
+    write_report(_saved(args), args.out, keep=args.keep)
     print(f"Wrote {args.out}")
     return 0
 

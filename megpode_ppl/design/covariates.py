@@ -93,10 +93,5 @@ def raw_features(column: Column, values: NDArray, centre: NDArray) -> NDArray:
 
 
 def centre_of(reference: NDArray) -> NDArray:
-    return np.array([reference.mean(), reference.std() or 1.0])
-
-
-def kernel_features(column: Column, values: NDArray, reference: NDArray) -> NDArray:
-    """Centred on the `reference` subjects, so that the shared field is the average subject's."""
-    own, theirs = (raw_features(column, x, centre_of(reference)) for x in (values, reference))
-    return own - theirs.mean(0)
+    """The mean and sd. Rounding leaves the sd of equal values above 0, so their range decides."""
+    return np.array([reference.mean(), reference.std() if np.ptp(reference) else 1.0])

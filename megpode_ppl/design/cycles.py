@@ -13,6 +13,7 @@ from .node_table import (
     check_size,
     counting,
     group_ids,
+    group_max,
     join,
     plain,
 )
@@ -41,11 +42,11 @@ def _given_length(doses: NDArray) -> NDArray:
     return np.where(doses["action"] == INFUSION_ON, doses["duration"].clip(0), 0.0)
 
 
-def _running(doses: NDArray, order: float) -> NDArray:
+def _running(doses: NDArray) -> NDArray:
     """The infusions that are under way when each of these doses is due."""
     infused = (doses["action"] == INFUSION_ON) & (doses["period"] > 0)
     doses = doses[infused | (doses["action"] == ENDLESS_OFF)]
-    return changed(doses, action=RUNNING, at_end=True, order=order)
+    return changed(doses, action=RUNNING, at_end=True)
 
 
 def _bounds(doses: NDArray) -> list[NDArray]:
@@ -60,17 +61,21 @@ def _bounds(doses: NDArray) -> list[NDArray]:
 def _cycles(doses: NDArray) -> list[NDArray]:
     earlier = changed(doses, time=doses["time"] - doses["interval"], order=FIRST / 2, turn=-1)
     repeated = earlier[earlier["action"] != ENDLESS_OFF]
-    return [*_bounds(doses), _running(earlier, FIRST / 2), repeated]
+    return [*_bounds(doses), _running(earlier), repeated]
 
 
-def _additions(doses: NDArray) -> list[NDArray]:
-    """Cycles aside, with and without each dose, and the node that gains their difference."""
-    source = ASIDE + 2 * counting(np.bincount(doses["subject"]))
+def _aside(doses: NDArray, order: NDArray) -> list[NDArray]:
+    """Cycles aside from the path, and the node, in this order, that takes their steady state.
+
+    A dose that adds has a second cycle without it, and the path gains their difference.
+    """
+    source, added = ASIDE + 2 * counting(np.bincount(doses["subject"])), doses["added"]
+    taken = plain(doses, order=order, action=STEADY, source=source, epoch=doses["epoch"] * ~added)
     return [
         *_cycles(changed(doses, segment=source)),
-        *_bounds(changed(doses, segment=source + 1)),
-        plain(doses, order=_ADDING, action=STEADY, source=source),
-        _running(doses, _ADDING),
+        *_bounds(changed(doses, segment=source + 1)[added]),
+        taken,
+        _running(changed(doses, order=order)),
     ]
 
 
@@ -89,8 +94,16 @@ def _later_turns(doses: NDArray, until: NDArray, known: NDArray, scaling: Scalin
 
 def write_out(nodes: NDArray, until: NDArray, scaling: Scaling, options: GridOptions) -> NDArray:
     """The records, with marks replaced by cycles. Each node's segment is needed `until` then."""
+    given, order = nodes["route"] >= 0, np.full(len(nodes), _ADDING)
+    if options.continued:
+        replaces = (nodes["interval"] > 0) & ~nodes["added"]
+        nodes = changed(nodes, epoch=np.cumsum(replaces) * given)
+        order[replaces] = marks(nodes[given])["order"]
+        latest = group_max(order, group_ids(nodes, "subject", "segment", "time"))
+        order = np.where(replaces, order, latest + 0.1)
     steady = (nodes["interval"] > 0) & (nodes["time"] <= until)
     doses = nodes[steady]
+    aside = doses["added"] | options.continued
     known = (
         ~np.isin(doses["route"], options.lagged) & (doses["duration"] >= 0) & ~doses["stretches"]
     )
@@ -101,8 +114,8 @@ def write_out(nodes: NDArray, until: NDArray, scaling: Scaling, options: GridOpt
     return join(
         [
             nodes[~nodes["closes"]],
-            *_cycles(doses[~doses["added"]]),
-            *_additions(doses[doses["added"]]),
+            *_cycles(doses[~aside]),
+            *_aside(doses[aside], order[steady][aside]),
             _later_turns(doses, until[steady], known, scaling),
         ]
     )

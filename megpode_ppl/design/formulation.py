@@ -11,7 +11,8 @@ class Formulation(NamedTuple):
     `amplitudes` holds a GP's prior median and its shared and local starts, if they are fixed,
     and `lengthscales` the shared and local starts of those. Collocation that is not normalised has
     the sd `slack`, and a process scale of at least `floor`. An additive error starts at
-    `noise`. All are in standardised units.
+    `noise`. All are in standardised units. If `continued`, a cumulative hazard runs on through a
+    steady-state dose; in fits saved before format 3 it starts again.
     """
 
     normalised: bool = True
@@ -25,6 +26,7 @@ class Formulation(NamedTuple):
     # Unchecked, the published model's evidence drives the process scale to zero.
     floor: float = 2.0
     noise: float = 0.15
+    continued: bool = True
 
 
 MARKOV = Formulation()

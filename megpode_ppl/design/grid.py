@@ -111,7 +111,8 @@ def events(data: PopulationData, scaling: Scaling, options: GridOptions) -> list
     )
     changes["order"] -= 0.25
     changes["time"] = np.maximum(changes["time"], starts["time"][np.searchsorted(keys, input_keys)])
-    return [starts, given, cycles.marks(given), changes[np.diff(input_keys, prepend=-1) == 0]]
+    marks = cycles.marks(given[:0] if options.continued else given)
+    return [starts, given, marks, changes[np.diff(input_keys, prepend=-1) == 0]]
 
 
 def number_segments(parts: list[NDArray]) -> NDArray:

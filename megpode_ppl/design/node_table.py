@@ -36,6 +36,7 @@ _FIELDS: dict[str, tuple[type, Any]] = {
     "period": (float, 0.0),
     "turn": (np.int32, 0),
     "source": (np.int32, -1),
+    "epoch": (np.int32, 0),
     "given_time": (float, 0.0),
     "given_row": (np.int32, -1),
     "input_row": (np.int32, -1),
@@ -49,7 +50,8 @@ class GridOptions(NamedTuple):
     """`steps` bounds a step by the study's length over it. `start` is in the data's own time.
 
     `lagged` lists the routes with a lag, and `stretched` those whose bioavailability scales the
-    length of an infusion.
+    length of an infusion. A `continued` path runs on through each steady-state dose, which sets
+    only the states that have a steady state.
     """
 
     steps: int = 24
@@ -57,6 +59,7 @@ class GridOptions(NamedTuple):
     known_start: bool = False
     lagged: tuple[int, ...] = ()
     stretched: tuple[int, ...] = ()
+    continued: bool = False
 
 
 def doses_move(options: GridOptions, description: Any) -> bool:

@@ -62,6 +62,7 @@ def padded_schedule(nodes: NDArray, place: Slots, data: PopulationData) -> Sched
         turn=own["turn"].copy(),
         cycle_end=np.where(own["first"] & real, closing.reshape(real.shape), -1).astype(np.int32),
         source=np.where(real, own["source"], -1).astype(np.int32),
+        epoch=np.where(real, own["epoch"], 0).astype(np.int32),
         inputs=inputs[own["input_row"]],
         given_time=own["given_time"].copy(),
         given_inputs=inputs[own["given_row"]],

@@ -4,6 +4,7 @@ The primitives accept either a `PopulationData` or a `Study`. Inference passes t
 subjects at a time, so that one compiled program serves every study of the same description.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -14,21 +15,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from ..data import names
 from ..data.population import DataError, PopulationData
-from ..data.vocabulary import LIKELY, USUAL
 from ..numerics.likelihood import Tails
 from ..numerics.system import Record
-from .covariates import (
-    Category,
-    Column,
-    centre_of,
-    describe_columns,
-    encode,
-    kernel_features,
-    labels_of,
-)
+from .covariates import Category, Column, encode, raw_features
 from .formulation import MARKOV, Formulation
+from .reference import Reference, period_input, periods_of, reference_of
 from .scaling import Scaling, measure_scaling
 
 
@@ -39,6 +31,7 @@ class Description(NamedTuple):
     dose is `overlapping` if it outlasts its interval, and `superposed` if it adds to what is there.
     `explicit` asks for a path that is sampled. A subject has at most so many `occasions`: its
     paths, or the `periods` that an input such as OCC lists. `groups` are those that a model needs.
+    `faults` gives the columns that cannot be used, each with the reason.
     """
 
     outputs: tuple[str, ...]
@@ -55,6 +48,7 @@ class Description(NamedTuple):
     occasions: int = 1
     periods: tuple[str, tuple[float, ...]] | None = None
     groups: tuple[Column, ...] = ()
+    faults: tuple[tuple[str, str], ...] = ()
 
 
 class Subjects(NamedTuple):
@@ -113,11 +107,18 @@ class Study:
         exact = [c for c in columns if c.name == name]
         for column in exact or [c for c in columns if c.name.lower() == name.lower()]:
             return column
+        _refuse_faulty(name, self.description)
         found = ", ".join(column.name for column in columns) or "none"
         raise DataError(
             f"The model needs the covariate {name!r}, with one value for every subject. "
             f"The table's complete covariates are: {found}."
         )
+
+
+def _refuse_faulty(name: str, description: Description) -> None:
+    for column, fault in description.faults:
+        if column.lower() == name.lower():
+            raise DataError(f"The model needs the column {column!r}. {fault}")
 
 
 Data = PopulationData | Study
@@ -138,30 +139,38 @@ def describe_events(description: Description, data: PopulationData) -> Descripti
     )
 
 
-def _describe_occasions(description: Description, *studies: PopulationData) -> Description:
-    usual = USUAL[names.OCCASION] | LIKELY[names.OCCASION]
-    for index, name in enumerate(description.inputs):
-        if names.key(name) in usual:
-            levels = np.unique(np.concatenate([each.inputs.value[:, index] for each in studies]))
-            return description._replace(occasions=len(levels), periods=(name, (*levels.tolist(),)))
-    most = max(int(each.occasions.occasion.max()) for each in studies)
-    return description._replace(occasions=most + 1)
+def _describe_occasions(
+    description: Description, data: PopulationData, reference: Reference
+) -> Description:
+    if (index := period_input(data)) is None:
+        most = max(int(data.occasions.occasion.max()) + 1, reference.paths)
+        return description._replace(occasions=most)
+    levels = tuple(sorted({*periods_of(data), *reference.periods}))
+    return description._replace(occasions=len(levels), periods=(data.input_names[index], levels))
 
 
 class Ungrouped(Exception):
     """A model asked for the groups of a column, which whoever runs it must add to the study."""
 
 
-def with_groups(study: Study, name: str, data: PopulationData, fitted: PopulationData) -> Study:
-    given, known = ({**each.attributes, **each.covariates} for each in (data, fitted))
-    found = [name] if name in known else [each for each in known if each.lower() == name.lower()]
-    if not found:
+def own_name(name: str, columns: Collection[str]) -> str | None:
+    """The column that a model means by this name, in any letter case."""
+    alike = (each for each in columns if each.lower() == name.lower())
+    return name if name in columns else next(alike, None)
+
+
+def with_groups(study: Study, name: str, data: PopulationData, reference: Reference) -> Study:
+    _refuse_faulty(name, study.description)
+    if (found := own_name(name, reference.groups)) is None:
         raise DataError(
             f"groups= needs the column {name!r}, with one value for every subject. The table's "
-            f"complete columns are: {', '.join(known) or 'none'}."
+            f"complete columns are: {', '.join(reference.groups) or 'none'}."
         )
-    column = Column(name, tuple(names.natural_order(labels_of(known[found[0]]))), False)
-    codes = encode(column, given.get(found[0], np.full(data.num_subjects, "")))
+    column, given = (
+        Column(name, reference.groups[found], False),
+        {**data.attributes, **data.covariates},
+    )
+    codes = encode(column, given.get(found, np.full(data.num_subjects, "")))
     return replace(
         study,
         description=study.description._replace(groups=(*study.description.groups, column)),
@@ -171,29 +180,37 @@ def with_groups(study: Study, name: str, data: PopulationData, fitted: Populatio
 
 def groups_of(name: str, data: "Data") -> tuple[tuple[str, ...], Array]:
     """A column's groups, and the number of each subject's."""
-    study = with_groups(view(data), name, data, data) if isinstance(data, PopulationData) else data
+    study = view(data)
+    if isinstance(data, PopulationData):
+        study = with_groups(study, name, data, reference_of(data))
     for column in study.description.groups:
         if column.name == name:
             return column.levels or (), jnp.asarray(study.subjects.groups[name]).astype(int)
     raise Ungrouped(name)
 
 
-def make_study(data: PopulationData, fitted: PopulationData, scaling: Scaling) -> Study:
-    """`data` on the scales and covariate levels of the study `fitted`."""
-    columns = describe_columns(fitted.covariates, fitted.attributes)
-    given, known = ({**each.attributes, **each.covariates} for each in (data, fitted))
+def make_study(data: PopulationData, reference: Reference, scaling: Scaling) -> Study:
+    """`data` on the scales and covariate levels of the study that was fitted."""
+    given = {**data.attributes, **data.covariates}
+    faults = dict(data.origin.faults if data.origin else {})
     values, centres, features = {}, {}, [np.zeros((data.num_subjects, 0))]
-    for column in columns:
-        reference = encode(column, known[column.name])
-        centres[column.name] = centre_of(reference)
-        if column.name in given:
-            values[column.name] = encode(column, given[column.name])
-        elif column.used:
-            raise DataError(f"The fit used the covariate {column.name!r}, which this table lacks.")
+    for column, centre, mean_features, *_ in reference.summaries:
+        name = column.name
+        centres[name] = np.array(centre)
+        if name in given and column.levels is None and given[name].dtype.kind == "U":
+            faults[name] = f"It was a number in the fit, but here holds {str(given[name][0])!r}."
+        elif name in given:
+            values[name] = encode(column, given[name])
+        if column.used and name not in values:
+            fault = faults.get(name, "This table lacks it.")
+            raise DataError(f"The fit used the covariate {name!r}. {fault}")
         if column.used:
-            features.append(kernel_features(column, values[column.name], reference))
-    description = Description(fitted.outputs, fitted.routes, fitted.input_names, columns)
-    description = _describe_occasions(description, data, fitted)
+            # Centred on the fitted subjects, so that the shared field is the average subject's.
+            features.append(raw_features(column, values[name], centres[name]) - mean_features)
+    columns = tuple(each.column for each in reference.summaries)
+    description = Description(data.outputs, data.routes, data.input_names, columns)
+    description = _describe_occasions(description, data, reference)
+    description = description._replace(faults=tuple(faults.items()))
     subjects = Subjects(values, np.hstack(features))
     return Study(describe_events(description, data), scaling, centres, subjects)
 
@@ -204,7 +221,7 @@ def view(data: Data) -> Study:
     if not isinstance(data, PopulationData):
         raise TypeError(f"Expected the result of read_data, but got a {type(data).__name__}.")
     if data not in _VIEWS:
-        _VIEWS[data] = make_study(data, data, measure_scaling(data))
+        _VIEWS[data] = make_study(data, reference_of(data), measure_scaling(data))
     # JAX remembers how it converted a NumPy array, by identity and whatever the precision is now.
     # A fit in float64 and a sampler in float32 must therefore never hold the same one.
     return jax.tree.map(np.copy, _VIEWS[data])

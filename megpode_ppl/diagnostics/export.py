@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from ..infer.engine.posterior import Random
@@ -146,17 +147,30 @@ def _observed(fit: Fitted, values: NDArray, axis: str, chains: int, attrs: dict)
     return xr.Dataset({name: ((*sample, axis), values, attrs)}, sample)
 
 
+def untied(log_likelihood: Float[NDArray, "term draw"]) -> NDArray:
+    """With rounding-sized noise on any term that is the same in every draw.
+
+    Such is a row that opens the watch for an event. Its score is exact, but ArviZ 1 raises an error
+    when it fits a tail to weights that are all equal.
+    """
+    least, fifth = np.quantile(log_likelihood, [0, 0.2], axis=1, method="lower", keepdims=True)
+    least = np.where(np.isfinite(least), least, np.nan)
+    noise = np.random.default_rng(0).uniform(-1e-6, 1e-6, log_likelihood.shape[1])
+    size = np.maximum(np.abs(least), 1)
+    return np.where(fifth - least < 1e-6 * size, log_likelihood + size * noise, log_likelihood)
+
+
 def _measurements(
     fit: Fitted, random: Random, chains: int, leave_out: LeaveOut
 ) -> dict[str, xr.Dataset]:
     data, expected = fit.data, expect(fit.posterior, random)
     if leave_out == "subject":
         rows = np.unique(data.observations.subject)
-        values = subject_log_likelihood(fit.posterior, random)[rows]
+        values = untied(subject_log_likelihood(fit.posterior, random)[rows])
         likelihood = _observed(fit, values, "subject", chains, {})
         likelihood = likelihood.assign_coords(subject=np.array(data.subjects)[rows])
     else:
-        likelihood = _by_observation(fit, expected.log_likelihood(), chains, {})
+        likelihood = _by_observation(fit, untied(expected.log_likelihood()), chains, {})
     units, measured = _units(fit, data.outputs), expected.measure(random.stream("noise"))
     return {
         "posterior_predictive": _by_observation(fit, measured, chains, units),

@@ -15,7 +15,7 @@ from ..data.population import DataError, Observations, PopulationData, take
 from ..infer.ascent import refit
 from ..infer.engine.posterior import Random
 from ..infer.fitted import Fitted
-from ..predict.adaptation import adapt
+from ..predict.adaptation import under_population
 from ..predict.intervals import Band, law_band
 from ..predict.prediction import DRAWS
 from .measurements import Expected, check_count, expect, records
@@ -40,7 +40,9 @@ def _by_subject(fit: Fitted, folds: int, known: float) -> Iterator[Fold]:
             trained = refit(
                 fit, data.select([label for label in data.subjects if label not in out])
             )
-            yield adapt(trained, _keeping(held, given)), take(held.observations, ~given)
+            posterior, settled = under_population(trained.posterior, _keeping(held, given))
+            adapted = replace(trained, posterior=posterior, converged=settled and trained.converged)
+            yield adapted, take(held.observations, ~given)
 
 
 def _by_time(fit: Fitted, folds: int, known: float) -> Iterator[Fold]:

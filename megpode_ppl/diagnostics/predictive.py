@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
-from ..data.population import DataError, PopulationData
+from ..data.population import DataError, PopulationData, take
 from ..infer.fitted import Fitted
 from ..numerics.likelihood import Law
 from ..predict.stand_ins import groups_by
@@ -25,7 +25,10 @@ _PER_BIN, _MOST_BINS = 12, 12
 
 
 def _since_dose(data: PopulationData) -> NDArray:
-    """The time from the latest dose of the same path, or NaN before the first."""
+    """The time from the latest dose of the same path, or NaN before the first.
+
+    A sample that is the trough of a steady state follows a dose that has no row.
+    """
     doses, seen = data.doses, data.observations
     if not len(doses.time):
         raise DataError("since_dose=True needs doses, and this study has none.")
@@ -34,9 +37,19 @@ def _since_dose(data: PopulationData) -> NDArray:
     count = np.empty(len(order), int)
     count[order] = np.cumsum(order < len(doses.time))
     last = count[len(doses.time) :] - 1
-    same = (last >= 0) & (doses.subject[last] == seen.subject)
-    same &= doses.occasion[last] == seen.occasion
-    return np.where(same, seen.time - doses.time[last], np.nan)
+    before, after = (take(doses, (last + step) % len(doses.time)) for step in (0, 1))
+    follows, precedes = (
+        (each.subject == seen.subject) & (each.occasion == seen.occasion)
+        for each in (before, after)
+    )
+    since = np.where(follows & (last >= 0), seen.time - before.time, np.nan)
+    steady = precedes & (last + 1 < len(doses.time)) & (after.time == seen.time)
+    steady &= (after.interval > 0) & np.isfinite(after.interval)
+    unbroken = since - before.duration.clip(0) <= (2 - 1e-6) * after.interval
+    own = np.where(unbroken & (after.added == 0), since, np.fmin(since, after.interval))
+    # Equal waits after different doses must be equal numbers, to fall in one bin.
+    digits = 11 - int(np.log10(np.abs(seen.time).max(initial=1.0)))
+    return np.where(steady, own, since).round(digits)
 
 
 def _bin_of(time: NDArray, bins: int | ArrayLike | None) -> NDArray:

@@ -33,11 +33,11 @@ def _from_normals(normals: dict[str, Array], site: dict) -> Array | None:
 
 @compiled(work="little")
 def _draws(program: Program, study: Study, keys: Array, normals: Array) -> tuple[dict, Population]:
-    layout = program.layout
+    layout, declared = program.layout, program.unchanged()
 
     def one(drawn: tuple[Array, Array]) -> tuple[dict, Population]:
         given = partial(_from_normals, split(sum(layout[:3], ()), drawn[1]))
-        model = handlers.seed(handlers.substitute(program.model, substitute_fn=given), drawn[0])
+        model = handlers.seed(handlers.substitute(declared, substitute_fn=given), drawn[0])
         none = split(layout.local, np.zeros(size(layout.local)))
         run = execute(model, layout.native, study, {}, none, {})
         sites = (run.trace[site.name] for site in sum(layout[:3], ()))

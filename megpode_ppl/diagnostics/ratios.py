@@ -34,10 +34,15 @@ from .subsets import gaussian, thinned
 
 DRAWS = 200
 # The shape k does not depend on how far apart the ratios are, so it counts only if they are.
-MOST_K, LEAST_EFFICIENCY = 0.7, 0.5
+LEAST_EFFICIENCY = 0.5
 _MOST_SUBJECTS = 64
 # A path is solved once Newton's step, in standardised units, is under this; its error is far less.
 _SOLVED, _MOST_STEPS = 3e-3, 8
+
+
+def most_k(draws: int) -> float:
+    """The largest shape that so many draws can cope with: ArviZ's `good_k`."""
+    return min(1 - 1 / np.log10(draws), 0.7)
 
 
 def pareto_k(log_ratios: Float[NDArray, "draw"]) -> float:
@@ -128,7 +133,10 @@ def _summarised(log_ratios: NDArray, level: str, axes: tuple[str, ...]) -> dict[
         f"{level}_log_ratio": ((*axes, "draw"), centred),
         f"{level}_pareto_k": (axes, k),
         f"{level}_efficiency": (axes, efficiency),
-        f"{level}_doubtful": (axes, (k > MOST_K) & (efficiency < LEAST_EFFICIENCY)),
+        f"{level}_doubtful": (
+            axes,
+            (k > most_k(log_ratios.shape[-1])) & (efficiency < LEAST_EFFICIENCY),
+        ),
     }
 
 
@@ -142,7 +150,8 @@ def importance(fit: Fitted, *, draws: int = DRAWS) -> xr.Dataset:
 
     `log_ratio` holds the draws, scaled so that the ratios average 1. `efficiency` is their
     effective share, and `pareto_k` the shape of their tail. A Gaussian is `doubtful` if k is over
-    0.7 and the efficiency under a half. Subjects that were adapted have no population's ratios.
+    1 - 1 / log10(draws) or 0.7, and the efficiency under a half. Subjects that were adapted have no
+    population's ratios.
     """
     if not applies(fit):
         raise ModelError('Importance ratios need a posterior density: fit with method="joint".')

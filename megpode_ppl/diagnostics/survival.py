@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ..data.population import take
 from ..infer.fitted import Fitted
+from ..numerics.likelihood.events import Hazard
 from ..predict.plans import at_times
 from ..predict.projection import gather, project
 from .measurements import replicating, window
@@ -16,10 +17,15 @@ _TIMES, _STUDIES = 49, 256
 _FEWEST_AT_RISK = 3
 
 
-def kaplan_meier(time: NDArray, event: NDArray, at: NDArray) -> NDArray:
-    """Of those with one time, the events come first."""
+def kaplan_meier(
+    time: NDArray, event: NDArray, at: NDArray, entry: NDArray | None = None
+) -> NDArray:
+    """Of those with one time, the events come first. A subject is at risk after its `entry`."""
     order = np.lexsort((~event, time))
-    survival = np.cumprod(1 - event[order] / np.arange(len(time), 0, -1))
+    at_risk = np.arange(len(time), 0, -1)
+    if entry is not None:
+        at_risk = at_risk - (len(time) - np.searchsorted(np.sort(entry), time[order]))
+    survival = np.cumprod(1 - event[order] / np.maximum(at_risk, 1))
     return np.append(1.0, survival)[np.searchsorted(time[order], at, "right")]
 
 
@@ -29,14 +35,17 @@ def first_events(fit: Fitted, output: int) -> pd.DataFrame:
     seen = take(seen, (seen.output == output) & (seen.occasion == 0))
     rows = pd.DataFrame({"subject": seen.subject, "time": seen.time, "event": seen.value > 0})
     before = rows.groupby("subject")["event"].cumsum() - rows["event"]
+    rows["entry"] = rows.groupby("subject")["time"].transform("first")
     return rows[before == 0].groupby("subject").last()
 
 
-def _watched_until(time: NDArray, event: NDArray, rng: np.random.Generator) -> NDArray:
+def _watched_until(
+    time: NDArray, event: NDArray, entry: NDArray | None, rng: np.random.Generator
+) -> NDArray:
     """One who had the event is given a later time of censoring, from the curve of those."""
     ends = np.append(np.unique(time[~event]), time.max())
-    still = np.append(kaplan_meier(time, ~event, ends[:-1]), 0.0)
-    luck = kaplan_meier(time, ~event, time) * rng.random(len(time))
+    still = np.append(kaplan_meier(time, ~event, ends[:-1], entry), 0.0)
+    luck = kaplan_meier(time, ~event, time, entry) * rng.random(len(time))
     return np.where(event, ends[np.searchsorted(-still, -luck)], time)
 
 
@@ -55,13 +64,18 @@ def survival_curves(
     hazard = -np.log(np.minimum.accumulate(drawn, 1).clip(1e-300))
     rng = random.stream("events")
     luck = rng.standard_exponential((len(time), 1, _STUDIES))
+    law, entry = fit.posterior.problem.program.layout.laws[output], None
+    if isinstance(law, Hazard) and law.delayed:
+        entry = first["entry"].to_numpy()
+        shares = np.stack([np.interp(entry, grid, unit) for unit in np.eye(_TIMES)], 1)
+        luck += shares[:, None] @ hazard
     step = (hazard < luck).sum(1, keepdims=True).clip(1, _TIMES - 1)
     below, above = (np.take_along_axis(hazard, index, 1) for index in (step - 1, step))
     share = ((luck - below) / np.maximum(above - below, 1e-300)).clip(0, 2)
-    curves = [kaplan_meier(time, event, grid)]
+    curves = [kaplan_meier(time, event, grid, entry)]
     for happens in (grid[step - 1] + share * (grid[1] - grid[0]))[:, 0].T:
-        until = _watched_until(time, event, rng)
-        curves.append(kaplan_meier(np.minimum(happens, until), happens <= until, grid))
-    at_risk = (time >= grid[:, None]).sum(1)
+        until = _watched_until(time, event, entry, rng)
+        curves.append(kaplan_meier(np.minimum(happens, until), happens <= until, grid, entry))
+    at_risk = ((time >= grid[:, None]) & (entry is None or entry <= grid[:, None])).sum(1)
     shown = at_risk >= min(_FEWEST_AT_RISK, len(time))
     return grid[shown], at_risk[shown], np.transpose(curves)[shown]

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..data.population import PopulationData
-from ..design.grid import common_start
 from ..design.study import view
 from ..primitives.sites import ModelError
 from ..status import STATUS
@@ -24,15 +23,13 @@ from .engine.runtime import working
 from .engine.sharding import reunited, share
 from .engine.values import best_values
 from .fitted import Fitted
+from .intake import check_study, of_one_subject
 from .joint.method import Joint
 from .mean_field.method import MeanField, method_of
 from .mean_field.posterior import MeanFieldPosterior
 
 MOST_UPDATES = 80
-METHODS: dict[str, Callable[[], Method]] = {
-    "joint": Joint,
-    "mean_field": lambda: MeanField(damping=1.0),
-}
+METHODS: dict[str, Callable[[], Method]] = {"joint": Joint, "mean_field": MeanField}
 
 
 class AscentState(NamedTuple):
@@ -85,12 +82,7 @@ class AscentResult:
     @cached_property
     def record(self) -> Fitted:
         progress, data = self.progress, self.progress.problem.data
-        warnings = [*data.warnings, *progress.warnings, *_late_start(progress.problem)]
-        if data.num_subjects == 1:
-            warnings.append(
-                "With one subject, the population and the subject cannot be told apart: the fit is "
-                "of one field, and says nothing of how others would differ."
-            )
+        warnings = [*data.warnings, *progress.warnings, *of_one_subject(progress.problem)]
         if progress.stalled:
             warnings.append(self.method.stalled)
         elif not progress.converged:
@@ -101,23 +93,6 @@ class AscentResult:
         outcome = (self.method.name, progress.converged, progress.log_marginal, self.losses)
         fit = Fitted(self.posterior, *outcome, self.state.seed, warnings=tuple(warnings))
         return replace(fit, log_likelihood=progress.log_likelihood)
-
-
-def _late_start(problem: Problem) -> list[str]:
-    """A warning if a declared start, which may be meant for time 0, holds at a later time.
-
-    A first dose at that time explains it. So do measured states whose own starts are all learned.
-    """
-    layout, data = problem.program.layout, problem.whole
-    start = common_start(problem.study.scaling, layout.grid_options)
-    learned = {name for name, free in zip(layout.states, layout.learned_start, strict=True) if free}
-    unsaid = layout.grid_options.known_start and layout.grid_options.start is None and start > 0
-    if not unsaid or start in data.doses.time or learned >= set(data.outputs):
-        return []
-    return [
-        f"The declared initial state holds at time {start:g}, the first record, and not at 0. If "
-        "it is meant for another time, give that as start_time= to the trajectory."
-    ]
 
 
 def as_method(method: str | Method) -> Method:
@@ -141,6 +116,7 @@ def begin(
     """If a search is to follow, its long compilations overlap with the short ones of the start."""
     data, own = whole_study(data) if sharded else (data, None)
     whole = set_up(model, data, view(data).under(method.formulation))
+    check_study(whole)
     problem = whole if own is None else share(whole, own)
     if searching and isinstance(method, Joint):
         method.prepare(problem)
@@ -184,7 +160,9 @@ def fit_plainly(
     return ascend(begin(model, data, method, seed, searching=True), method).record
 
 
+@models_unchanged()
 def refit(fit: Fitted, data: PopulationData) -> Fitted:
+    model = fit.posterior.problem.program.unchanged()
     if isinstance(fit.posterior, MeanFieldPosterior):
-        return fit_plainly(fit.model, data, fit.seed, method_of(fit.posterior))
-    return fit_plainly(fit.model, data, fit.seed)
+        return fit_plainly(model, data, fit.seed, method_of(fit.posterior))
+    return fit_plainly(model, data, fit.seed)

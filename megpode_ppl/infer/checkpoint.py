@@ -14,9 +14,8 @@ from numpy.typing import NDArray
 from ..data.population import DataError
 from ..files import check_writable, replacing
 from .engine.method import Method, Progress
-from .engine.problem import Linearisation, Problem
+from .engine.problem import Linearisation
 from .engine.program import Point
-from .engine.values import fingerprint
 from .joint.curvature import Memory
 from .joint.gradient import Gradient
 from .joint.linear_model import Beyond
@@ -58,17 +57,6 @@ def _digest(*parts: object) -> str:
     return digest.hexdigest()[:32]
 
 
-def _model_key(problem: Problem, start: Linearisation) -> str:
-    """Tells models apart by their sites, their priors, and what their functions give."""
-    probe = start._replace(
-        local=start.local + 0.01, point=start.point._replace(shared=start.point.shared + 0.01)
-    )
-    numbers = (problem.hypers, problem.parameters, fingerprint(problem, probe))
-    return _digest(
-        repr(problem.program.layout), jax.tree.map(lambda x: x.astype(np.float32), numbers)
-    )
-
-
 class Checkpoint:
     """One file holds every model tried on one study. It is only ever replaced whole."""
 
@@ -76,7 +64,8 @@ class Checkpoint:
         self.path, self.start, self.written = check_writable(path), start, -np.inf
         data, study = start.problem.data, start.problem.study
         records = (data.observations, data.doses, data.inputs, study.subjects)
-        self.key = _digest(_model_key(start.problem, start.linearisation), repr(method))
+        program = start.problem.program
+        self.key = _digest(repr((program.layout, program.edition, method)))
         self.study = _digest(repr(data.subjects), records)
         self.arrays = self._read(self.path) if self.path.exists() else {}
 

@@ -16,10 +16,11 @@ from .engine.posterior import Posterior
 class Fitted:
     """`log_marginal` is the log marginal likelihood of the raw values, with the hyperparameters at
     their best. `losses` is the trace of the search. `notes` say what the model chose for itself,
-    among the `candidates`, each given with its evidence, and `warnings` why the fit may not be
-    trusted. After `adapt`, `basis` is the study that the population came from. `tested` keeps
-    a backtest that was already run. `log_likelihood` is that of the raw values given the
-    population's best values, with the subjects integrated out.
+    among the `candidates`, each given with its evidence or NaN if it failed, and `warnings` why
+    the fit may not be trusted. After `adapt`, `basis` is the study that the population came from;
+    a saved file keeps its layout but none of its subjects. `tested` keeps a backtest that was
+    already run. `log_likelihood` is that of the raw values given the population's best values,
+    with the subjects integrated out. `stored` lists the columns of the file that it came from.
     """
 
     posterior: Posterior
@@ -34,6 +35,7 @@ class Fitted:
     basis: PopulationData | None = None
     tested: pd.DataFrame | None = None
     log_likelihood: float = math.nan
+    stored: tuple[str, ...] = ()
 
     @property
     def data(self) -> PopulationData:

@@ -29,7 +29,8 @@ _GROWTH = 1.4
 def _gaussian(fit: Fitted) -> JointPosterior:
     if fit.basis is not None:
         raise ModelError("MCMC checks a fit of a whole study, not subjects adapted to one.")
-    start = fit_plainly(fit.model, fit.data, fit.seed) if fit.method == "mean_field" else fit
+    model = fit.posterior.problem.program.unchanged()
+    start = fit_plainly(model, fit.data, fit.seed) if fit.method == "mean_field" else fit
     posterior = start.posterior.gaussian
     assert isinstance(posterior, JointPosterior)
     return posterior

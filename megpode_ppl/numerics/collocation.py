@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from .kalman import Chain
 from .likelihood.law import Measured, Stage
 from .markov import bridge_sd, safe_sqrt
-from .measurement import columns, data_rows
+from .measurement import Entry, columns, data_rows, entries
 from .schedule import Forcing, Schedule, step_lengths
 from .small import inverse, matmul, matvec, previous
 from .steady import close_chain
@@ -167,6 +167,22 @@ def _published(
     return chain, normaliser.sum()
 
 
+def _remembering(chain: Chain, entry: Entry) -> Chain:
+    """With one more state, which takes the cumulative hazard at an entry and keeps it."""
+    transition, offset, root = chain[:3]
+    slope = jnp.pad(entry.by_state, ((0, 0), (0, offset.shape[1] - entry.by_state.shape[1])))
+    transition, offset, root = (
+        jnp.concatenate([part, matmul(slope[:, None], part)], 1)
+        for part in (transition, offset, root)
+    )
+    transition, root = (jnp.pad(part, ((0, 0), (0, 0), (0, 1))) for part in (transition, root))
+    return chain._replace(
+        transition=transition.at[:, -1, -1].set(1.0 - entry.enters),
+        offset=offset.at[:, -1, : entry.by_params.shape[1]].add(entry.by_params),
+        noise_root=root,
+    )
+
+
 def linearise(
     system: System,
     coefficients: Coefficients,
@@ -193,7 +209,9 @@ def linearise(
         context_of(schedule, time),
         Stage(jnp.minimum(30 * annealing, _MOST_BLEND), interaction),
     )
-    design, target, constant = data_rows(system, coefficients, context, measured, path, stage)
+    entered = entries(system, coefficients.params, context, measured.present, path)
+    rows = data_rows(system, coefficients, context, measured, path, stage, entered)
+    design, target, constant = rows
     if system.slack is not None:
         extra = field_variance + annealing**2
         chain, more = _published(system, coefficients, schedule, path, extra)
@@ -207,6 +225,7 @@ def linearise(
     if system.steady:
         transition, offset = close_chain(system, schedule, path, transition, offset, annealing)
     sd = _step_sd(system, schedule, step_lengths(schedule, time)[:, None], annealing * annealed)
-    return Linearised(
-        Chain(transition, offset, gain * sd[:, None], design, target), constant, order
-    )
+    chain = Chain(transition, offset, gain * sd[:, None], design, target)
+    for entry in entered.values():
+        chain = _remembering(chain, entry)
+    return Linearised(chain, constant, order)

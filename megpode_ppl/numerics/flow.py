@@ -130,6 +130,7 @@ def roll_out(
 
     def run(starts: Array, kicks: Array, reset: Array, guide: tuple | None = None) -> Rollout:
         values = jnp.where(anchored, fitted[anchor], starts)
+        values = steady.taken(schedule, values) if system.continued else values
         jumps = acts.jump + steady.added(schedule, values) if system.superposed else acts.jump
         nodes = (
             context_of(schedule, time),

@@ -31,9 +31,8 @@ def _solved(chain: kalman.Chain, shocks: Array | None) -> tuple[Array, Array]:
         known = kalman.gains(chain)
         filtered = kalman.kalman_filter(chain, known)
         return kalman.smooth(chain, known, filtered), kalman.log_likelihood(known, filtered)[0]
-    move = kalman.recur(
-        chain.transition, chain.offset + matmul(chain.noise_root, shocks[..., None])
-    )
+    noise = matmul(chain.noise_root[..., : shocks.shape[-1]], shocks[..., None])
+    move = kalman.recur(chain.transition, chain.offset + noise)
     return move, -((chain.target - matmul(chain.design, move)) ** 2).sum() / 2
 
 

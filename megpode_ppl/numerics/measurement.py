@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from .likelihood.events import Hazard
 from .likelihood.law import Arguments, Law, Measured, Stage
 from .small import matmul
 from .system import Coefficients, Context, Endpoint, Noise, System
@@ -95,6 +96,42 @@ def _of_endpoint(
     return DataRows(*(jnp.pad(part[None], others) for part in rows[:2]), rows.constant)  # type: ignore[call-arg]
 
 
+class Entry(NamedTuple):
+    """A cumulative hazard where a subject comes to be at risk, from which its risk then counts.
+
+    `total` is its value at the latest such node. Its slopes are zero unless the node `enters`.
+    """
+
+    total: Float[Array, "node"]
+    enters: Bool[Array, "node"]
+    by_state: Float[Array, "node state"]
+    by_params: Float[Array, "node param"]
+
+
+def entries(
+    system: System, params: Array, context: Context, present: Array, path: Array
+) -> dict[int, Entry]:
+    """By output, for the events with delayed entry."""
+
+    def of_output(index: int, law: Hazard) -> Entry:
+        def at(x: Array, context: Context, counts: Array) -> tuple:
+            def total(x: Array, params: Array) -> Array:
+                x, params = _only_if(counts, (x, params))
+                return system.output(x, params, context)[index]
+
+            found = jax.value_and_grad(total, (0, 1))(x, params)
+            return jax.tree.map(lambda part: jnp.where(counts, part, 0.0), found)
+
+        assert context.occasion is not None
+        source = law.entries(present[:, index], context.occasion)
+        enters = source == jnp.arange(len(path))
+        total, slopes = jax.vmap(at)(path, context, enters)
+        return Entry(total[source], enters, *slopes)
+
+    laws = enumerate(each.law for each in system.noises)
+    return {k: of_output(k, law) for k, law in laws if isinstance(law, Hazard) and law.delayed}
+
+
 def data_rows(
     system: System,
     coefficients: Coefficients,
@@ -102,14 +139,19 @@ def data_rows(
     measured: Measured,
     path: Float[Array, "node state"],
     stage: Stage,
+    entered: dict[int, Entry],
 ) -> DataRows:
-    """In the order of `system.residual_rows`."""
+    """In the order of `system.residual_rows`. The chain has a further state for each entry."""
     design, target, constant = _of_errors(system, coefficients, context, measured, path, stage)
+    design = jnp.pad(design, ((0, 0), (0, 0), (0, len(entered)))) if entered else design
+    places = {index: system.size + k for k, index in enumerate(entered)}
+    path = jnp.column_stack([path, *(each.total for each in entered.values())]) if entered else path
 
     def of_output(index: int, law: Law) -> DataRows:
         def at(x: Array, context: Context, value: Measured) -> DataRows:
             def arguments(x: Array, own: Coefficients) -> Arguments:
-                return system.arguments(index, x, own, context)
+                before = x[places[index]] if index in places else 0.0
+                return system.arguments(index, x[: system.size], own, context, before)
 
             return _of_value(law, arguments, x, coefficients, value, stage)
 

@@ -33,6 +33,8 @@ class Schedule(NamedTuple):
     wait for the infusion's length, which is scaled by the bioavailability if it `stretches`.
     `cycle_end` is -1 except at the start of a steady-state cycle, and `source` except where the
     steady state of that segment is added. `given_time` and `given_inputs` are those of the dose.
+    On a continued path, `epoch` counts the steady states that have replaced what was there: a dose
+    of an earlier epoch no longer acts.
     """
 
     time: Float[Array, "node"]
@@ -49,6 +51,7 @@ class Schedule(NamedTuple):
     turn: Int[Array, "node"]
     cycle_end: Int[Array, "node"]
     source: Int[Array, "node"]
+    epoch: Int[Array, "node"]
     inputs: Float[Array, "node input"]
     given_time: Float[Array, "node"]
     given_inputs: Float[Array, "node input"]
@@ -118,8 +121,16 @@ def reorder(schedule: Schedule, dosing: Dosing, wraps: bool) -> tuple[Schedule, 
     return moved._replace(cycle_end=cycle_end, inputs=moved.inputs[latest(moved.route < 0)]), order
 
 
-def forcing(schedule: Schedule, dosing: Dosing, wraps: bool) -> Forcing:
+def replacing(schedule: Schedule) -> Bool[Array, "node"]:
+    """Where a continued path takes the steady state of its `source`."""
+    return (schedule.source >= 0) & (schedule.epoch > 0)
+
+
+def forcing(schedule: Schedule, dosing: Dosing, wraps: bool, continued: bool) -> Forcing:
     (time, count), action = _timing(schedule, dosing, wraps), schedule.action
+    afresh = latest(schedule.first | replacing(schedule) if continued else schedule.first)
+    if continued:
+        count = count * ~(replacing(schedule)[afresh] & (schedule.epoch < schedule.epoch[afresh]))
     change = dosing.effect * (count * schedule.amount)[:, None]
     on = (action == INFUSION_ON) | (action == RUNNING)
     switch = on * 1.0 - ((action == INFUSION_OFF) | (action == ENDLESS_OFF))
@@ -128,7 +139,7 @@ def forcing(schedule: Schedule, dosing: Dosing, wraps: bool) -> Forcing:
     return Forcing(
         time=time,
         jump=jnp.where((action == BOLUS)[:, None], change, 0.0),
-        inflow=running - running[latest(schedule.first)],
+        inflow=running - running[afresh],
     )
 
 

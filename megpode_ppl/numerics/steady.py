@@ -5,6 +5,9 @@ at the start of the cycle, and again at its end, which is the time of the dose.
 
 A steady state that adds to what is there has two cycles in segments of their own, one with the
 dose and the next without. Their difference is what is added, so a baseline is not counted twice.
+
+On a continued path, a steady state that replaces what is there has its cycle in such a segment too.
+The path takes its values, but for the states that are held, which run on: a hazard is not lost.
 """
 
 from collections.abc import Callable
@@ -15,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .kalman import recur
-from .schedule import Schedule, latest
+from .schedule import Schedule, latest, replacing
 from .small import inverse, matmul, matvec
 from .system import System
 
@@ -47,13 +50,28 @@ def _at_ends(schedule: Schedule, held: Held) -> Held:
     return held[start] & (schedule.cycle_end[start] == jnp.arange(len(held)))[:, None]
 
 
+def _cycle(schedule: Schedule, later: int = 0) -> Array:
+    """The first node of each node's `source`, or of a segment after that."""
+    return jnp.searchsorted(schedule.segment, schedule.source + later, method="compare_all")
+
+
 def added(schedule: Schedule, values: Float[Array, "node ..."]) -> Float[Array, "node ..."]:
     """What each node gains from its `source`, given `values` at the starts of the cycles."""
-    dosed, undosed = (
-        jnp.searchsorted(schedule.segment, schedule.source + later, method="compare_all")
-        for later in (0, 1)
-    )
-    return jnp.where(schedule.source >= 0, (values[dosed] - values[undosed]).T, 0.0).T
+    change = values[_cycle(schedule)] - values[_cycle(schedule, 1)]
+    return jnp.where((schedule.source >= 0) & ~replacing(schedule), change.T, 0.0).T
+
+
+def taken(schedule: Schedule, values: Float[Array, "node ..."]) -> Float[Array, "node ..."]:
+    """`values`, with those of its source's start at each node that replaces the state."""
+    return jnp.where(replacing(schedule), values[_cycle(schedule)].T, values.T).T
+
+
+def _resets(system: System, schedule: Schedule, held: Held) -> Held:
+    """Where a state is set: if held at the end of a cycle, and if not where a path takes one."""
+    reset = _at_ends(schedule, held)
+    if system.continued:
+        reset |= replacing(schedule)[:, None] & ~held[_cycle(schedule)]
+    return reset
 
 
 def close_chain(
@@ -69,8 +87,10 @@ def close_chain(
     gap = composed[..., size:].at[..., -1].add(path[schedule.cycle_end] - path)
     free = cyclic & ~held
     offset = matmul(_closing(cycle, free, leak), jnp.where(free[..., None], gap, offset))
-    starts, reset = offset.at[..., -1].add(path), _at_ends(schedule, held)[..., None]
-    offset = jnp.where(reset, starts[latest(schedule.first)].at[..., -1].add(-path), offset)
+    starts, reset = offset.at[..., -1].add(path), _resets(system, schedule, held)[..., None]
+    values = starts[latest(schedule.first)]
+    values = taken(schedule, values) if system.continued else values
+    offset = jnp.where(reset, values.at[..., -1].add(-path), offset)
     if system.superposed:
         offset += added(schedule, starts)
     return jnp.where(reset, 0.0, transition), offset
@@ -101,4 +121,4 @@ def solve_starts(
 
     begin = (declared, jnp.broadcast_to(cyclic, declared.shape))
     starts, held = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, begin)
-    return starts, _at_ends(schedule, held)
+    return starts, _resets(system, schedule, held)

@@ -82,8 +82,9 @@ class System:
     whatever doubt `prior` leaves about a step whose end slopes are known.
 
     `dosing` takes doses' routes, the params, and the doses' contexts. The flags leave out code:
-    whether a dose may act late, be at steady state, be both, or add its steady state. If the
-    `mean` holds corrections, `declared` is the mean without them.
+    whether a dose may act late, be at steady state, be both, add its steady state, or take
+    it on a path that is `continued`. If the `mean` holds corrections, `declared` is the mean
+    without them.
     """
 
     mean: Callable[[Array, Array, Context], Array]
@@ -101,6 +102,7 @@ class System:
     steady: bool = False
     wraps: bool = False
     superposed: bool = False
+    continued: bool = False
     censored: bool = False
     declared: Callable[[Array, Array, Context], Array] | None = None
     endpoints: tuple[Endpoint, ...] = ()
@@ -146,9 +148,14 @@ class System:
         )
 
     def arguments(
-        self, index: int, x: Array, coefficients: Coefficients, context: Context
+        self,
+        index: int,
+        x: Array,
+        coefficients: Coefficients,
+        context: Context,
+        before: Array | float = 0.0,
     ) -> Arguments:
-        """Those of an output's law, at one state."""
+        """Those of an output's law, at one state. A cumulative hazard counts from `before`."""
         noise, params = self.noises[index], coefficients.params
 
         def output(x: Array, time: Array) -> Array:
@@ -159,7 +166,8 @@ class System:
         if noise.law.kind != "event":
             return noise.arguments(output(x, context.time), params, context)
         pace = (self.drift(x, coefficients, context), jnp.ones_like(context.time))
-        return noise.arguments(jax.jvp(output, (x, context.time), pace), params, context)
+        total, rate = jax.jvp(output, (x, context.time), pace)
+        return noise.arguments((total - before, rate), params, context)
 
     def features(self, x: Array, context: Context) -> tuple[Array, ...]:
         return tuple(term.features(x, context) for term in self.terms)
@@ -206,7 +214,7 @@ class System:
         if self.dosing is None:
             nothing = jnp.zeros((len(schedule.time), self.size))
             return Forcing(schedule.time, nothing, nothing)
-        return forcing(schedule, self._doses(schedule, params), self.wraps)
+        return forcing(schedule, self._doses(schedule, params), self.wraps, self.continued)
 
     def outputs(self, path: Array, params: Array, context: Context) -> Array:
         return jax.vmap(self.output, (0, None, 0))(path, params, context)

@@ -1,79 +1,99 @@
 """New subjects under a fitted population."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
+from ..data.conform import conform, dose_column
 from ..data.formats.sources import Source
-from ..data.population import DataError, PopulationData, take
+from ..data.population import DataError, PopulationData
 from ..data.reader import read_data
+from ..design.covariates import labels_of
 from ..design.grid import common_start
-from ..design.study import make_study
+from ..design.reference import Reference
+from ..design.study import make_study, own_name
+from ..infer.engine.executables.staging import models_unchanged
+from ..infer.engine.posterior import Posterior
 from ..infer.engine.problem import Problem, set_up
 from ..infer.engine.runtime import working
 from ..infer.fitted import SomeFit
+from ..infer.intake import check_records
+from ..infer.joint.posterior import JointPosterior
+from ..infer.new_groups import adapt_with_groups
+from ..primitives.sites import ModelError
+from .covariates import check_outputs, check_values
 
 
-def _positions(found: tuple[str, ...], expected: tuple[str, ...], what: str) -> np.ndarray:
-    if set(found) - set(expected):
-        raise DataError(
-            f"The new table has the {what} {', '.join(found)}, but the fit has "
-            f"{', '.join(expected) or 'none'}."
-        )
-    return np.array([expected.index(name) for name in found], dtype=np.int64)
+def _problem(fitted: Problem, data: PopulationData, reference: Reference) -> Problem:
+    study = make_study(data, reference, fitted.study.scaling)
+    study = study.under(fitted.study.description.formulation)
+    return set_up(fitted.program.unchanged(), data, study, reference=reference)
 
 
-def conform(data: PopulationData, fitted: PopulationData) -> PopulationData:
-    """`data` with the fitted study's numbering of outputs, routes and inputs."""
-    outputs = _positions(data.outputs, fitted.outputs, "outputs")
-    only_one = len(fitted.routes) == 1 and data.routes == ("1",)
-    routes = _positions(fitted.routes if only_one else data.routes, fitted.routes, "dose routes")
-    inputs = data.inputs
-    if not fitted.input_names:
-        inputs = take(inputs, slice(0))._replace(value=np.zeros((0, 0)))
-    elif set(fitted.input_names) <= set(data.input_names):
-        columns = [data.input_names.index(name) for name in fitted.input_names]
-        inputs = inputs._replace(value=inputs.value[:, columns])
-    else:
-        raise DataError(f"The fit needs the inputs {', '.join(fitted.input_names)}; use inputs=.")
-    return replace(
-        data,
-        outputs=fitted.outputs,
-        routes=fitted.routes,
-        input_names=fitted.input_names,
-        observations=data.observations._replace(output=outputs[data.observations.output]),
-        doses=data.doses._replace(route=routes[data.doses.route]),
-        inputs=inputs,
-    )
+@models_unchanged()
+def under_population(posterior: Posterior, data: PopulationData) -> tuple[Posterior, bool]:
+    """Subjects who are already in the fitted study's terms, and whether they settled."""
+    with working():
+        return posterior.adapt(_problem(posterior.problem, data, posterior.problem.reference))
+
+
+def _check_doses(data: PopulationData, fitted: Problem) -> None:
+    """A level that was measured with no dose on record is far likelier a slip than a placebo."""
+    has_column = dose_column(data) is not None
+    if not fitted.data.routes or (has_column and not fitted.reference.all_dosed):
+        return
+    for row in np.setdiff1d(data.observations.subject, data.doses.subject):
+        if data.origin is None or data.subjects[row] not in data.origin.placebo:
+            raise DataError(
+                f"Subject {data.subjects[row]!r} has samples but no dose, unlike the fitted "
+                "subjects. Add its doses, or if it had none, a row with an amount of 0."
+            )
+
+
+def _with_new_groups(fitted: Problem, data: PopulationData) -> Reference:
+    """A new group with one subject needs no entry: that subject has an effect of its own."""
+    reference, given = fitted.reference, {**data.attributes, **data.covariates}
+    groups = dict(reference.groups)
+    for column in fitted.study.description.groups:
+        if (name := own_name(column.name, groups)) in given:
+            sizes = Counter(labels_of(given[name]))
+            groups[name] += tuple(k for k, n in sizes.items() if n > 1 and k not in groups[name])
+    return reference._replace(groups=groups)
+
+
+def _adapted(posterior: Posterior, data: PopulationData) -> tuple[Posterior, bool]:
+    fitted = posterior.problem
+    _check_doses(data, fitted)
+    check_values(fitted, {**data.attributes, **data.covariates})
+    check_outputs(fitted, data)
+    problem = _problem(fitted, data, _with_new_groups(fitted, data))
+    check_records(problem)
+    if problem.reference.groups == fitted.reference.groups:
+        return posterior.adapt(problem)
+    if not isinstance(posterior.gaussian, JointPosterior):
+        raise ModelError('Subjects can share the effect of a new group only under method="joint".')
+    return adapt_with_groups(posterior.gaussian, problem)
 
 
 def _doubts(data: PopulationData, fitted: Problem) -> list[str]:
-    scaling, doubts = fitted.study.scaling, []
+    scaling = fitted.study.scaling
     start = common_start(scaling, fitted.program.layout.grid_options)
-    if data.observations.time.min(initial=np.inf) < start - 0.05 * scaling.span * scaling.time_unit:
-        doubts.append(
-            f"New samples precede time {start:g}, where the fitted paths begin. Those subjects "
-            "start earlier, under the same law of initial states: check that the clocks agree."
-        )
-    for column in fitted.study.description.columns:
-        if column.used and column.levels is not None:
-            values = {**data.attributes, **data.covariates}[column.name]
-            if values.dtype.kind != "f" and (unseen := set(values) - set(column.levels)):
-                doubts.append(
-                    f"The fit never saw {column.name} = {min(unseen)}, so it has no effect."
-                )
-    return doubts
-
-
-def adapt(fit: SomeFit, data: PopulationData | Source) -> SomeFit:
-    fitted, basis = fit.posterior.problem, fit.basis or fit.data
-    data = conform(data if isinstance(data, PopulationData) else read_data(data, like=basis), basis)
-    study = make_study(data, basis, fitted.study.scaling).under(
-        fitted.study.description.formulation
+    early = start - 0.05 * scaling.span * scaling.time_unit
+    text = (
+        f"New samples precede time {start:g}, where the fitted paths begin. Those subjects "
+        "start earlier, under the same law of initial states: check that the clocks agree."
     )
+    return [text] * bool(data.observations.time.min(initial=np.inf) < early)
+
+
+@models_unchanged()
+def adapt(fit: SomeFit, data: PopulationData | Source) -> SomeFit:
+    basis = fit.basis or fit.data
+    data = conform(data if isinstance(data, PopulationData) else read_data(data, like=basis), basis)
     with working():
-        posterior, converged = fit.posterior.adapt(set_up(fit.model, data, study, fitted=basis))
-    warnings = [*data.warnings, *_doubts(data, fitted)]
+        posterior, converged = _adapted(fit.posterior, data)
+    warnings = [*data.warnings, *_doubts(data, fit.posterior.problem)]
     if not fit.converged:
         warnings.append("The population that these subjects were adapted to had not converged.")
     if not converged:
@@ -87,4 +107,5 @@ def adapt(fit: SomeFit, data: PopulationData | Source) -> SomeFit:
         log_marginal=np.nan,
         log_likelihood=np.nan,
         tested=None,
+        stored=(),
     )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -65,7 +66,7 @@ def _correlations(site: Site, draws: dict[str, NDArray]) -> dict[str, NDArray]:
     matrix, names = draws.get(site.name.removesuffix("effect") + "correlation"), site.labels or ()
     if matrix is None:
         return {}
-    pairs = zip(*np.triu_indices(len(names), 1), strict=True)
+    pairs = combinations([k for k, sd in enumerate(site.fixed_sds) if sd != 0], 2)
     return {f"corr({names[i]}, {names[j]})": matrix[:, i, j] for i, j in pairs}
 
 
@@ -114,8 +115,9 @@ def parameter_table(fit: Fitted) -> pd.DataFrame:
     units = split(layout.local, best_local(posterior)) if effects else {}
     for site in effects:
         scope = site.name[: site.name.rfind("/") + 1]
+        fixed = dict(zip(site.labels or (), site.fixed_sds, strict=False))
         for label, shrinkage in _shrinkage(site, draws, units[site.name]).items():
             name = scope + label
-            sd = table["estimate"].get(f"{name}.sd", np.nan)
-            table.loc[name, _COLUMNS[3:]] = sd, shrinkage
+            sd = table["estimate"].get(f"{name}.sd", fixed.get(label))
+            table.loc[name, _COLUMNS[3:]] = np.array([sd, None if sd == 0 else shrinkage], float)
     return table

@@ -22,8 +22,9 @@ from ..infer.engine.problem import Problem
 from ..infer.engine.program import Program, Run
 from ..infer.engine.signature import signed
 from ..numerics.system import Context
+from .covariates import Values, extrapolations
 from .prediction import doubted
-from .stand_ins import Values, extrapolations, one_set, typical_local, typical_subject, with_values
+from .stand_ins import one_set, typical_local, typical_subject, with_values
 
 Label = str | int
 Points: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from ..data.population import DataError, Doses, PopulationData, take
@@ -35,7 +36,7 @@ class Plans(NamedTuple):
     row: NDArray
 
 
-def _stacked(first: Any, second: Any) -> Any:
+def stacked(first: Any, second: Any) -> Any:
     return type(first)(*map(np.concatenate, zip(first, second, strict=True)))
 
 
@@ -47,7 +48,10 @@ def lacking(data: PopulationData, occasion: int | None) -> NDArray:
     """Whether each subject lacks this occasion, from 1. Some subject must have it."""
     counts = last_occasions(data) + 1
     if occasion is not None and occasion not in range(1, counts.max() + 1):
-        raise DataError(f"There is no occasion {occasion!r}: they run from 1 to {counts.max()}.")
+        raise DataError(
+            f"There is no occasion {occasion!r}: they run from 1 to {counts.max()}. "
+            'For one that is yet to come, pass occasion="new".'
+        )
     return counts < (occasion or 1)
 
 
@@ -86,7 +90,7 @@ def reschedule(
     doses = take(doses, (doses.amount > 0) | (doses.rate != 0))
     last = max(old.order.max(initial=0), seen.order.max(initial=0))
     added = doses._replace(occasion=occasion[doses.subject], order=last + 1 + doses.order)
-    joined, changes = _stacked(take(old, ~replaced), added), _stacked(take(old, replaced), added)
+    joined, changes = stacked(take(old, ~replaced), added), stacked(take(old, replaced), added)
     changes = take(changes, np.lexsort(changes[3::-1]))
     moment, order = np.full((2, data.num_subjects), np.inf)
     subjects, first = np.unique(changes.subject, return_index=True)
@@ -133,6 +137,23 @@ def _needed(nodes: NDArray) -> NDArray:
     return (nodes["target"] >= 0) | (nodes["first"] & (nodes["segment"] == 0))
 
 
+def _own_inputs(data: PopulationData, targets: Targets, rows: NDArray) -> NDArray:
+    """The inputs' row for each target. One that changes at a time asked for applies to it, as it
+    would to a sample on that row; unless a sample at that time is listed before the change.
+    """
+    if not data.input_names:
+        return rows
+    keys = ["subject", "occasion", "time"]
+    changes, seen, asked = (
+        pd.DataFrame(dict(zip([*keys, "order"], each[:4], strict=True)))
+        for each in (data.inputs, data.observations, targets)
+    )
+    first = changes.join(seen.groupby(keys)["order"].min().rename("sample"), on=keys)
+    first = first[~(first["order"] > first["sample"])].reset_index(names="row")
+    own = asked.join(first.groupby(keys)["row"].max(), on=keys)["row"]
+    return np.where(own.notna() & (targets.order == _BEFORE_DOSES), own, rows).astype(rows.dtype)
+
+
 def make_plans(problem: Problem, data: PopulationData, targets: Targets, free: NDArray) -> Plans:
     scaling, options, count = (
         problem.study.scaling,
@@ -160,7 +181,8 @@ def make_plans(problem: Problem, data: PopulationData, targets: Targets, free: N
     nodes = table.carry_inputs(table.in_order([backward, nodes]))
     row = np.full(count, -1)
     row[nodes["target"][nodes["target"] >= 0]] = np.flatnonzero(nodes["target"] >= 0)
-    return Plans(nodes, asked["segment"], asked["time"] + asked["back"], asked["input_row"], row)
+    inputs = _own_inputs(data, targets, asked["input_row"])
+    return Plans(nodes, asked["segment"], asked["time"] + asked["back"], inputs, row)
 
 
 def nodes_through(problem: Problem, data: PopulationData, targets: Targets) -> NDArray:
@@ -174,7 +196,7 @@ def nodes_through(problem: Problem, data: PopulationData, targets: Targets) -> N
     begun = table.standardise(targets.time, scaling) >= starts["time"][targets.subject]
     none = np.zeros(begun.sum())
     more = (*(column[begun] for column in targets), none.astype(int), none, none, none)
-    both = _stacked(seen, more)
+    both = stacked(seen, more)
     nodes = table.fitting_grid(replace(data, observations=both), scaling, options)
     nodes["cell"][nodes["cell"] >= len(seen.time)] = -1
     return nodes

@@ -14,10 +14,11 @@ from ..data.schedule import Schedule
 from ..infer.engine.posterior import Posterior, Random
 from ..infer.engine.problem import Problem
 from . import guard
+from .covariates import extrapolations
 from .intervals import Band, band_of_outputs, level_shares, levels_of, state_band
 from .plans import at_times, lacking
 from .projection import Projected, gather, project
-from .stand_ins import doses_for, extrapolations, one_set, stand_ins, typical_local, typical_subject
+from .stand_ins import doses_for, new_doses, one_set, stand_ins, typical_local, typical_subject
 
 DRAWS = 256
 
@@ -107,14 +108,14 @@ def population_draws(
     problem, varied = posterior.problem, scenario.between_subjects
     values = one_set(problem, scenario.covariates, scenario.doses)
     row, subject = typical_subject(problem, scenario.among)
-    design = stand_ins(posterior, row, values, subject)
+    design = stand_ins(posterior, row, values, subject, dosed=scenario.doses is None)
     drawn = project(
         design,
         at_times(design.problem.data, times, 1),
         random,
         summarise,
         who="new" if varied else "typical",
-        doses=doses_for(design.problem, scenario.doses, imagined=True),
+        doses=new_doses(problem, design.problem, scenario.doses, by_id=False),
         local=None if varied else typical_local(posterior),
     )
     return gather(drawn), extrapolations(problem, values)

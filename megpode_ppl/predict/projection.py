@@ -19,7 +19,7 @@ from ..infer.engine.draws import in_blocks, over_draws
 from ..infer.engine.executables.staging import models_unchanged
 from ..infer.engine.posterior import Individuals, Population, Posterior, Random
 from ..infer.engine.problem import Problem
-from ..infer.engine.program import Program, Run
+from ..infer.engine.program import Program, Run, split
 from ..infer.engine.runtime import each
 from ..infer.engine.signature import signed
 from ..infer.engine.values import Noiseless
@@ -127,7 +127,15 @@ def unit_effects(posterior: Posterior, chunk: Chunk, random: Random, who: Who) -
     if who == "fitted":
         return posterior.effects(chunk, random)
     source, sd = random if who == "new" else Noiseless(random.count), posterior.local_sd
-    return sd * source.each("new", sd.shape, posterior.problem, chunk)
+    units = sd * source.each("new", sd.shape, posterior.problem, chunk)
+    sites = split(posterior.problem.program.layout.local, units)
+    for column, labels in getattr(posterior, "new_groups", {}).items():
+        for name in (name for name in sites if name.endswith(f".{column}_unseen")):
+            # Subjects of one new group share its effect, which is uncertain even for a typical one.
+            for row, label in enumerate(labels[chunk.subjects]):
+                if label:
+                    sites[name][row] = random.normal(name, (1,), label)
+    return units
 
 
 def _padded(values: NDArray, size: int) -> NDArray:

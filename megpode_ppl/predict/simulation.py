@@ -6,41 +6,48 @@ import jax
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from ..data.cohort import Cohort, Covariates
-from ..data.names import listing
 from ..data.population import DataError, Doses
-from ..data.schedule import Schedule
+from ..data.schedule import Schedule, is_per
+from ..design.study import own_name
 from ..infer.engine.draws import BLOCK
 from ..infer.engine.posterior import Posterior, Random
 from ..infer.engine.problem import Problem
 from ..infer.joint.posterior import JointPosterior
+from .covariates import extrapolations, shareable
 from .individual import received
 from .plans import at_times
 from .prediction import doubted
 from .projection import Projected, carry_out, gather, prepare
-from .stand_ins import cohort_of, doses_for, extrapolations, stand_ins, used_covariates
+from .stand_ins import cohort_of, new_doses, stand_ins
 
 _TEMPLATES = 32
 MOST_SIMULATED = 50_000_000
 
 
 class Simulation(NamedTuple):
-    """Each subject of the `design` yields a new one for each draw; or if `listed`, just one."""
+    """Each subject of the `design` yields a new one for each draw, or only for its `own_draw`.
+
+    The result gives the `columns` of each.
+    """
 
     design: Any
     random: Random
     labels: tuple[str, ...]
     templates: NDArray
     doses: Doses | None
-    listed: bool
+    own_draw: NDArray | None
+    columns: list[str]
     doubts: list[str]
 
     def kept(self, subject: NDArray, drawn: Any) -> Any:
         """Of arrays by (row, draw), whose rows belong to these subjects of the design."""
-        if not self.listed:
+        if self.own_draw is None:
             return drawn
-        own = np.arange(len(subject)), subject % self.random.count
+        own = np.arange(len(subject)), self.own_draw[subject]
         return jax.tree.map(lambda part: part[own][:, None], drawn)
 
     def by_subject(self, values: NDArray) -> NDArray:
@@ -56,23 +63,22 @@ class Simulation(NamedTuple):
             template=("subject", np.resize(self.templates, count)),
             parameters=(("subject", "parameter"), table.T),
         ).assign_coords(subject=list(self.labels), parameter=np.array(list(values), str))
-        free = (name for name in data.attributes if name not in {*result.variables, *result.dims})
+        free = (name for name in self.columns if name not in {*result.variables, *result.dims})
         return result.assign_coords(
             {name: ("subject", np.resize(data.attributes[name], count)) for name in free}
         )
 
 
-def _borrowed(problem: Problem, cohort: Cohort) -> list[str]:
-    """A table that lacks a covariate and has a column that the study does not may be misspelt."""
-    described = problem.study.description
-    known = {*described.inputs, *(each.name for each in (*described.columns, *described.groups))}
-    strange = [name for name in cohort.values if name not in known]
-    lacking = [name for name in used_covariates(problem) if name not in cohort.values and strange]
-    text = (
-        f"The covariates lack {listing(lacking)}, which each subject takes from its template. "
-        f"The study has no {listing(strange)}."
-    )
-    return [text] * bool(lacking)
+def _own_draws(problem: Problem, cohort: Cohort, count: int) -> NDArray | None:
+    """Subjects of one group must be in one draw, to have one value of its effect."""
+    named = [g.name for g in problem.study.description.groups if g.name in cohort.values]
+    if not named:
+        return np.arange(count) % BLOCK if cohort.rows else None
+    codes = [np.unique(np.resize(cohort.values[n], count), return_inverse=True)[1] for n in named]
+    # With several grouping columns, groups that have a subject in common are in one draw too.
+    firsts = np.concatenate([np.unique(own, return_index=True)[1][own] for own in codes])
+    links = (np.ones(len(firsts)), (np.resize(np.arange(count), len(firsts)), firsts))
+    return connected_components(coo_array(links, shape=(count, count)), directed=False)[1] % BLOCK
 
 
 def new_subjects(
@@ -95,25 +101,28 @@ def new_subjects(
         )
     labels = cohort.labels or tuple(f"sim{n + 1}" for n in range(count))
     order = Random(seed, 1).stream("templates").permutation(np.argsort(problem.data.subjects))
-    if cohort.rows:
+    own_draw, recorded = _own_draws(problem, cohort, count), doses is None
+    if own_draw is not None:
         # Each value of a kernel's hyperparameters would cost a block of draws for every subject.
         held = isinstance(posterior, JointPosterior) and problem.program.layout.flexible
         rows, draws = np.resize(order, count), BLOCK
         source = posterior.at_best if held else posterior
-        design = stand_ins(source, rows, cohort.values, labels=labels)
+        design = stand_ins(source, rows, cohort.values, labels=labels, dosed=recorded)
     else:
         rows = order[: min(count, max(_TEMPLATES, count // 8))]
-        design, draws = stand_ins(posterior, rows, cohort.values), -(-count // len(rows))
-    schedule = doses_for(design.problem, doses, imagined=not cohort.labels)
+        design = stand_ins(posterior, rows, cohort.values, dosed=recorded)
+        draws = -(-count // len(rows))
+    schedule = new_doses(problem, design.problem, doses, by_id=bool(cohort.labels))
     if cohort.rows and schedule is not None:
         for row in np.setdiff1d(np.arange(count), schedule.subject)[:1]:
             raise DataError(
                 f"The schedule has no row for subject {labels[row]!r}. For no drug, give amt 0."
             )
     templates = np.array(problem.data.subjects)[rows]
-    doubts = extrapolations(problem, cohort.values) + _borrowed(problem, cohort)
-    random = Random(seed, draws, paired=False)
-    return Simulation(design, random, labels, templates, schedule, bool(cohort.rows), doubts)
+    doubts, random = extrapolations(problem, cohort.values), Random(seed, draws, paired=False)
+    per = own_name(is_per(doses) or "", design.problem.data.attributes)
+    columns = list(dict.fromkeys([*shareable(problem), *cohort.values, *filter(None, [per])]))
+    return Simulation(design, random, labels, templates, schedule, own_draw, columns, doubts)
 
 
 def measure(drawn: Projected, problem: Problem, times: int, rng: np.random.Generator) -> NDArray:

@@ -1,6 +1,6 @@
 """Subjects who were never fitted: each has a fitted one's records, and covariates as asked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,27 +9,24 @@ from numpy.typing import NDArray
 
 from ..data import names
 from ..data.cohort import Cohort, Covariates, read_cohort
-from ..data.population import DataError, Doses, copies
+from ..data.names import listing
+from ..data.population import DataError, Doses, copies, take
 from ..data.schedule import Schedule, is_per, schedule_for
+from ..data.vocabulary import LIKELY, USUAL
 from ..design.covariates import encode, raw_features
 from ..design.grid import fitting_grid
 from ..design.study import Subjects
 from ..infer.engine.posterior import Posterior
 from ..infer.engine.problem import Problem
-from ..infer.engine.values import best_local, columns_read
+from ..infer.engine.values import best_local
+from .covariates import Values, check_values, used_covariates
 
-Values = Mapping[str, NDArray]
-# A number is an extrapolation beyond the subjects at hand, and this many sds from the fitted mean.
-_FAR = 3.0
 # A number with more distinct values than this is cut into thirds.
 _FEW = 6
-
-
-def used_covariates(problem: Problem) -> list[str]:
-    """The subject-level columns that change a prediction."""
-    kernel = any(site.kind == "covariate" for site in problem.program.layout.shared)
-    read, columns = columns_read(problem), problem.study.description.columns
-    return [c.name for c in columns if c.name in read or (c.used and kernel)]
+_DOSING = frozenset().union(
+    *(USUAL[role] for role in (names.AMOUNT, names.COMPARTMENT, *names.DOSING_ROLES)),
+    LIKELY[names.AMOUNT],
+)
 
 
 def cohort_of(
@@ -45,12 +42,27 @@ def cohort_of(
     used = [*used_covariates(problem), *described.inputs, *(g.name for g in described.groups)]
     per = names.key(is_per(doses) or "")
     idle = [name for name in cohort.values if name not in used and names.key(name) != per]
+    for name in (name for name in idle if problem.data.routes and names.key(name) in _DOSING):
+        raise DataError(
+            f"The covariates have the column {name!r}, which would not change the doses. Give "
+            "those in doses=, with an id column if they differ by subject, or as in "
+            f"{{'time': 0, 'amt': 1, 'per': {name!r}}}."
+        )
     if idle and (not cohort.rows or (len(idle) == len(cohort.values) and not cohort.labels)):
         raise DataError(
             f"The model does not use {idle[0]!r}, so that would change nothing. It uses: "
             f"{', '.join(used) or 'no covariates'}. With no equations, read the table with "
             f"covariates=[{idle[0]!r}], or categorical= for a code, and fit again."
         )
+    strange = [name for name in idle if name not in kinds]
+    if strange and (
+        lacking := [name for name in used_covariates(problem) if name not in cohort.values]
+    ):
+        raise DataError(
+            f"The covariates lack {listing(lacking)}, and the study has no {listing(strange)}. "
+            "Correct the name, or give every covariate that the model uses."
+        )
+    check_values(problem, cohort.values)
     return cohort
 
 
@@ -62,25 +74,6 @@ def one_set(problem: Problem, covariates: Covariates | None, doses: Schedule | N
             'than one. Give single values, as in {"WT": 70}.'
         )
     return cohort.values
-
-
-def extrapolations(problem: Problem, values: Values) -> list[str]:
-    study, doubts = problem.study, []
-    for name in used_covariates(problem) if values else ():
-        if name in values and study.column(name).levels is None:
-            given, seen, (mean, sd) = (
-                values[name],
-                study.subjects.columns[name],
-                study.centres[name],
-            )
-            beyond = (given < seen.min()) | (given > seen.max())
-            beyond &= np.abs(given - mean) > _FAR * sd
-            if beyond.any():
-                doubts.append(
-                    f"{name} = {given[beyond][0]:.4g} is far from the fitted subjects', whose mean "
-                    f"is {mean:.4g}. The prediction rests on the model's form, and not on data."
-                )
-    return doubts
 
 
 def with_values(problem: Problem, subjects: Subjects, values: Values) -> Subjects:
@@ -129,10 +122,14 @@ def typical_local(posterior: Posterior) -> NDArray | None:
 
 @dataclass(frozen=True)
 class _Design:
-    """A posterior's population, over the records of some other subjects who have no fit."""
+    """A posterior's population, over the records of some other subjects who have no fit.
+
+    `new_groups` has, by grouping column, each one's label if that was not fitted, and otherwise "".
+    """
 
     source: Posterior
     problem: Problem
+    new_groups: dict[str, NDArray]
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.source, name)
@@ -144,8 +141,13 @@ def stand_ins(
     values: Values,
     subjects: Subjects | None = None,
     labels: Sequence[str] = (),
+    *,
+    dosed: bool = True,
 ) -> Any:
-    """A posterior over copies of these subjects, with `values` in the place of their own."""
+    """A posterior over copies of these subjects, with `values` in the place of their own.
+
+    Unless they are `dosed` as those were, they have no doses.
+    """
     problem, count = posterior.problem, len(rows)
     data = copies(problem.data, rows, labels or [problem.data.subjects[row] for row in rows])
     study = problem.study.take(rows)
@@ -158,11 +160,29 @@ def stand_ins(
     data = replace(
         data,
         inputs=data.inputs._replace(value=inputs),
+        doses=data.doses if dosed else take(data.doses, slice(0)),
         covariates={},
         attributes={**data.attributes, **data.covariates, **given, **numbers},
     )
     nodes = fitting_grid(data, study.scaling, problem.program.layout.grid_options)
-    return _Design(posterior, replace(problem, data=data, study=study, grid=nodes))
+    new = {n: np.where(k < 0, given[n], "") for n, k in study.subjects.groups.items() if n in given}
+    return _Design(posterior, replace(problem, data=data, study=study, grid=nodes), new)
+
+
+def new_doses(
+    fitted: Problem, design: Problem, doses: Schedule | None, *, by_id: bool
+) -> Doses | None:
+    """A schedule for subjects who were never fitted, and so get no dose but these."""
+    schedule = doses_for(design, doses, imagined=not by_id)
+    if schedule is not None and not (schedule.amount.any() or schedule.rate.any()):
+        begins = schedule.time.min()
+        if begins > fitted.data.doses.time.min(initial=np.inf):
+            raise DataError(
+                f"The schedule only stops the doses at time {begins:g}, but a new subject has no "
+                "doses other than the schedule's. List those that it should get, or for no drug "
+                f"give amt 0 at time {fitted.data.doses.time.min():g}."
+            )
+    return schedule
 
 
 def doses_for(problem: Problem, doses: Schedule | None, *, imagined: bool = False) -> Doses | None:

@@ -126,7 +126,7 @@ def random_effects(
     listed = [occasions] if isinstance(occasions, str) else occasions
     varying = dict.fromkeys(names * listed if isinstance(listed, bool) else listed)
     _check_names(names, kind=kind, sd=sd, covariates=covariates, groups=groups, occasions=varying)
-    links, centres, sds, changes = [], [], [], {}
+    links, centres, sds, fixed, changes = [], [], [], [], {}
     for each, prior in priors.items():
         own_kind = kind if isinstance(kind, str) else kind.get(each, "lognormal")
         links.append(_link(each, own_kind))
@@ -139,15 +139,16 @@ def random_effects(
         centres.append(links[-1].forward(typical) + shift)
         setting = sd.get(each) if isinstance(sd, Mapping) else sd
         sds.append(hyperparameter(f"{each}.sd", setting, 0.2 * size, 1.5, start=0.3 * size))
+        number = isinstance(setting, int | float | np.number | np.ndarray)
+        fixed.append(float(np.ravel(setting)[0]) if number else None)  # type: ignore[arg-type]
     root = jnp.eye(len(names))
     if correlated and len(names) > 1:
         prior, hint = dist.LKJCholesky(len(names), 1.5), Hint("reported", summary=(root, root, 1.0))
         root = numpyro.sample(f"{name}.cholesky", prior, infer={NOTE: hint})
         numpyro.deterministic(f"{name}.correlation", root @ root.T)
     root = jnp.stack(sds)[:, None] * root
-    note = Effect(
-        "parameter", True, lambda unit: unit @ root.T, min(k.trust_radius for k in links), names
-    )
+    radius = min(link.trust_radius for link in links)
+    note = Effect("parameter", True, lambda z: z @ root.T, radius, names, fixed_sds=tuple(fixed))
     departures = effect(f"{name}.effect", (study.num_subjects, len(names)), note)
     values = {}
     for each, link, centre, departure in zip(names, links, centres, departures.T, strict=True):

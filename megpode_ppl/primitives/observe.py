@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from ..data.population import DataError, PopulationData
+from ..design.grid import common_start
 from ..design.node_table import doses_move
 from ..design.padding import grid_study
 from ..design.study import Data, Study
@@ -24,9 +25,9 @@ from ..numerics.system import Coefficients, Context, Outcome, System
 from .distribution import KalmanMarginal
 from .functions import Bound, Parameters, as_vector, bind
 from .learned.corrections import corrected
-from .likelihoods import Errors, Likelihood, per_output
+from .likelihoods import Errors, Event, Likelihood, per_output
 from .likelihoods.errors import Declared, Measuring, OutputScale
-from .likelihoods.support import check_support
+from .likelihoods.support import check_events, check_support
 from .path import Path
 from .routes import bind_routes
 from .sites import ModelError
@@ -117,6 +118,7 @@ def assemble(
         steady=described.steady,
         wraps=moving and described.steady,
         superposed=described.superposed,
+        continued=path.grid_options.continued and described.steady,
         censored=study.description.censored,
         declared=partial(standard_mean, field.declared) if field and field.declared else None,
     )
@@ -163,12 +165,18 @@ def observe(
         raise ModelError(f"{name!r} observes a path that obeys no field. Call collocation first.")
     study, errors = path.study, per_output(error, path.study.outputs)
     declared = _declare(name, errors, study, params)
+    events = [each for each in errors if isinstance(each, Event)]
+    if events and study.description.formulation.continued:
+        path = replace(path, grid_options=path.grid_options._replace(continued=True))
+    if path.slack is not None and any(each.entry == "first_row" for each in events):
+        raise ModelError('entry="first_row" needs normalised collocation: leave normalize unset.')
     path, measure = corrected(path, _output(name, output, params, path))
     system, coefficients = assemble(path := replace(path, output=measure), measure, declared)
     gridded = study.gridded
     if isinstance(data, PopulationData):
         laws = [each.law for each in system.noises]
         check_support(laws, [each.needs_positive for each in errors], data)
+        check_events(laws, data, common_start(study.scaling, path.grid_options))
         gridded = grid_study(data, study.scaling, path.grid_options)
     shocks = None
     if gridded is not None and (study.description.explicit or not marginalize):

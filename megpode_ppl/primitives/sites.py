@@ -41,7 +41,8 @@ class Effect:
     Inference that moves the scales inside `unwhiten` must hold that effect still, not z, so it may
     set `value` to the one that it wants. `trust_radius` bounds one move of a nonlinear effect.
     `scaled_by` cuts z into runs of given lengths, each with the site, if any, whose entries are the
-    sds of its equal parts. The shared weights of a learned `function` hold it.
+    sds of its equal parts. The shared weights of a learned `function` hold it. `fixed_sds` has,
+    by label, any sd that was given as a number.
     """
 
     role: Role
@@ -52,6 +53,7 @@ class Effect:
     scaled_by: tuple[tuple[str | None, int], ...] = ()
     value: Array | None = None
     function: Any = None
+    fixed_sds: tuple[float | None, ...] = ()
 
 
 def hyperparameter(

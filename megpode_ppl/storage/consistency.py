@@ -101,8 +101,8 @@ def check_grid(nodes: NDArray, data: PopulationData) -> None:
     )
     adding = nodes[nodes["source"] >= 0]
     cycles = set(nodes[nodes["first"]][["subject", "segment"]].tolist())
-    for subject, source in adding[["subject", "source"]].tolist():
-        _require({(subject, source), (subject, source + 1)} <= cycles, "nodes.source")
+    for subject, source, epoch in adding[["subject", "source", "epoch"]].tolist():
+        _require({(subject, source), (subject, source + (epoch == 0))} <= cycles, "nodes.source")
     counts = {
         "cell": len(data.observations.time),
         "route": len(data.routes),

@@ -19,6 +19,7 @@ from ..infer.engine.program import Layout, Move, Point, Program, Run, alone, siz
 from ..infer.engine.signature import signed
 from ..infer.engine.values import fingerprint
 from ..numerics.likelihood import Law, Measured, Scatter
+from ..numerics.likelihood.events import Hazard
 from ..numerics.likelihood.law import Stage
 from ..numerics.system import Context, Outcome
 
@@ -36,7 +37,8 @@ class Probes(NamedTuple):
 def _named(law: Law) -> str:
     if isinstance(law, Scatter):
         return f"log {bool(law.log)}, df {float(law.df):g}"
-    return f"{law.kind} from {law.support.low:g} to {law.support.high}"
+    delayed = ", delayed" * (isinstance(law, Hazard) and law.delayed)
+    return f"{law.kind} from {law.support.low:g} to {law.support.high}{delayed}"
 
 
 def outline(layout: Layout) -> dict[str, list]:

@@ -65,7 +65,8 @@ UNCERTAINTY: Any = Uncertainty._make((HYPER_ROOT, "components.hypers", _COMPONEN
 _STATISTICS = "diverging energy n_steps acceptance_rate step_size"
 _COLUMNS = (
     "subject occasion segment time order first closes action route amount duration interval at_end "
-    "stretches added period turn source given_time given_row input_row anchor target back cell"
+    "stretches added period turn source epoch given_time given_row input_row anchor target back "
+    "cell"
 )
 # By the name in the code, which so far is the key's own.
 STATISTICS = {name: f"statistics.{name}" for name in _STATISTICS.split()}

@@ -18,6 +18,7 @@ import numpy as np
 import xarray as xr
 
 from ..data.population import DataError
+from ..data.request import Names
 from ..diagnostics.export import groups
 from ..files import check_writable, replacing
 from ..infer.engine.executables.staging import models_unchanged
@@ -28,7 +29,7 @@ from ..version import __version__
 from . import format1
 from .packing import Arrays, pack, unpack
 
-FORMAT = 2
+FORMAT = 3
 GROUP = "megpode"
 _SAVED_DRAWS = 400
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -57,10 +58,11 @@ def _own_group(header: dict, arrays: Arrays) -> xr.Dataset:
     return xr.Dataset(variables, attrs={"format": FORMAT, "written_by": __version__})
 
 
-def save(fit: Fitted, path: str | os.PathLike) -> None:
+def save(fit: Fitted, path: str | os.PathLike, keep: Names = None) -> None:
     check_writable(path)
     with working(), models_unchanged():
-        tree = xr.DataTree.from_dict({**groups(fit, _SAVED_DRAWS), GROUP: _own_group(*pack(fit))})
+        own = _own_group(*pack(fit, keep))
+        tree = xr.DataTree.from_dict({**groups(fit, _SAVED_DRAWS), GROUP: own})
     # HDF5 can crash the process on a full disk, so it writes to memory and Python to the file.
     buffer = io.BytesIO()
     tree.to_netcdf(buffer, engine="h5netcdf")

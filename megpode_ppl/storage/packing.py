@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 from ..auto.backtest import COLUMNS, as_table
 from ..auto.description import Chosen
 from ..data.population import PopulationData
+from ..data.request import Names
 from ..data.transfer import pack_data, unpack_data
 from ..design import grid as table
 from ..design.formulation import MARKOV, PAPER
+from ..design.reference import Reference, reference_of
 from ..design.study import make_study
 from ..infer.engine.posterior import Posterior
 from ..infer.engine.problem import Problem, set_up
@@ -25,7 +27,7 @@ from ..infer.nuts.posterior import SampledPosterior
 from ..primitives.learned.corrections import Corrected
 from ..primitives.sites import ModelError
 from ..version import __version__
-from . import consistency, identity, keys, options
+from . import consistency, identity, keys, options, studies
 
 Arrays = dict[str, NDArray]
 Record = TypeVar("Record")
@@ -82,8 +84,9 @@ def _declared(model: Callable) -> Callable:
     return model.model if isinstance(model, Corrected) else model
 
 
-def pack(fit: Fitted) -> tuple[dict, Arrays]:
-    problem, declared = fit.posterior.problem, _declared(fit.model)
+def pack(fit: Fitted, keep: Names = None) -> tuple[dict, Arrays]:
+    problem = fit.posterior.problem
+    declared = _declared(problem.program.unchanged())
     try:
         model = options.encode(fit.model)
     except options.NotPlain:
@@ -97,6 +100,7 @@ def pack(fit: Fitted) -> tuple[dict, Arrays]:
         "converged": bool(fit.converged),
         "interaction": problem.interaction,
         "slack": problem.study.description.formulation.slack,
+        "continued": problem.study.description.formulation.continued,
         "seed": fit.seed,
         "notes": fit.notes,
         "warnings": fit.warnings,
@@ -114,7 +118,10 @@ def pack(fit: Fitted) -> tuple[dict, Arrays]:
     arrays[keys.SUBJECT_PROBES] = identity.probe_subjects(problem, fit.posterior.linearisation)
     if fit.tested is not None:
         arrays[keys.BACKTEST] = fit.tested[list(COLUMNS)].to_numpy(float)
-    for name, data in (("data", fit.data), ("basis", fit.basis)):
+    own, basis, reference = studies.to_save(fit, keep)
+    if basis is not None:
+        header["population"] = studies.encode_reference(reference)
+    for name, data in (("data", own), ("basis", basis)):
         if data is not None:
             header[name], tables = pack_data(data)
             arrays |= _stored(keys.tables(name), tables)
@@ -152,17 +159,18 @@ def _refuse(difference: str | None, header: dict, given: Callable | None) -> Non
 
 
 def _unpack_problem(
-    header: dict, arrays: Arrays, model: Callable, data: PopulationData, basis: PopulationData
+    header: dict, arrays: Arrays, model: Callable, data: PopulationData, reference: Reference
 ) -> Problem:
     scaling = _filled(keys.SCALING, arrays)
     consistency.check_scaling(scaling, data)
     form = PAPER if header["method"] == "mean_field" else MARKOV
     form = form._replace(slack=float(header.get("slack", MARKOV.slack)))
-    study = make_study(data, basis, scaling).under(form)
+    form = form._replace(continued=header.get("continued") is True)
+    study = make_study(data, reference, scaling).under(form)
     columns = {name: arrays[key] for name, key in keys.GRID.items() if key in arrays}
     nodes = table.blank(len(columns["time"]), len(data.outputs), **columns)
     consistency.check_grid(nodes, data)
-    problem = set_up(model, data, study, nodes, basis)
+    problem = set_up(model, data, study, nodes, reference)
     return replace(problem, interaction=header.get("interaction") is True)
 
 
@@ -170,7 +178,12 @@ def unpack(header: dict, arrays: Arrays, model: Callable | None) -> Fitted:
     consistency.check_header(header, arrays)
     data = _unpack_data("data", header, arrays)
     basis = _unpack_data("basis", header, arrays) if "basis" in header else None
-    problem = _unpack_problem(header, arrays, _model(header, model), data, basis or data)
+    if basis is not None and "population" in header:
+        reference = studies.decode_reference(header["population"])
+        basis = studies.with_kinds(basis, reference)
+    else:
+        reference = reference_of(basis or data)
+    problem = _unpack_problem(header, arrays, _model(header, model), data, reference)
     layout = problem.program.layout
     _refuse(identity.outline_difference(identity.outline(layout), header["outline"]), header, model)
     consistency.check_posterior(arrays, layout, data.num_subjects)
@@ -193,4 +206,5 @@ def unpack(header: dict, arrays: Arrays, model: Callable | None) -> Fitted:
         basis=basis,
         tested=None if tested is None else as_table(tested, data.outputs),
         log_likelihood=float(arrays.get(keys.LOG_LIKELIHOOD, np.nan)),
+        stored=tuple(data.attributes),
     )

@@ -1,7 +1,12 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from megpode_ppl.auto.contest import SUSPICIOUS, signs_of_misfit
+import megpode_ppl as mp
+from megpode_ppl.auto import starts
+from megpode_ppl.auto.contest import SUSPICIOUS, Contest, signs_of_misfit
+from megpode_ppl.infer.joint.method import Joint
 
 
 def signs(size, growth=0.0, df=1e6):
@@ -24,3 +29,28 @@ def test_few_or_equal_values_give_no_sign():
     assert signs(8, growth=9.0) == (0, 0)
     assert signs_of_misfit(np.ones(50), np.arange(50.0)) == (0, 0)
     assert signs_of_misfit(np.zeros(0), np.zeros(0)) == (0, 0)
+
+
+def test_a_candidate_that_fails_stays_on_the_record():
+    def run(model, needed):
+        raise mp.FitError("no finite fit")
+
+    contest = Contest(mp.theophylline(), run, None)
+    with pytest.raises(mp.FitError):
+        contest.enter(mp.DefaultModel())
+    ((name, evidence),) = contest.record()
+    assert name.startswith("GP field") and np.isnan(evidence)
+
+
+def test_a_brief_start_that_wins_is_carried_to_its_end(monkeypatch):
+    monkeypatch.setattr(starts, "is_sparse", lambda problem: True)
+
+    def attempt(method, steps):
+        state, usual = SimpleNamespace(ended=False), method == Joint()
+        losses = [100.0 if usual else 1.0] * steps
+        progress = SimpleNamespace(problem=None)
+        return SimpleNamespace(
+            losses=losses, converged=False, state=state, method=method, progress=progress
+        )
+
+    assert starts.best_of_starts(attempt, lambda *given: given[2], Joint(), 80, None) == 80 - 16

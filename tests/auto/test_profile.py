@@ -61,3 +61,23 @@ def test_an_oscillation_is_resolved_and_noise_is_not():
     noise = np.random.default_rng(0).normal(5, 1, len(table))
     assert profile.is_resolved(mp.read_data(table))
     assert not profile.is_resolved(mp.read_data(table.assign(prey=noise)))
+
+
+@pytest.mark.parametrize(
+    ("name", "draw", "expected"),
+    [
+        ("y", lambda rng: rng.integers(0, 4, 200), mp.Ordinal(range(4))),
+        (
+            "y",
+            lambda rng: rng.binomial(7, 0.8, 200) * (rng.random(200) > 0.1),
+            mp.Ordinal(range(8)),
+        ),
+        ("pain_score", lambda rng: rng.poisson(2, 200).clip(max=6), mp.Ordinal(range(7))),
+        ("y", lambda rng: rng.poisson(2.5, 200), mp.NegativeBinomial()),
+        ("count", lambda rng: rng.poisson(0.7, 200), mp.NegativeBinomial()),
+    ],
+)
+def test_a_score_is_told_from_a_count(name, draw, expected):
+    rows = {"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)}
+    data = mp.read_data(pd.DataFrame(rows | {name: draw(np.random.default_rng(0))}))
+    assert profile.discrete(data, 0) == expected

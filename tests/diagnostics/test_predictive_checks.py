@@ -7,6 +7,7 @@ import pytest
 from diagnostics import straight_lines as truth
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.linalg import sqrtm
 
 import megpode_ppl as mp
 from megpode_ppl import diagnostics
@@ -49,7 +50,7 @@ def test_weighted_residuals_and_npde_whiten_by_the_marginal_covariance(lines):
 def test_cwres_whitens_by_the_marginal_covariance_at_the_estimates(lines):
     table, exact = diagnostics.predictions(lines), truth.exact(lines.data)
     errors = table["observed"].to_numpy().reshape(24, -1) - truth.design(truth.TIMES) @ exact.mean
-    root = np.linalg.cholesky(truth.marginal_covariance(truth.TIMES))
+    root = sqrtm(truth.marginal_covariance(truth.TIMES))
     assert_allclose(table["cwres"], np.linalg.solve(root, errors.T).T.ravel(), atol=1e-4)
     fitted = (exact.subjects @ truth.design(truth.TIMES).T).ravel()
     shrinkage = 1 - np.std(table["observed"] - fitted, ddof=1) / truth.NOISE

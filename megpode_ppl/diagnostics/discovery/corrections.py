@@ -52,14 +52,16 @@ def _evidence(fit: Fitted) -> tuple[float, float]:
 
     If none was made, that factor is the best rival's. The candidates are equally likely a priori.
     """
-    tried, own = dict(fit.candidates), label(fit.model, fit.data)
+    tried = {name: value for name, value in fit.candidates if not np.isnan(value)}
+    own = label(fit.model, fit.data)
     if UNCORRECTED in tried and len(tried) > 1:
         probability = np.exp(tried[own] - special.logsumexp(list(tried.values())))
         plain = tried.pop(UNCORRECTED)
         return tried.get(own, max(tried.values())) - plain, probability
     if fit.method == "mean_field" or fit.basis is not None or own == UNCORRECTED:
         return np.nan, np.nan
-    bare = Corrected(fit.model.model) if isinstance(fit.model, Corrected) else WithoutGPs(fit.model)
+    model = fit.posterior.problem.program.unchanged()
+    bare = Corrected(model.model) if isinstance(model, Corrected) else WithoutGPs(model)
     ours, plain = (
         evidence(each.posterior.problem, each.posterior.linearisation.point, each.log_marginal)
         for each in (fit, fit_plainly(bare, fit.data, fit.seed))

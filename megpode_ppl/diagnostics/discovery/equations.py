@@ -11,11 +11,12 @@ from ...auto.backbones import TrendModel
 from ...infer.engine.posterior import Random
 from ...infer.fitted import Fitted
 from ...primitives.sites import ModelError
+from .covariates import dependences
 from .functions import DRAWS, POINTS, function_draws, visited_arguments
 from .laws import Match, best_law
 from .selection import MOST_TERMS
 from .source import model_file
-from .survey import Survey, survey
+from .survey import PER_DOSE, Survey, survey
 from .terms import VARIES, Sum, Term, identifiers, monomials, shorten, times
 
 _NUMBERS = ["estimate", "lower", "upper", "probability"]
@@ -34,6 +35,7 @@ class Equations:
     A term's `probability` is that it is needed. `unexplained` is, by state, the share of the
     field's root mean square that the terms leave out. A state with no short equation has no terms,
     and `declined` then says why. `names` gives the variable that stands for each state and input.
+    The numbers are the typical subject's, and `covariates` says how each changes with those.
     """
 
     terms: pd.DataFrame
@@ -41,6 +43,7 @@ class Equations:
     unexplained: pd.Series
     names: dict[str, str]
     declined: str | None
+    covariates: pd.DataFrame
     _write: Callable[[], str] = field(repr=False)
 
     def source(self) -> str:
@@ -57,6 +60,7 @@ class Equations:
                 signed = " ".join(map(_signed, rows["estimate"], rows["term"])).removeprefix("+ ")
                 lines.append(f"d {self.names[str(state)]}/dt = {signed or 0}")
                 lines[-1] += f"    (leaves out {share:.1%} of the field)"
+        lines += [f"{row.number}: {row.effect}" for row in self.covariates.itertuples()]
         for table in (self.terms, self.laws):
             shown = table.to_string(index=False, float_format="{:.3g}".format)
             lines += ["", shown] if len(table) else []
@@ -117,10 +121,27 @@ def _term_rows(state: str, found: Sum, names: list[str]) -> list[tuple]:
 
 
 def _shortened(library: list[Term], seen: Survey, part: str) -> list[Sum]:
-    draws = (
-        np.moveaxis(getattr(each, part), -1, 0) for each in (seen.form, seen.typical, seen.new)
-    )
+    draws = (np.moveaxis(getattr(each, part), -1, 0) for each in (seen.form, *seen.numbers))
     return [shorten(library, seen.points, *each) for each in zip(*draws, strict=True)]
+
+
+def _covariate_rows(
+    fit: Fitted, seen: Survey, names: list[str], rates: list[Sum], outputs: list[Sum]
+) -> list[tuple]:
+    numbers, count = {}, len(fit.states)
+    sides = [*(f"d {name}/dt" for name in names[:count]), *fit.data.outputs]
+    for side, found in zip(sides, [*rates, *outputs], strict=True):
+        for term, values in zip(found.terms * found.holds, found.shifted.T, strict=False):
+            numbers[f"the coefficient of {term.text(names)} in {side}"] = values
+    for name, values in zip(names, seen.shifted.start.T, strict=False):
+        numbers[f"{name} at the start"] = values
+    for route, own in zip(fit.data.routes, seen.shifted.dosing.transpose(1, 2, 0), strict=True):
+        numbers |= {f"the {key} of route {route}": v for key, v in zip(PER_DOSE, own, strict=True)}
+    return [
+        (number, each.setting.column, each.words())
+        for number, values in numbers.items()
+        for each in dependences(seen.settings, values)
+    ]
 
 
 def equations(fit: Fitted) -> Equations:
@@ -146,11 +167,14 @@ def equations(fit: Fitted) -> Equations:
         for state, found in pairs
         if not found.holds
     ]
+    outputs = _shortened(library, seen, "outputs")
+    effects = [] if trend else _covariate_rows(fit, seen, names, sums, outputs)
     return Equations(
         pd.DataFrame(rows, columns=_TERMS),
         pd.DataFrame(laws, columns=_LAWS),
         pd.Series([found.unexplained for found in sums], by_state, name="unexplained"),
         dict(zip(variables, names, strict=True)),
         _TREND if trend else " ".join(long) or None,
-        lambda: model_file(fit, seen, names, sums, _shortened(library, seen, "outputs")),
+        pd.DataFrame(effects, columns=["number", "covariate", "effect"]),
+        lambda: model_file(fit, seen, names, sums, outputs),
     )

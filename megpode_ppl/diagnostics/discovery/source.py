@@ -1,12 +1,15 @@
 """Short equations as a model file. A name from the table enters it only as a string literal."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...infer.fitted import Fitted
 from ...primitives.sites import ModelError
+from .covariates import Setting, dependences
 from .survey import PER_DOSE, Survey
 from .terms import VARIES, Sum, Term, times
 
@@ -16,7 +19,7 @@ import math
 
 import numpyro
 import numpyro.distributions as dist
-from jax.numpy import log, maximum  # noqa: F401
+from jax.numpy import exp, log, maximum  # noqa: F401
 
 import megpode_ppl as mp
 
@@ -36,7 +39,7 @@ def outputs(states, params):
 
 def model(data):
     params = {{name: numpyro.sample(name, prior) for name, prior in COMMON.items()}}
-{effects}    states = [{states}    ]
+{effects}{covariates}    states = [{states}    ]
     field = mp.hierarchical_field(
         "f", data, states=states, mean=rates, params=params, shared=None, local=None
     )
@@ -52,45 +55,73 @@ _EFFECTS = '    params |= mp.random_effects("effects", data, VARYING{kinds})\n'
 _SIGNED, _ROUNDING = 0.6, 1e-3
 
 
+class _Number(NamedTuple):
+    """Its draws for the typical subject and for new ones, and its values as a survey `shifted`."""
+
+    typical: NDArray
+    new: NDArray
+    shifted: NDArray
+
+    @property
+    def value(self) -> float:
+        return float(np.median(self.typical))
+
+    def is_like(self, other: "_Number") -> bool:
+        ours, theirs = (np.concatenate([[each.value], *each[1:]]) for each in (self, other))
+        return ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-3, 0)
+
+
 @dataclass
 class _Parameters:
-    """Each has a value for the typical subject and for new ones, and no name that is `taken`."""
+    """The numbers that a written model estimates. None has a name that is `taken`."""
 
     taken: tuple[str, ...]
-    values: dict[str, tuple[float, NDArray]] = field(default_factory=dict)
+    settings: list[Setting]
+    values: dict[str, _Number] = field(default_factory=dict)
 
-    def name(self, wanted: str, typical: float, new: NDArray) -> str:
+    def name(self, wanted: str, number: _Number) -> str:
         """As text, for a positive parameter. One that is already known keeps its name."""
-        for name, (value, others) in self.values.items():
-            alike = others.shape == new.shape and np.allclose(others, new, 1e-3, 0)
-            if alike and np.isclose(value, typical, 1e-3, 0):
+        for name, other in self.values.items():
+            if other.is_like(number):
                 return f"params[{name!r}]"
         while wanted in (*self.values, *self.taken):
             wanted += "_"
-        self.values[wanted] = (typical, new)
+        self.values[wanted] = number
         return f"params[{wanted!r}]"
 
-    def signed(self, wanted: str, typical: float, new: NDArray) -> str:
-        sign = -1 if typical < 0 else 1
-        return f"{'-' if sign < 0 else '+'} {self.name(wanted, sign * typical, sign * new)}"
+    def signed(self, wanted: str, number: _Number) -> str:
+        sign = -1 if number.value < 0 else 1
+        positive = _Number._make(sign * part for part in number)
+        return f"{'-' if sign < 0 else '+'} {self.name(wanted, positive)}"
 
-    def number(self, wanted: str, typical: NDArray, new: NDArray) -> str:
+    def number(self, wanted: str, number: _Number) -> str:
         """A plain number, if it is known and the same for everyone."""
-        if np.ptp(np.append(typical, new)) <= 1e-9 * (1 + np.abs(typical).max()):
-            return f"{np.round(typical[0], 9) + 0.0:.10g}"
-        return self.signed(wanted, np.median(typical), new).removeprefix("+ ").replace("- ", "-", 1)
+        if np.ptp(np.concatenate(number)) <= 1e-9 * (1 + np.abs(number.typical).max()):
+            return f"{np.round(number.typical[0], 9) + 0.0:.10g}"
+        return self.signed(wanted, number).removeprefix("+ ").replace("- ", "-", 1)
 
     def kind(self, name: str) -> str | None:
-        typical, new = self.values[name]
+        typical, new = self.values[name].value, self.values[name].new
         if not new.std() > VARIES * typical:
             return None
         return "normal" if new.std() > _SIGNED * typical and (new <= 0).any() else "lognormal"
 
     def prior(self, name: str) -> str:
-        typical, new = self.values[name]
-        if self.kind(name) == "normal":
-            return f"dist.Normal({typical:.4g}, {typical + new.std():.2g})"
+        typical, new, shifted = self.values[name].value, *self.values[name][1:]
+        if self.kind(name) == "normal" or typical == 0:
+            return f"dist.Normal({typical:.4g}, {typical + new.std() + np.ptp(shifted):.2g})"
         return f"dist.LogNormal(math.log({typical:.4g}), 1)"
+
+    def covariates(self, name: str) -> Iterator[str]:
+        """The lines that apply them, each with a site for its size."""
+        shifted = self.values[name].shifted
+        for each in dependences(self.settings, shifted, added=self.kind(name) == "normal"):
+            column, value, _ = each.setting
+            site = f"{name}.{column}" + f".{value}" * (each.form == "level")
+            prior = f"dist.Normal({each.size:.4g}, {2 * abs(each.size):.2g})"
+            change = "size * " + each.text(f"mp.covariate({column!r}, data)")
+            yield f"    size = numpyro.sample({site!r}, {prior})\n"
+            yield f"    params[{name!r}] {f'+= {change}' if each.added else f'*= exp({change})'}\n"
 
 
 def _lines(entries: list[str], indent: int) -> str:
@@ -104,7 +135,9 @@ def _text(term: Term, names: list[str], known: _Parameters) -> str:
     level, power = term.constants
     # The level is one of a state, and so may differ with a subject's volume.
     spreads = {"K": (level, level * np.array([0.8, 1.2])), "n": (power, np.full(2, power))}
-    free = {key: known.signed(key, *spreads[key]) for key in term.law.constants}
+    same = np.ones(len(known.settings) + 1)
+    numbers = {k: _Number(value * same, new, value * same) for k, (value, new) in spreads.items()}
+    free = {key: known.signed(key, numbers[key]) for key in term.law.constants}
     free = {key: v[2:] if v[0] == "+" else f"(-{v[2:]})" for key, v in free.items()}
     plain = term.law.name in ("Michaelis-Menten", "logistic")
     floored = f"maximum({names[term.of]}, {1e-9 * level:.1g})"
@@ -127,23 +160,25 @@ def _sums(
     parts: list[list[str]] = [[] for _ in sums]
     for term in dict.fromkeys(term for each in sums for term in each.terms):
         values = {
-            row: (each.typical[:, (k := each.terms.index(term))], each.new[:, k])
+            row: _Number._make(
+                part[:, each.terms.index(term)] for part in (each.typical, each.new, each.shifted)
+            )
             for row, each in enumerate(sums)
             if term in each.terms
         }
         text, losers = _text(term, names, known), []
         flows = {row: pair for row, pair in values.items() if row in amounts}
         if len(flows) > 1:
-            net, net_new = (np.sum(part, 0) for part in zip(*flows.values(), strict=True))
-            sizes = {row: np.median(typical) for row, (typical, _) in flows.items()}
-            sign = _sign(net, max(sizes.values()))
+            net = _Number._make(np.sum(part, 0) for part in zip(*flows.values(), strict=True))
+            sizes = {row: number.value for row, number in flows.items()}
+            sign = _sign(net.typical, max(sizes.values()))
             losers = [row for row, size in sizes.items() if size < 0 and sign <= 0]
         if len(losers) == 1:
             del values[losers[0]]
-            values |= {losers[0]: (net, net_new)} if sign else {}
-        for row, (typical, new) in values.items():
+            values |= {losers[0]: net} if sign else {}
+        for row, number in values.items():
             wanted = f"{stems[row]}{len(parts[row]) + 1}"
-            written = times(known.signed(wanted, np.median(typical), new), text)
+            written = times(known.signed(wanted, number), text)
             parts[row].append(written)
             if len(losers) == 1 and row != losers[0] and row in flows:
                 parts[losers[0]].append(f"-{written[1:]}")
@@ -155,8 +190,8 @@ def _states(fit: Fitted, seen: Survey, names: list[str], known: _Parameters) -> 
     for k, state in enumerate(seen.path.space.states):
         words = [repr(state.name)]
         if state.initial is not None:
-            starts = (seen.typical.start[:, k], seen.new.start[:, k])
-            words.append(f"initial={known.number(f'{names[k]}_start', *starts)}")
+            starts = _Number._make(each.start[:, k] for each in seen.numbers)
+            words.append(f"initial={known.number(f'{names[k]}_start', starts)}")
         if state.name not in fit.data.outputs:
             words.append(f"scale={np.abs(seen.points[:, k]).max() or 1:.2g}")
         words += ["positive=True"] * (state.positive or state.warped)
@@ -172,8 +207,8 @@ def _doses(fit: Fitted, seen: Survey, known: _Parameters) -> list[str]:
             if callable(getattr(route, key)):
                 raise ModelError(f"The {key} of a dose is a function, which cannot be written out.")
             if getattr(route, key) is not None:
-                values = (each.dosing[:, k, column] for each in (seen.typical, seen.new))
-                words.append(f"{key}={known.number(key, *values)}")
+                values = _Number._make(each.dosing[:, k, column] for each in seen.numbers)
+                words.append(f"{key}={known.number(key, values)}")
         words = [word for word in words if word != "bioavailability=1"]
         words += ['bioavailability_scales="duration"'] * route.stretches
         written.append(f"{label!r}: mp.Route({', '.join(words)})")
@@ -199,13 +234,14 @@ def _errors(fit: Fitted) -> str:
 def model_file(
     fit: Fitted, seen: Survey, names: list[str], rates: list[Sum], outputs: list[Sum]
 ) -> str:
-    known, count, measured = _Parameters(fit.data.input_names), len(fit.states), []
+    known, count, measured = _Parameters(fit.data.input_names, seen.settings), len(fit.states), []
     for k, (name, found) in enumerate(zip(fit.data.outputs, outputs, strict=True)):
         if not found.holds:
             raise ModelError(
                 f"No short formula gives {name!r} from the states, so write it yourself."
             )
-        same = [j for j in range(count) if np.allclose(seen.new.outputs[..., k], seen.points[:, j])]
+        values = np.concatenate([each.outputs[..., k] for each in (seen.new, seen.shifted)])
+        same = [j for j in range(count) if np.allclose(values, seen.points[:, j])]
         own = (
             [names[same[0]]]
             if same
@@ -233,6 +269,7 @@ def model_file(
         rates=_lines(written, 8),
         outputs=_lines(measured, 8),
         effects=_EFFECTS.format(kinds=f", kind={normal!r}" * bool(normal)) * bool(kinds),
+        covariates="".join(line for name in known.values for line in known.covariates(name)),
         states=_lines(states, 8),
         doses=", ".join(doses),
         start=f", start_time={float(start or 0)!r}" * (start is not None),

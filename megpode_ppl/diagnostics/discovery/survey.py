@@ -1,5 +1,6 @@
 """All that a written model must repeat, at the states that the subjects visited."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,13 +15,16 @@ from ...infer.engine.draws import in_blocks, over_draws
 from ...infer.engine.posterior import Population, Random
 from ...infer.engine.program import Program, Run, size
 from ...infer.engine.runtime import compiled, working
+from ...infer.engine.values import Noiseless
 from ...infer.fitted import Fitted
 from ...numerics.system import Context
 from ...predict.fields import one_subject
+from ...predict.stand_ins import with_values
 from ...primitives.path import Path
 from ..noises import KnownPopulation
 from ..subsets import evenly, thinned
 from ..variation import visited
+from .covariates import Setting, covariate_settings
 from .functions import DRAWS, arguments_at, new_subjects
 
 PER_DOSE = ("bioavailability", "lag", "duration", "rate")
@@ -42,7 +46,8 @@ class Survey(NamedTuple):
 
     `form` has those that decide which terms there are. A declared term is there however little is
     known of its size, so its parameters are held, unless an additive GP may trade with them.
-    `path` is for its structure alone.
+    `path` is for its structure alone. `shifted` has the typical subject as it is, and then under
+    each of the `settings` of its covariates.
     """
 
     points: Float[NDArray, "point variable"]
@@ -50,6 +55,12 @@ class Survey(NamedTuple):
     typical: Values
     new: Values
     path: Path
+    settings: list[Setting]
+    shifted: Values
+
+    @property
+    def numbers(self) -> tuple[Values, Values, Values]:
+        return self.typical, self.new, self.shifted
 
 
 @compiled(work="little")
@@ -103,11 +114,20 @@ def survey(fit: Fitted) -> Survey:
     best, typical = fit.posterior.at_best, one_subject(fit.posterior, None, random)
     population = fit.posterior.population(random)
     held = np.median(population.parameters, 0) + 0 * population.parameters
-    free = drawn(population, *typical)
+    free, settings = drawn(population, *typical), covariate_settings(fit.posterior.problem)
+    centre, (study, none) = best.population(Noiseless()), one_subject(best, None, Noiseless())
+
+    def shifted(setting: Setting | None) -> Values:
+        values = {setting.column: np.array([setting.value])} if setting else {}
+        subjects = with_values(fit.posterior.problem, study.subjects, values)
+        return drawn(centre, replace(study, subjects=subjects), none)
+
     return Survey(
         np.hstack([where[0], where[1].inputs]),
         free if program.layout.flexible else drawn(population._replace(parameters=held), *typical),
         free,
         drawn(best.population(known), *new_subjects(best, known)),
         _structure(program, typical[0]),
+        settings,
+        jax.tree.map(lambda *parts: np.concatenate(parts), *map(shifted, [None, *settings])),
     )

@@ -15,7 +15,7 @@ from .laws import LAWS, Law
 from .selection import select, whitener
 
 # What a written model file calls its own.
-_RESERVED = {"states", "params", "log", "maximum"}
+_RESERVED = {"states", "params", "exp", "log", "maximum"}
 # A sum of terms stands for a function if it misses less than the first share of it; or less than
 # the second, and by no more than this misfit, which is one of about two sds at every point.
 _CLOSE, _LOOSE, _MOST_MISFIT = 0.05, 0.25, 40.0
@@ -79,22 +79,30 @@ def monomials(points: Float[NDArray, "point variable"]) -> list[Term]:
 
 
 class Sum(NamedTuple):
-    """Terms, with their coefficients for each draw of the `typical` subject and of `new` ones."""
+    """Terms, with their coefficients for each draw of the `typical` subject and of `new` ones,
+    and for the typical one with its covariates `shifted`.
+    """
 
     terms: list[Term]
     probability: NDArray
     typical: Float[NDArray, "draw term"]
     new: Float[NDArray, "draw term"]
+    shifted: Float[NDArray, "setting term"]
     unexplained: float
     holds: bool
 
 
 def shorten(
-    library: list[Term], points: NDArray, form: NDArray, typical: NDArray, new: NDArray
+    library: list[Term],
+    points: NDArray,
+    form: NDArray,
+    typical: NDArray,
+    new: NDArray,
+    shifted: NDArray,
 ) -> Sum:
     """The best few terms for a function whose draws at the points are `form`."""
     if not form.any():
-        return Sum([], np.zeros(0), typical[:, :0], new[:, :0], 0.0, True)
+        return Sum([], np.zeros(0), typical[:, :0], new[:, :0], shifted[:, :0], 0.0, True)
     columns, white = np.stack([term.values(points) for term in library], 1), whitener(form)
     mean = form.mean(0)
     kept, probability, misfit = select(white @ columns, white @ mean)
@@ -103,5 +111,5 @@ def shorten(
     projection = np.linalg.pinv(white @ design / sizes) @ white / sizes[:, None]
     missed = float(np.linalg.norm(mean - design @ projection @ mean) / np.linalg.norm(mean))
     holds = missed <= (_LOOSE if misfit <= _MOST_MISFIT else _CLOSE)
-    coefficients = (typical @ projection.T, new @ projection.T)
+    coefficients = (typical @ projection.T, new @ projection.T, shifted @ projection.T)
     return Sum([library[k] for k in kept], probability[list(kept)], *coefficients, missed, holds)

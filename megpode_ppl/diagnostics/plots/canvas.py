@@ -123,9 +123,12 @@ def scale_to(ax: "Axes", values: NDArray, *, both: bool = False) -> None:
         ax.set_ylim(max(low, values.min() - span), min(high, values.max() + span))
 
 
-def same_height(first: "Axes", other: "Axes") -> None:
+def same_axes(axes: NDArray) -> None:
     """Groups can be compared only on one scale."""
-    if first.get_yscale() == other.get_yscale():
-        ends = (*first.get_ylim(), *other.get_ylim())
-        other.sharey(first)
-        first.set_ylim(min(ends), max(ends))
+    x, y = np.transpose([(ax.get_xlim(), ax.get_ylim()) for ax in axes], (1, 0, 2))
+    for other in axes[1:]:
+        if not axes[0].get_shared_x_axes().joined(axes[0], other):
+            other.sharex(axes[0])
+        if not axes[0].get_shared_y_axes().joined(axes[0], other):
+            other.sharey(axes[0])
+    axes[0].set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))

@@ -126,22 +126,25 @@ def vpc(
     table = predictive.vpc(fit, **options) if table is None else table
     parts, time = vpc_panels(table), canvas.with_unit(fit, "time")
     axes = canvas.panels(ax, len(parts))
-    time += " since dose" if table.attrs.get("since_dose") else ""
+    since = " since dose" if table.attrs.get("since_dose") else ""
     title = "Prediction-corrected" if table.attrs.get("corrected") else ""
     for ((name, share, group), rows), panel in zip(parts, axes, strict=True):
         entries, group = _statistics(panel, rows), group and f"{table.attrs.get('by', '')} {group}"
-        height = share if share == predictive.SURVIVAL else f"share {share}"
-        if not share:
-            height = canvas.with_unit(fit, name)
-            canvas.scale_to(panel, rows["observed"].to_numpy())
-        canvas.label(
-            panel, time, height, ", ".join(filter(None, [name if share else title, group]))
+        survival = share == predictive.SURVIVAL
+        height = (
+            canvas.with_unit(fit, name) if not share else share if survival else f"share {share}"
         )
-        first = next(axes[k] for k, (key, _) in enumerate(parts) if key[:2] == (name, share))
-        if first is not panel:
-            canvas.same_height(first, panel)
+        heading = ", ".join(filter(None, [name if share else title, group]))
+        canvas.label(panel, time if survival else time + since, height, heading)
         if panel is axes[0]:
             canvas.legend(panel, entries)
+    for kind in dict.fromkeys(key[:2] for key, _ in parts):
+        alike = [k for k, (key, _) in enumerate(parts) if key[:2] == kind]
+        canvas.same_axes(axes[alike])
+        if not kind[1]:
+            canvas.scale_to(
+                axes[alike[0]], np.concatenate([parts[k][1]["observed"] for k in alike])
+            )
     return axes
 
 

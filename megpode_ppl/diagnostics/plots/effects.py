@@ -1,5 +1,6 @@
 """Each subject's random effects against its covariates, where a missing one shows as a trend."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -26,28 +27,30 @@ def _departures(fit: Fitted) -> dict[str, NDArray]:
     }
 
 
-def _columns(fit: Fitted) -> list[Column]:
+def _columns(fit: Fitted, names: Sequence[str] | None) -> list[Column]:
     study = fit.posterior.problem.study
     known = study.subjects.columns
-    return [c for c in study.description.columns if c.name in known and np.ptp(known[c.name]) > 0]
+    columns = study.description.columns if names is None else map(study.column, names)
+    return [c for c in columns if c.name in known and np.ptp(known[c.name]) > 0]
 
 
-def effect_grid(fit: Fitted) -> tuple[int, int]:
+def effect_grid(fit: Fitted, names: Sequence[str] | None = None) -> tuple[int, int]:
     """The rows and columns of panels that `effects` has."""
-    return min(len(_departures(fit)), _MOST_EFFECTS), min(len(_columns(fit)), _MOST_COLUMNS)
+    return min(len(_departures(fit)), _MOST_EFFECTS), min(len(_columns(fit, names)), _MOST_COLUMNS)
 
 
-def effects(fit: Fitted, *, ax: Any = None) -> NDArray:
+def effects(fit: Fitted, *, covariates: Sequence[str] | None = None, ax: Any = None) -> NDArray:
     """A panel for each of the first six random effects against each of the first four covariates.
 
     An effect is on its own scale, such as the log, and is what the model's covariates leave over.
+    Unless `covariates` names them, they are all the columns that are constant within subjects.
     """
-    rows, columns = effect_grid(fit)
+    rows, columns = effect_grid(fit, covariates)
     if not rows * columns:
         raise ModelError("This plot needs a random effect, and a column that differs by subject.")
     axes, known = canvas.panels(ax, rows * columns, columns), fit.posterior.problem.study.subjects
     for (name, effect), row in zip(_departures(fit).items(), axes.reshape(rows, -1), strict=False):
-        for column, panel in zip(_columns(fit), row, strict=False):
+        for column, panel in zip(_columns(fit, covariates), row, strict=False):
             values = known.columns[column.name]
             panel.axhline(0, color=GUIDE, linewidth=0.8)
             canvas.dots(panel, values, effect, POPULATION)

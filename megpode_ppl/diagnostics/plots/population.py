@@ -12,8 +12,9 @@ from ...data.population import DataError, Observations, PopulationData, take
 from ...infer.engine.posterior import Random
 from ...infer.fitted import Fitted
 from ...predict import contrast as contrasts
+from ...predict.covariates import used_covariates
 from ...predict.prediction import DRAWS, Scenario, population_paths, predict_population
-from ...predict.stand_ins import groups_by, typical_subject, used_covariates
+from ...predict.stand_ins import groups_by, typical_subject
 from ..measurements import window
 from . import canvas
 from .canvas import COLOURS, GUIDE, LOCAL, POPULATION
@@ -43,13 +44,13 @@ def _dosed_alike(data: PopulationData, row: int) -> NDArray:
 
 def _shown(
     fit: Fitted, times: ArrayLike | None, among: NDArray | None = None
-) -> tuple[Observations, NDArray, int]:
-    """The first occasions of those near the median dose, the times to draw, and their count."""
+) -> tuple[Observations, NDArray, NDArray]:
+    """The first occasions of those near the median dose, the times to draw, and who they are."""
     middle, every = typical_subject(fit.posterior.problem, among)[0], fit.data.observations
     alike = _dosed_alike(fit.data, middle[0])
     alike = alike if among is None else np.intersect1d(alike, among)
     first = take(every, (every.occasion == 0) & np.isin(every.subject, alike))
-    return first, plotted_times(replace(fit.data, observations=first), middle, times), len(alike)
+    return first, plotted_times(replace(fit.data, observations=first), middle, times), alike
 
 
 def _title(fit: Fitted, shown: int) -> str:
@@ -61,8 +62,11 @@ def _by_group(fit: Fitted, times: ArrayLike | None, by: str, axes: NDArray) -> N
     name, groups = groups_by(fit.posterior.problem, by)
     used, entries, shown = name in used_covariates(fit.posterior.problem), {}, 0
     for group, (colour, line) in zip(groups, cycle(_STYLES)):
-        first, grid, count = _shown(fit, times, group.rows)
-        scenario = Scenario(covariates={name: group.value} if used else None, among=group.rows)
+        # Groups may have been dosed differently, which must not pass for the covariate's effect.
+        among = None if used else group.rows
+        first, grid, alike = _shown(fit, times, among)
+        first = take(first, np.isin(first.subject, group.rows))
+        scenario = Scenario(covariates={name: group.value} if used else None, among=among)
         band = population_paths(fit.posterior, grid, Random(fit.seed, contrasts.PAIRS), scenario)
         for index, panel in enumerate(axes):
             draw_values(panel, fit, take(first, first.output == index), index, colour).set_alpha(
@@ -71,7 +75,7 @@ def _by_group(fit: Fitted, times: ArrayLike | None, by: str, axes: NDArray) -> N
             canvas.band(panel, grid, band.lower[:, index], band.upper[:, index], colour)
             curve = panel.plot(grid, band.mean[:, index], line, color=colour, zorder=3)[0]
             entries[f"{name} {group.label}"] = curve
-        shown += count
+        shown += int(np.isin(alike, group.rows).sum())
     seen, title = (
         fit.data.observations,
         _title(fit, shown) if used else f"{name} is not in the model",
@@ -89,14 +93,15 @@ def population(
 
     The curves are for a first occasion at the median dose, and the data are of the first occasions
     that had about the same doses. With `by`, a covariate, each of its groups has its own typical
-    subject and 95% interval, at its own median dose.
+    subject and 95% interval, all at that same dose. If the model does not use it, as when it labels
+    the dose arms, each group is at its own median dose.
     """
     axes = canvas.panels(ax, len(fit.data.outputs))
     if by is not None:
         _by_group(fit, times, by, axes)
         return axes
-    first, grid, count = _shown(fit, times)
-    asked, title = (fit.posterior, grid, Random(fit.seed, DRAWS)), _title(fit, count)
+    first, grid, alike = _shown(fit, times)
+    asked, title = (fit.posterior, grid, Random(fit.seed, DRAWS)), _title(fit, len(alike))
     typical = population_paths(*asked, Scenario())
     new = predict_population(*asked, Scenario(between_subjects=True))
     for index, (name, panel) in enumerate(zip(fit.data.outputs, axes, strict=True)):

@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 
 from ...data.population import DataError, PopulationData
 from ...infer.engine.posterior import Random
+from ...infer.engine.problem import Problem
 from ...infer.engine.program import size
 from ...infer.fitted import Fitted
 from ...infer.joint.posterior import JointPosterior
+from ...predict.covariates import idle_slopes
 from ...predict.prediction import FitWarning
 from ..conditional import subject_log_likelihood
-from ..export import container
-from ..ratios import MOST_K
+from ..export import container, untied
 
 _DRAWS = 1024
 _COLUMNS = "converged parameters ofv aic bic log_marginal elpd_loo elpd_diff diff_se high_k"
@@ -76,7 +77,7 @@ def _check(fits: Mapping[str, Fitted]) -> None:
 
 
 def _left_out(fit: Fitted) -> tuple[NDArray, NDArray]:
-    """ArviZ's leave-one-out score and Pareto k of each measured subject, in order of label."""
+    """ArviZ's leave-one-out score of each measured subject by label, and whether its k is high."""
     import arviz
 
     posterior, rows = fit.posterior, np.unique(fit.data.observations.subject)
@@ -84,15 +85,26 @@ def _left_out(fit: Fitted) -> tuple[NDArray, NDArray]:
         posterior = posterior.with_components()
     random = Random(fit.seed, getattr(posterior, "total", _DRAWS), paired=False)
     rows = rows[np.argsort(np.array(fit.data.subjects)[rows])]
-    values = subject_log_likelihood(posterior, random)[rows].T[None]
+    values = untied(subject_log_likelihood(posterior, random)[rows]).T[None]
     group = xr.Dataset({"y": (("chain", "draw", "subject"), values)})
     with warnings.catch_warnings(action="ignore"):  # counted in the table
         found = arviz.loo(
             container({"posterior": group, "log_likelihood": group}), pointwise=True, reff=1.0
         )
-    return np.asarray(found.loo_i if hasattr(found, "loo_i") else found.elpd_i), np.asarray(
-        found.pareto_k
-    )
+    scores = np.asarray(found.loo_i if hasattr(found, "loo_i") else found.elpd_i)
+    return scores, np.asarray(found.pareto_k) > found.good_k
+
+
+def _estimated(problem: Problem) -> int:
+    """Not the correlations of an effect whose sd is fixed at 0, nor a slope on a constant."""
+    layout = problem.program.layout
+    count = sum(map(size, layout.sites[:3])) - len(idle_slopes(problem))
+    hypers = {site.name for site in layout.hypers}
+    for site in layout.local:
+        if site.name.removesuffix("effect") + "cholesky" in hypers:
+            effects = len(site.fixed_sds)
+            count -= math.comb(effects, 2) - math.comb(effects - site.fixed_sds.count(0.0), 2)
+    return count
 
 
 def _criteria(fit: Fitted) -> dict[str, Any]:
@@ -102,7 +114,7 @@ def _criteria(fit: Fitted) -> dict[str, Any]:
     ofv = -2 * fit.log_likelihood - exact * math.log(2 * math.pi)
     # A prior holds back the weights of a GP, and the effects of groups, so they cannot be counted.
     counted = not layout.flexible and all(site.kind == "start" for site in layout.shared)
-    count = sum(map(size, layout.sites[:3])) if counted else math.nan
+    count = _estimated(fit.posterior.problem) if counted else math.nan
     return {
         "parameters": count,
         "ofv": ofv,
@@ -127,8 +139,8 @@ def compare(fits: Mapping[str, Fitted]) -> pd.DataFrame:
         if isinstance(fit.posterior.gaussian, JointPosterior) and (
             fit.posterior.problem.program.layout.normalised
         ):
-            scores[name], shapes = _left_out(fit)
-            rows[name] |= _criteria(fit) | {"high_k": np.sum(shapes > MOST_K)}
+            scores[name], high = _left_out(fit)
+            rows[name] |= _criteria(fit) | {"high_k": high.sum()}
         if not fit.converged:
             text = f"{name!r} did not converge, so its criteria may be too poor."
             warnings.warn(text, FitWarning, stacklevel=2)

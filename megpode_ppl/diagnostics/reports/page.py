@@ -16,12 +16,16 @@ import pandas as pd
 from ...auto.backtest import backtest_table
 from ...auto.description import equations
 from ...data.names import ATTRIBUTE
+from ...data.request import Names
 from ...data.summary import describe
 from ...files import check_writable, replacing
+from ...infer.engine.executables.staging import models_unchanged
+from ...infer.engine.program import Sites
 from ...infer.engine.values import columns_read
 from ...infer.fitted import Fitted
+from ...predict.covariates import shareable, used_covariates
 from ...predict.prediction import FitWarning
-from ...predict.stand_ins import groups_by, used_covariates
+from ...predict.stand_ins import groups_by
 from ...version import __version__
 from .. import checks, plots, predictive, ratios
 from ..plots import canvas
@@ -102,10 +106,17 @@ def _subjects(fit: Fitted, evidence: Evidence) -> Block:
     return Block("Subjects", guide, _picture(partial(plots.subjects, fit, shown), len(shown)))
 
 
+def _has_gp(sites: Sites) -> bool:
+    return any(site.kind == "field" for site in sites)
+
+
 def _learned(fit: Fitted, evidence: Evidence) -> list[Block]:
-    part, panels, unusual = evidence.part, panel_count(fit), _worst(evidence)[0]
-    slices = " Other states are held at their medians." if len(fit.states) > 2 else ""
-    return [
+    layout, panels, unusual = (
+        fit.posterior.problem.program.layout,
+        panel_count(fit),
+        _worst(evidence)[0],
+    )
+    blocks = [
         _subjects(fit, evidence),
         Block(
             "The population",
@@ -113,17 +124,19 @@ def _learned(fit: Fitted, evidence: Evidence) -> list[Block]:
             "real differences between subjects, and measurement error.",
             _picture(partial(plots.population, fit), len(fit.data.outputs)),
         ),
-        Block(
-            "The shared field",
-            f"How the states change, with its uncertainty. Trust it only near the data.{slices}",
-            _picture(partial(plots.field, part), panels),
-        ),
-        Block(
-            "One subject's departure",
-            f"The field of subject {unusual}, who did worst in the checks, less the population's.",
-            _picture(partial(plots.departure, fit, unusual), panels),
-        ),
     ]
+    if layout.flexible:
+        guide = "How the states change, with its uncertainty. Trust it only near the data."
+        guide += " Other states are held at their medians." * (len(fit.states) > 2)
+        picture = _picture(partial(plots.field, evidence.part), panels)
+        blocks.append(Block("The shared field", guide, picture))
+    if _has_gp(layout.local):
+        guide = (
+            f"The field of subject {unusual}, who did worst in the checks, less the population's."
+        )
+        picture = _picture(partial(plots.departure, fit, unusual), panels)
+        blocks.append(Block("One subject's departure", guide, picture))
+    return blocks
 
 
 def _functions(fit: Fitted) -> list[Block]:
@@ -139,33 +152,40 @@ def _functions(fit: Fitted) -> list[Block]:
 
 
 def _uncertainty(fit: Fitted) -> list[Block]:
-    split = variance_decomposition(thinned(fit, _MOST_SPLIT))
-    variation = between_subject_variation(fit)
-    variation["local_dof"] = split["local_dof"].median("subject").to_numpy()
-    return [
-        Block(
-            "What we do not know about a subject",
-            "Posterior variance, as the median over up to 32 subjects. More subjects would shrink "
-            "the population's part, and more samples from each subject the rest.",
-            _picture(partial(plots.variance_split, fit, split=split), 2 * len(fit.states), 2),
-        ),
-        Block(
-            "How subjects really differ",
-            "Path sd and field sd are the spread between subjects of a state and of its rate, "
-            "whose typical size is field rms; more data would not shrink them. Uncertainty sd is "
-            "our doubt about one fitted path, and local dof the median number of degrees of "
-            "freedom that a subject's own field uses.",
-            table=_table(variation.reset_index()),
-        ),
-    ]
+    layout, variation, blocks = (
+        fit.posterior.problem.program.layout,
+        between_subject_variation(fit),
+        [],
+    )
+    guide = (
+        "Path sd and field sd are the spread between subjects of a state and of its rate, whose "
+        "typical size is field rms; more data would not shrink them. Uncertainty sd is our doubt "
+        "about one fitted path."
+    )
+    if layout.flexible:
+        split = variance_decomposition(thinned(fit, _MOST_SPLIT))
+        blocks.append(
+            Block(
+                "What we do not know about a subject",
+                "Posterior variance, as the median over up to 32 subjects. More subjects would "
+                "shrink the population's part, and more samples from each subject the rest.",
+                _picture(partial(plots.variance_split, fit, split=split), 2 * len(fit.states), 2),
+            )
+        )
+    if _has_gp(layout.local):
+        variation["local_dof"] = split["local_dof"].median("subject").to_numpy()
+        guide += " Local dof is the median number of degrees of freedom that a subject's GP uses."
+    table = _table(variation.reset_index())
+    return [*blocks, Block("How subjects really differ", guide, table=table)]
 
 
-def _effects(fit: Fitted) -> list[Block]:
-    rows, columns = effect_grid(fit)
+def _effects(fit: Fitted, shown: list[str]) -> list[Block]:
+    names = [name for name in shown if name in fit.posterior.problem.study.subjects.columns]
+    rows, columns = effect_grid(fit, names)
     if not rows * columns:
         return []
     guide = "A slope, or a step between groups, points to a covariate that the model lacks."
-    picture = _picture(partial(plots.effects, fit), rows * columns, columns)
+    picture = _picture(partial(plots.effects, fit, covariates=names), rows * columns, columns)
     return [Block("Random effects against covariates", guide, picture)]
 
 
@@ -189,7 +209,8 @@ def _by_covariate(fit: Fitted, evidence: Evidence) -> list[Block]:
         blocks += [
             Block(
                 f"The population by {name}",
-                "Each group's data, and its typical subject with a 95% interval.",
+                "Each group's typical subject with a 95% interval, all at the median dose, and "
+                "the data of those who had about that dose.",
                 _picture(partial(plots.population, fit, by=name), outputs),
             ),
             Block(
@@ -208,9 +229,9 @@ def _by_covariate(fit: Fitted, evidence: Evidence) -> list[Block]:
 
 
 def _defect(fit: Fitted, evidence: Evidence) -> list[Block]:
-    if not must_obey(fit):
-        return []
     flagged = evidence.defect[evidence.defect["flagged"]].nlargest(_MOST_ROWS, "size")
+    if not must_obey(fit) or not (fit.posterior.problem.program.layout.noisy or len(flagged)):
+        return []
     guide = (
         "Each point is one state of one subject. In the shaded corner, much of the path's "
         "movement does not come from its own equation."
@@ -284,14 +305,15 @@ def _approximation(fit: Fitted) -> list[Block]:
     rows["doubtful"] = rows["doubtful"].map({True: "yes", False: "no"})
     guide = (
         "Importance ratios of the model's density to the fit's Gaussian. Where Pareto's k is over "
-        "0.7 and the efficiency under a half, the posterior has another shape, and its intervals "
+        f"{ratios.most_k(found.sizes['draw']):.2g} and the efficiency under a half, the posterior "
+        "has another shape, and its intervals "
         f"are rough; megpode validate shows how rough. That holds for {own['doubtful'].sum()} of "
         f"the {len(own)} subjects that were tried, of whom the least efficient are listed."
     )
     return [Block("The Gaussian approximation", guide, table=_table(rows.reset_index(names="")))]
 
 
-def _content(fit: Fitted) -> dict[str, Any]:
+def _content(fit: Fitted, shown: list[str]) -> dict[str, Any]:
     fit = replace(fit, tested=(tested := backtest_table(fit)))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
@@ -299,7 +321,7 @@ def _content(fit: Fitted) -> dict[str, Any]:
         sections = {
             "What was learned": [*_learned(fit, evidence), *_functions(fit)],
             "Covariates": _by_covariate(fit, evidence),
-            "Uncertainty and variation": [*_uncertainty(fit), *_effects(fit)],
+            "Uncertainty and variation": [*_uncertainty(fit), *_effects(fit, shown)],
             "Checks": [*_checks(fit, evidence), *_approximation(fit)],
         }
     raised = [str(each.message) for each in caught if each.category is FitWarning]
@@ -320,8 +342,12 @@ def _content(fit: Fitted) -> dict[str, Any]:
     }
 
 
-def write_report(fit: Fitted, path: str | os.PathLike) -> None:
-    """Write the verdict and warnings, the data as read, the parameters, and the figures."""
+def write_report(fit: Fitted, path: str | os.PathLike, *, keep: Names = None) -> None:
+    """Write the verdict and warnings, the data as read, the parameters, and the figures.
+
+    Of the columns that describe subjects, it shows those that the model uses, those read as
+    covariates, and those named in `keep`, here or when the fit was saved.
+    """
     import jinja2
 
     check_writable(path)
@@ -329,6 +355,8 @@ def write_report(fit: Fitted, path: str | os.PathLike) -> None:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    page = environment.from_string(source).render(_content(fit))
+    with models_unchanged():
+        content = _content(fit, shareable(fit.posterior.problem, keep))
+    page = environment.from_string(source).render(content)
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")

@@ -16,9 +16,10 @@ from ...infer.fitted import Fitted
 from ...infer.subsets import evenly
 from ...numerics.warp import warp_for
 from ...predict.contrast import difference
+from ...predict.covariates import used_covariates
 from ...predict.estimates import parameter_table, posterior_draws
 from ...predict.prediction import Scenario, population_paths
-from ...predict.stand_ins import groups_by, used_covariates
+from ...predict.stand_ins import groups_by
 from ...primitives.compartments import levels
 
 TYPICAL, VARIATION, NOISE = "Typical values", "Variation between subjects", "Noise"

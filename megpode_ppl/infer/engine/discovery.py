@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +15,11 @@ from numpyro.ops.provenance import eval_provenance
 from numpyro.primitives import Messenger
 
 from ...data.population import PopulationData
+from ...design.reference import Reference
 from ...design.study import Study, Ungrouped, with_groups
 from ...primitives.distribution import KalmanMarginal
 from ...primitives.sites import NOTE, Effect, Hint, ModelError
+from .executables.staging import remembered
 from .native import GIVEN, AsEffects, Native, find_native, refuse, with_endpoints
 from .program import (
     TRACING,
@@ -32,6 +34,7 @@ from .program import (
     split,
 )
 from .runtime import compiled
+from .signature import with_edition
 
 _PROBE = 3
 _QUARTILES = (0.25, 0.5, 0.75)
@@ -115,7 +118,7 @@ class _Survey(Messenger):
             shape = prior.shape()[note.local :]
             site = Site(
                 name, shape, note.role, note.labels, centred, note.trust_radius, note.scaled_by
-            )
+            )._replace(fixed_sds=note.fixed_sds)
             self.effects[note.local].append(site)
             self.notes.append(note)
             return
@@ -247,7 +250,6 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
     )
 
 
-@lru_cache(maxsize=128)
 def _discover(model: Callable, structure: Any, leaves: tuple) -> Program:
     found = []
     probes = jax.tree.unflatten(structure, leaves)
@@ -270,7 +272,7 @@ def _moves_coefficients(program: Program, study: Study) -> tuple[Array, ...]:
 def _with_scales_as_hypers(program: Program, study: Study) -> Program:
     """A site that only multiplies effects, as omega does in exp(omega * eta), is their scale."""
     layout = program.layout
-    moves = _moves_coefficients(program, _probe(study, _PROBE))
+    moves = _moves_coefficients(with_edition(program, study), _probe(study, _PROBE))
     without, under = (split(layout.parameters, np.asarray(each)) for each in moves)
     scales = tuple(s for s in layout.parameters if under[s.name].any() > without[s.name].any())
     rest = tuple(site for site in layout.parameters if site not in scales)
@@ -280,19 +282,19 @@ def _with_scales_as_hypers(program: Program, study: Study) -> Program:
 def discover(model: Callable, study: Study) -> Program:
     leaves, structure = jax.tree.flatten((_probe(study, 1), _probe(study, _PROBE)))
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    program = _discover(model, structure, shapes)
+    program = remembered((model, structure, shapes), partial(_discover, model, structure, shapes))
     return _with_scales_as_hypers(program, study) if program.layout.native.effects else program
 
 
 def discover_on(
-    model: Callable, study: Study, data: PopulationData, fitted: PopulationData
+    model: Callable, study: Study, data: PopulationData, reference: Reference
 ) -> tuple[Program, Study]:
     """With the study, to which the groups that the model asks for are added."""
     try:
         return discover(model, replace(study, tails=None)), study
     except Ungrouped as asked:
-        study = with_groups(study, asked.args[0], data, fitted)
-    return discover_on(model, study, data, fitted)
+        study = with_groups(study, asked.args[0], data, reference)
+    return discover_on(model, study, data, reference)
 
 
 @compiled(work="little")

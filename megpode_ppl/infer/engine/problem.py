@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ...data.population import DataError, PopulationData
 from ...design.grid import changed, fitting_grid
 from ...design.padding import guess_at
+from ...design.reference import Reference, reference_of
 from ...design.study import Study, Subjects
 from ...numerics.likelihood import Tails, tails_of
 from ...numerics.system import Record
@@ -21,10 +22,10 @@ from ...primitives.likelihoods.support import check_support, in_words, outside
 from .chunks import Batch, Chunk, by_node, make_chunks
 from .communicator import Communicator
 from .discovery import PriorSummary, discover_on, prior_summaries
-from .executables.staging import pruned
+from .executables.staging import models_unchanged, pruned
 from .program import Point, Program, alone, size
 from .runtime import compiled, each
-from .signature import signed
+from .signature import signed, with_edition
 
 
 def _renumbered(index: NDArray, kept: NDArray) -> NDArray:
@@ -42,6 +43,7 @@ class Problem:
     grid: NDArray
     hypers: PriorSummary
     parameters: PriorSummary
+    reference: Reference
     communicator: Communicator = field(default_factory=Communicator)
     interaction: bool = True
 
@@ -124,26 +126,29 @@ def _check_endpoints(program: Program, study: Study, data: PopulationData) -> No
             )
 
 
+@models_unchanged()
 def set_up(
     model: Callable,
     data: PopulationData,
     study: Study,
     nodes: NDArray | None = None,
-    fitted: PopulationData | None = None,
+    reference: Reference | None = None,
 ) -> Problem:
-    """`fitted` is the study that the population came from, if that is another."""
+    """`reference` is of the study that the population came from, if that is another."""
+    reference = reference or reference_of(data)
     with jax.enable_x64(True):
-        program, study = discover_on(model, study, data, fitted or data)
+        program, study = discover_on(model, study, data, reference)
         tails = Tails(
             *np.transpose([tails_of(getattr(law, "df", np.inf)) for law in program.layout.laws])
         )
         study = replace(study, tails=None if study.description.censored else tails)
+        program = with_edition(program, study)
         hypers, parameters = prior_summaries(program, study)
     check_support(program.layout.laws, program.layout.strict, data)
     _check_endpoints(program, study, data)
     if nodes is None:
         nodes = fitting_grid(data, study.scaling, program.layout.grid_options)
-    return Problem(program, data, study, nodes, hypers, parameters)
+    return Problem(program, data, study, nodes, hypers, parameters, reference)
 
 
 def over_subjects(function: Callable, batch: Batch, *arrays: Any) -> Any:

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from ...design.study import Study, Subjects
 from ...numerics.likelihood import Law
 from ...numerics.system import Coefficients, System
 from ...primitives.distribution import KalmanMarginal
-from ...primitives.sites import NOTE, Effect
+from ...primitives.sites import NOTE, Effect, ModelError
 from .executables.staging import staged
 from .native import AsEffects, Native, with_endpoints
 
@@ -39,6 +39,7 @@ class Site(NamedTuple):
     centred: tuple[int, ...] = ()
     trust_radius: float = math.inf
     scaled_by: tuple[tuple[str | None, int], ...] = ()
+    fixed_sds: tuple[float | None, ...] = ()
 
 
 Sites = tuple[Site, ...]
@@ -211,11 +212,33 @@ def execute(
     return Run(law, trace, assigned.log_jacobian, native.endpoints)
 
 
+@dataclass(frozen=True)
+class Edition:
+    """A hash of what a model computed when it was set up, and a way to take that hash again.
+
+    The function alone does not say, as it may read a global, or a dict that has since been edited.
+    """
+
+    digest: str
+    current: Callable[[], str | None] = field(compare=False, repr=False)
+
+
 class Program(NamedTuple):
-    """Hashable, so that compiled functions are shared by all fits of one model."""
+    """Hashable, so that compiled functions are shared by all fits of one edition of a model."""
 
     model: Callable
     layout: Layout
+    edition: Edition | None = None
+
+    def unchanged(self) -> Callable:
+        """The model, if running it now would give what it gave when it was set up."""
+        if self.edition is not None and self.edition.current() != self.edition.digest:
+            raise ModelError(
+                "The model has changed since it was fitted: a global, or something else that it "
+                "reads, has another value. Restore that value to use this fit, or fit again. To "
+                "keep fits of several variants, make each with functools.partial."
+            )
+        return self.model
 
     def run(
         self,
@@ -234,7 +257,7 @@ class Program(NamedTuple):
         if centred:
             added = split(layout.shared, centred["common"], centred=True)
             added |= split(layout.local, centred["own"], centred=True)
-        return execute(self.model, layout.native, study, free, units, added)
+        return execute(self.unchanged(), layout.native, study, free, units, added)
 
     def still(self) -> Move:
         sizes = (size(sites) for sites in self.layout.sites[1:])

@@ -19,6 +19,7 @@ from threadpoolctl import ThreadpoolController
 from ...status import STATUS
 from .executables.cache import follow, load_or_compile, user_store
 from .executables.mappings import Mappings
+from .executables.staging import models_unchanged
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -82,7 +83,7 @@ class _Build:
         """Find the code by its shortcut, or else lower it. Whether this call lowered it."""
         if self._prepared:
             return False
-        with self._lock:
+        with self._lock, models_unchanged():
             if self._prepared:
                 return False
             owner = self._owner
@@ -199,7 +200,8 @@ class Compiled:
                 return self._nested(*args)
             build = self._build_for(args)
             if build is None:
-                return self.jitted(*args)
+                with models_unchanged():
+                    return self.jitted(*args)
             build.prepare(args)
             return build.executable()(*args[self.static :])
 
@@ -224,15 +226,18 @@ def compiled(
 
 
 def _in_float64(function: Callable[..., Outcome], *args: Any) -> Outcome:
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), np.errstate(all="ignore"):
         return function(*args)
 
 
 @contextmanager
 def working() -> Iterator[None]:
-    """Float64, and one BLAS thread: on matrices this small, the others only spin and compete."""
+    """Float64, and one BLAS thread: on matrices this small, the others only spin and compete.
+
+    A trial point or a draw may overflow. Results are tested for that, so NumPy need not warn of it.
+    """
     _MAPPINGS.make_room()
-    with jax.enable_x64(True), _BLAS.limit(limits=1):
+    with jax.enable_x64(True), _BLAS.limit(limits=1), np.errstate(all="ignore"):
         yield
 
 

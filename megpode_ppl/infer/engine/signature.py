@@ -1,15 +1,18 @@
 """A model's signature: a hash of all that a program can learn from running it on one subject.
 
-Taking it costs one short trace. Code that was compiled for the same signature, by the same package,
-is then found on disk without tracing the program that holds the model, which takes far longer.
+Taking it costs one short trace. It tells an edited model from the one that was fitted. And code
+that was compiled for the same signature, by the same package, is found on disk without tracing the
+program that holds the model, which takes far longer.
 """
 
 import hashlib
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +26,9 @@ from ...numerics.likelihood import Law, Measured
 from ...numerics.likelihood.wrapped import Wrapped
 from ...numerics.system import Context, Outcome
 from ...primitives.sites import NOTE, Effect
-from .executables.cache import contents
+from .executables.cache import contents, fingerprint
 from .executables.staging import remembered
-from .program import Program, Run, Sites, size
+from .program import Edition, Program, Run, Sites, size
 from .runtime import compiled
 
 _PACKAGE, _JAX = Path(__file__).parents[2], Path(jax.__file__).parent / "_src"
@@ -82,7 +85,7 @@ def _seen(
     return (
         [called.get(each.name, getattr(system, each.name)) for each in fields(system)],
         [space.natural(x), space.standard(x), space.stretch(x), space.warp],
-        [space.logged.tolist(), space.kneed.tolist()],
+        [space.logged.tolist(), space.kneed.tolist(), run.law.path.grid_options],
         (run.coefficients, run.log_prior(), run.log_prior(parameters), sites),
     )
 
@@ -99,7 +102,14 @@ def _has_own_derivatives(jaxpr: Jaxpr) -> bool:
     return False
 
 
-def _signature(program: Program, study: Study) -> str | None:
+class Signature(NamedTuple):
+    """It is `portable` if it also stands for the model's derivatives, in any process."""
+
+    digest: str
+    portable: bool
+
+
+def _signature(program: Program, study: Study) -> Signature:
     layout, fixed = program.layout, []
 
     def arrays(study: Study, units: list, centred: dict, x: Array, free: Array, *rest: Any) -> list:
@@ -124,22 +134,46 @@ def _signature(program: Program, study: Study) -> str | None:
         Context(np.zeros(()), np.zeros(len(study.description.inputs)), np.zeros((), int)),
         np.zeros(2, int),
     )
-    code = None if _has_own_derivatives(traced.jaxpr.jaxpr) else contents(traced.lower())
+    code = contents(traced.lower())
     # The jaxpr shows what the lowered code does not, such as a `stop_gradient`.
+    text = re.sub(r" at 0x\w+", "", str(traced.jaxpr))
     # Compiled code knows the errors only through the model.
     layout = layout._replace(laws=(), errors=(), endpoints=())
-    parts = (_SOURCE, numpyro.__version__, np.__version__, layout, fixed, str(traced.jaxpr), code)
-    return hashlib.sha256(repr(parts).encode()).hexdigest() if code else None
+    parts = (layout, fixed, text, code or list(map(fingerprint, traced.jaxpr.consts)))
+    portable = code is not None and not _has_own_derivatives(traced.jaxpr.jaxpr)
+    return Signature(hashlib.sha256(repr(parts).encode()).hexdigest(), portable)
+
+
+def _of_study(program: Program, study: Study) -> Signature:
+    plain, one = (
+        program._replace(edition=None),
+        jax.tree.map(np.asarray, study).take(np.zeros(1, int)),
+    )
+    leaves, structure = jax.tree.flatten(one)
+    key = (plain, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+    with jax.enable_x64(True):
+        return remembered(key, lambda: _signature(plain, one))
+
+
+def with_edition(program: Program, study: Study) -> Program:
+    one = study.take(np.zeros(1, int))
+
+    def current() -> str | None:
+        # It ran before, so whatever it raises now comes of a change.
+        with suppress(Exception):
+            return _of_study(program, one).digest
+        return None
+
+    return program._replace(edition=Edition(_of_study(program, one).digest, current))
 
 
 def _of_call(program: Program, *args: Any) -> str | None:
     """For the first study among the arguments."""
+    program.unchanged()
     is_study = lambda node: isinstance(node, Study)  # noqa: E731
-    study = next(filter(is_study, jax.tree.leaves(args, is_leaf=is_study)))
-    one = jax.tree.map(np.asarray, study).take(np.zeros(1, int))
-    leaves, structure = jax.tree.flatten(one)
-    key = (program, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
-    return remembered(key, lambda: _signature(program, one))
+    found = _of_study(program, next(filter(is_study, jax.tree.leaves(args, is_leaf=is_study))))
+    versions = (_SOURCE, numpyro.__version__, np.__version__)
+    return repr((found.digest, versions)) if found.portable else None
 
 
 # For a function of a `Program` that only runs it on one subject, and reads only what `_seen` does.

@@ -168,10 +168,10 @@ class Joint:
         """The start of an ascent on a finer grid, if one is needed and allowed; and if needed."""
         if not self.approach.refinements:
             return None, False
-        finer = refinement.refine(problem, here.point, here.subjects)
+        coarse, finer = refinement.refine(problem, here.point, here.subjects)
         room = search.growth < SETTINGS.most_grid_growth
         if finer is None or not (room and search.refinements < self.approach.refinements):
-            return None, finer is not None
+            return None, coarse
         larger, subjects = finer
         climb = steps.begin(larger, here.position, subjects, no_adjoint(subjects))
         before, after = problem.communicator.sum([len(problem.grid), len(larger.grid)])

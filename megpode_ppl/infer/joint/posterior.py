@@ -60,7 +60,10 @@ def _draw(
             return Individuals(own.T, drawn)
         steps = move - matmul(chain.transition, previous(move)) - chain.offset
         steps, gain = (restore(part, model.order) for part in (steps, kalman.feedback(chain)))
-        return Individuals(own.T, drawn, steps.transpose(2, 0, 1), gain)
+        states = slice(path.shape[-1])
+        return Individuals(
+            own.T, drawn, steps[:, states].transpose(2, 0, 1), gain[:, states, states]
+        )
 
     units, *noise = (jnp.moveaxis(part, 1, -1) for part in drawn)
     arrays = (at.local, at.path, units, condensed.linearised, condensed.gains, *noise)
@@ -201,13 +204,14 @@ class JointPosterior:
         problem = replace(problem, interaction=self.problem.interaction)
         aim = (point, self.shared.mean, SETTINGS.adapted)
         subjects, distance = Held(problem, *aim).highest()
-        for _ in range(Approach().refinements):
-            if (finer := refinement.refine(problem, point, subjects)) is None:
+        for left in reversed(range(Approach().refinements + 1)):
+            coarse, finer = refinement.refine(problem, point, subjects)
+            if finer is None or not left:
                 break
             problem = finer[0]
             subjects, distance = Held(problem, *aim).settle(finer[1])
         adapted = replace(self, problem=problem, linearisation=subjects.about(point))
-        return adapted, bool(distance.max() < SETTINGS.loosest)
+        return adapted, bool(distance.max() < SETTINGS.loosest) and not coarse
 
     def without(self, hidden: NDArray) -> "JointPosterior":
         problem, at = self.problem.without(hidden), self.linearisation

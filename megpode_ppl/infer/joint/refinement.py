@@ -61,8 +61,8 @@ def grid_error(problem: Problem, at: Linearisation, steps: Steps) -> NDArray:
 
     def collocated(chunk: Chunk) -> tuple[NDArray, NDArray]:
         model = linear.condense(problem, chunk, at.of(chunk)).linearised
-        move = np.asarray(model.chain.offset)[..., -1]
-        sd = np.linalg.norm(np.asarray(model.chain.noise_root), axis=-1)
+        move = np.asarray(model.chain.offset)[..., : at.path.shape[1], -1]
+        sd = np.linalg.norm(np.asarray(model.chain.noise_root), axis=-1)[..., : at.path.shape[1]]
         if model.order is None:
             return move, sd
         back = np.argsort(np.asarray(model.order))[..., None]
@@ -83,23 +83,30 @@ def grid_error(problem: Problem, at: Linearisation, steps: Steps) -> NDArray:
     )
 
 
-def refine(problem: Problem, point: Point, subjects: Subjects) -> tuple[Problem, Subjects] | None:
-    """Split the steps that are too coarse, or give None if the grid will do."""
+class Refined(NamedTuple):
+    """Whether the grid is too `coarse`; and a `finer` one, unless that would be too large."""
+
+    coarse: bool
+    finer: tuple[Problem, Subjects] | None = None
+
+
+def refine(problem: Problem, point: Point, subjects: Subjects) -> Refined:
     if not problem.program.layout.normalised:
-        return None
+        return Refined(False)
     at = subjects.about(point)
     steps = solve_steps(problem, at)
     error = grid_error(problem, at, steps)
     if not problem.communicator.any(error >= 2):
-        return None
+        return Refined(False)
     extra = np.minimum(np.ceil((2 * error) ** 0.2), SETTINGS.most_pieces).astype(int).clip(1) - 1
     if problem.communicator.any(np.bincount(problem.grid["subject"], extra + 1) > MOST_NODES):
-        return None
+        return Refined(True)
     rows = np.repeat(np.arange(len(extra)), extra)
     back = (1 + counting(extra)) / (1 + extra[rows])
     nodes, order = insert(problem.grid, rows, steps.time[rows] - back * steps.length[rows])
     between = at.path[rows] + back[:, None] * (steps.begin[rows] - at.path[rows])
-    return problem.on(nodes), subjects._replace(path=np.concatenate([at.path, between])[order])
+    path = np.concatenate([at.path, between])[order]
+    return Refined(True, (problem.on(nodes), subjects._replace(path=path)))
 
 
 def misfitting(problem: Problem, misfit: NDArray) -> NDArray:

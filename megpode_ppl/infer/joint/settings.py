@@ -115,9 +115,8 @@ class Settings(NamedTuple):
     chains_each: int = 2
     # With more subjects, an sd between them is known to 3%, and holding it changes no interval.
     most_subjects_for_components: int = 500
-    # The most hyperparameters that get a curvature, by differences of these shares of a prior sd:
-    # for the linear model, and for the objective, whose gradient is known less exactly.
-    most_drawn: int = 60
+    # Hyperparameters get their curvature by differences of these shares of a prior sd: for the
+    # linear model, and for the objective, whose gradient is known less exactly.
     differences: tuple[float, float] = (0.01, 0.07)
     # A linear model holds, roughly, while a scale or a rate changes by less than e to this power.
     linear: float = 0.25

@@ -54,7 +54,7 @@ def _drawn(problem: Problem) -> NDArray:
     amplitudes = per_entry(layout.hypers, lambda site: site.name.endswith(".amplitude"))
     averaged = [group.hyper for group in scales.groups(layout)]
     others = np.setdiff1d(np.flatnonzero(amplitudes > reported), averaged)
-    return np.concatenate([np.flatnonzero(reported), others])[: SETTINGS.most_drawn]
+    return np.concatenate([np.flatnonzero(reported), others])
 
 
 def strata(size: int, count: int, rng: np.random.Generator) -> Float[NDArray, "draw size"]:

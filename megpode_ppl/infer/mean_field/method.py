@@ -87,11 +87,11 @@ class MeanField:
     """The paper's algorithm. `shared_update` is "collapsed", "inflated" or "plain".
 
     `damping` is the share of each step that the natural parameters take, in `iterations` updates:
-    by default, as many as add up to the paper's 30 whole steps. `method="mean_field"` takes those.
+    by default, as many as add up to the paper's 30 whole steps.
     """
 
     shared_update: str = "collapsed"
-    damping: float = 0.5
+    damping: float = 1.0
     iterations: int | None = None
     name = "mean_field"
     stalled = (

@@ -1,7 +1,7 @@
 """Times to an event. A value is 1 for an event at its time, and 0 for none since the last value.
 
 With the cumulative hazard H and the hazard h, a path's log likelihood is the sum of log h over its
-events, less H at its last value.
+events, less H at its last value. With delayed entry, H counts from the path's first value.
 """
 
 from dataclasses import dataclass
@@ -27,6 +27,13 @@ class Hazard(Law):
 
     In log H the likelihood is a Poisson count's, and it is linear in the last argument.
     """
+
+    entry: str | None = None
+    repeated: bool = False
+
+    @property
+    def delayed(self) -> bool:
+        return self.entry == "first_row"
 
     @property
     def kind(self) -> Kind:
@@ -55,6 +62,11 @@ class Hazard(Law):
             value, value, jnp.where(last, jnp.inf, value), present & (value > 0) | followed
         )
 
+    def entries(self, present: Array, occasion: Array) -> Array:
+        """For each node, the latest one that holds the first value of a path."""
+        before = jnp.append(-1, latest(present)[:-1])
+        return latest(present & ((before < 0) | (occasion[before] != occasion)))
+
     def expand(self, arguments: Arguments, measured: Measured, stage: Stage) -> Quadratic:
         (_, log_total, log_ratio), event = arguments, measured.value
         total = jnp.where(jnp.isinf(measured.upper), jnp.exp(log_total), 0.0)
@@ -68,7 +80,8 @@ class Hazard(Law):
     def since(self, arguments: Arguments, follows: NDArray) -> Arguments:
         """With H counted from the row before, for the rows that `follows` marks."""
         total = np.exp(arguments[1])
-        own = np.maximum(total - follows[:, None] * np.roll(total, 1, 0), _NO_HAZARD)
+        before = np.where(follows[:, None], np.roll(total, 1, 0), self.delayed * total)
+        own = np.maximum(total - before, _NO_HAZARD)
         return np.exp(-own), np.log(own), arguments[1] + arguments[2] - np.log(own)
 
     def log_likelihood(self, arguments: Arguments, measured: Measured) -> NDArray:

@@ -1,9 +1,9 @@
 """Outcomes that are not continuous: counts, yes or no, ordered levels and events."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -135,8 +135,22 @@ class Event(Likelihood):
 
     The output is the cumulative hazard, from 0 where the path starts. Usually it is a state whose
     rate is the hazard. Predictions are of survival: the probability of no event so far.
+
+    Args:
+        entry: when a subject comes to be at risk: at the "start" of the path, or at its
+            "first_row" of this output, which is then a 0. With None, that is the start, and a
+            table that could mean either is refused.
+        repeated: whether a subject stays at risk after an event, and can have more.
     """
 
+    entry: Literal["start", "first_row"] | None = None
+    _: KW_ONLY
+    repeated: bool = False
+
+    def __post_init__(self) -> None:
+        if self.entry not in (None, "start", "first_row"):
+            raise ModelError(f'entry is "start" or "first_row", not {self.entry!r}.')
+
     def declare(self, output: Measuring) -> Declared:
-        law, unit = Hazard(), output.study.scaling.time_unit
+        law, unit = Hazard(self.entry, bool(self.repeated)), output.study.scaling.time_unit
         return Declared(Outcome(law, lambda pair, own, at: law.arguments(pair[0], pair[1], unit)))

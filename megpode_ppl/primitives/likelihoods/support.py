@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from ...data.population import DataError, PopulationData, inputs_at
+from ...numerics.likelihood.events import Hazard
 from ...numerics.likelihood.law import Law, Support
 
 
@@ -45,6 +47,53 @@ def _highest(data: PopulationData, high: float | str) -> NDArray | float:
     if high in data.input_names:
         return inputs_at(data, data.observations)[:, data.input_names.index(high)]
     return {**data.attributes, **data.covariates}[high][data.observations.subject]
+
+
+def _check_entry(law: Hazard, data: PopulationData, rows: pd.DataFrame, start: float) -> None:
+    """`rows` are those of one output, with their number in their path and its `size`."""
+    opens = rows[rows["number"] == 0]
+    if law.delayed:
+        for row in opens.index[(opens["value"] > 0) | (opens["size"] < 2)][:1]:
+            reason = (
+                'and with entry="first_row" that row says when it came to be at risk. Give each '
+                "subject a row of 0 at its entry, and a later one at its event or last visit."
+            )
+            raise _refusal(data, row, reason)
+    if law.entry is not None:
+        return
+    opens = opens[opens["occasion"] == 0]
+    records = pd.concat(pd.DataFrame(t._asdict()) for t in (data.observations, data.doses))
+    first = records[records["occasion"] == 0].groupby("subject")["time"].min()
+    begins = first[opens["subject"]].to_numpy()
+    late = (begins > start) & ((begins < opens["time"]) | (opens["size"] > 1))
+    # A lone 0 before the last row adds nothing, unless it is there to mark the entry.
+    pairs = (opens["size"] == 2) & (opens["value"] == 0) & (opens["time"] > start)
+    late |= pairs & (opens["size"].max() == 2) & (opens["time"][pairs].nunique() > 1)
+    for row in opens.index[late][:1]:
+        reason = (
+            f"and may have entered the study after time {start:g}, where paths start. Say when "
+            'risk begins: at that start with Event(entry="start"), or at each subject\'s first row '
+            'of this output with Event(entry="first_row").'
+        )
+        raise _refusal(data, row, reason)
+
+
+def check_events(laws: Sequence[Law], data: PopulationData, start: float) -> None:
+    """Refuse rows that leave unclear when a subject was at risk. Paths begin at `start`."""
+    for index, law in enumerate(laws):
+        if not isinstance(law, Hazard):
+            continue
+        rows = pd.DataFrame(data.observations._asdict())[data.observations.output == index]
+        paths = rows.groupby(["subject", "occasion"])["value"]
+        after = (paths.cumsum() > rows["value"]) & (not law.repeated)
+        for row in rows.index[after][:1]:
+            reason = (
+                "after its event. If an event ends the risk, as death does, leave this output "
+                "empty on the later rows. If events can recur, use Event(repeated=True)."
+            )
+            raise _refusal(data, row, reason)
+        rows = rows.assign(number=paths.cumcount(), size=paths.transform("size"))
+        _check_entry(law, data, rows, start)
 
 
 def check_support(laws: Sequence[Law], strict: Sequence[bool], data: PopulationData) -> None:

@@ -108,7 +108,8 @@ def smoothed():
 
 
 def test_half_steps_are_twice_as_many_unless_their_number_is_given():
-    methods = [as_method("mean_field"), mp.MeanField(), mp.MeanField(iterations=7)]
+    methods = [as_method("mean_field"), mp.MeanField(damping=0.5), mp.MeanField("plain", 0.5, 7)]
+    assert methods[0] == mp.MeanField()
     assert [(each.damping, each.updates) for each in methods] == [(1, 30), (0.5, 60), (0.5, 7)]
 
 

@@ -135,7 +135,7 @@ def _processor() -> list[str]:
     return [platform.system(), platform.machine(), *(described or [platform.node()])]
 
 
-def _fingerprint(constant: Any) -> str:
+def fingerprint(constant: Any) -> str:
     if jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
         constant = jax.random.key_data(constant)
     return hashlib.sha256(np.asarray(constant).tobytes()).hexdigest()
@@ -150,7 +150,7 @@ def contents(lowered: Any) -> tuple | None:
         # The text has its constants in full, and no source locations. Newer versions of JAX hold
         # arrays beside the module instead, and serialise them with the executable.
         lowered.as_text(),
-        [_fingerprint(constant) for constant in lowered._lowering.const_args],
+        [fingerprint(constant) for constant in lowered._lowering.const_args],
         # The module lacks the arguments that go unused, and does not say which those were. Nor
         # does it tell weak types or random keys from plain arrays.
         sorted(call["kept_var_idx"]),
