@@ -50,6 +50,7 @@ nav:
       - command-line.md
       - limits.md
       - file-format.md
+      - CHANGELOG.md
   - Background:
       - method.md
       - benchmarks.md

@@ -28,7 +28,7 @@ def reference() -> str:
 
 def on_files(files, config):
     readme = (ROOT / "README.md").read_text().replace("](docs/", "](")
-    pages = {"reference.md": reference()}
+    pages = {"reference.md": reference(), "CHANGELOG.md": (ROOT / "CHANGELOG.md").read_text()}
     for path in sorted((ROOT / "build" / "tutorials").glob("*.ipynb")):
         folder = {"output_files_dir": path.stem}
         text, found = MarkdownExporter().from_filename(path, resources=folder)

@@ -12,14 +12,19 @@ from release.test_format_1 import BOUND, DRAWS, TAIL
 
 import megpode_ppl as mp
 from megpode_ppl.infer.mean_field.method import method_of
+from megpode_ppl.storage.studies import to_save
 
 MODELS = {"learned": make_learned.model, **make_outcomes.MODELS}
 
 
-def test_no_saved_file_has_changed():
-    files = [path for path in FOLDER.iterdir() if path.suffix in (".nc", ".json")]
+def assert_unchanged(folder):
+    files = [path for path in folder.iterdir() if path.suffix in (".nc", ".json")]
     found = [f"{hashlib.sha256(path.read_bytes()).hexdigest()}  {path.name}" for path in files]
-    assert sorted(found) == sorted((FOLDER / "SHA256SUMS").read_text().splitlines())
+    assert sorted(found) == sorted((folder / "SHA256SUMS").read_text().splitlines())
+
+
+def test_no_saved_file_has_changed():
+    assert_unchanged(FOLDER)
 
 
 @pytest.mark.slow
@@ -45,13 +50,24 @@ def test_a_saved_fit_answers_as_it_did(kind):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", make_requests.KINDS)
 def test_a_saved_fit_answers_each_request_as_it_did(kind):
-    fit = mp.load(FOLDER / f"{kind}.nc", make_requests.MODELS.get(kind))
-    then = json.loads((FOLDER / f"{kind}.json").read_text())
+    assert_answers_as_it_did(make_requests, kind)
+
+
+def test_an_old_file_keeps_its_columns_until_they_are_dropped():
+    fit = mp.load(FOLDER / "adapted.nc", make_requests.textbook)
+    assert "AGE" in fit.data.attributes and fit.basis.num_subjects == 8
+    kept, dropped = (set(to_save(fit, keep)[0].attributes) for keep in (None, []))
+    assert (kept, dropped) == ({"WT", "CYP", "AGE"}, {"WT", "CYP"})
+
+
+def assert_answers_as_it_did(make, kind):
+    fit = mp.load(make.FOLDER / f"{kind}.nc", make.MODELS.get(kind))
+    then = json.loads((make.FOLDER / f"{kind}.json").read_text())
     table = pd.DataFrame(**then["parameters"], dtype=float)
     # A fixed sd between subjects was left blank.
     now = fit.parameters().loc[table.index, table.columns].where(table.notna())
     np.testing.assert_allclose(now, table, rtol=1e-6, atol=1e-9)
-    for name, request in make_requests.requests(kind).items():
+    for name, request in make.requests(kind).items():
         answer, was = request(fit, DRAWS), then[name]
         for column, factor in {"mean": 1, "sd": 1, "lower": TAIL, "upper": TAIL}.items():
             shift = (answer[column].to_numpy() - was[column]) / was["sd"]

@@ -147,9 +147,9 @@ def test_one_changed_number_fails_the_checksum(path):
 
 def test_a_newer_format_exits_2_and_says_to_upgrade(path, capsys):
     with h5py.File(path, "r+") as file:
-        file["megpode"].attrs["format"] = 3
+        file["megpode"].attrs["format"] = 4
     assert main(["report", str(path), "--out", str(path.with_suffix(".html"))]) == 2
-    assert "has format 3" in (error := capsys.readouterr().err) and "Upgrade" in error
+    assert "has format 4" in (error := capsys.readouterr().err) and "Upgrade" in error
 
 
 class Touch:

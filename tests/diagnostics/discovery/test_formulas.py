@@ -26,7 +26,7 @@ def test_exactly_the_true_monomials_are_kept(seed, true):
     library = monomials(points := rng.uniform(-2, 2, (150, 2)))
     weights = rng.choice([-1, 1], len(true)) * rng.uniform(0.5, 2, len(true))
     values = weights @ [library[k].values(points) for k in sorted(true)]
-    found = shorten(library, points, draws := about(values, points, rng, 0.01), draws, draws)
+    found = shorten(library, points, draws := about(values, points, rng, 0.01), *[draws] * 3)
     assert found.terms == [library[k] for k in sorted(true)] and found.holds
     np.testing.assert_allclose(found.typical.mean(0), weights, atol=0.12)
     assert (found.probability > 0.9).all() and found.unexplained < 0.05
@@ -36,7 +36,7 @@ def test_a_field_that_no_polynomial_fits_is_declined():
     rng = np.random.default_rng(0)
     points = rng.uniform(-2, 2, (150, 2))
     draws = about(np.sin(4 * points[:, 0]), points, rng)
-    found = shorten(monomials(points), points, draws, draws, draws)
+    found = shorten(monomials(points), points, *[draws] * 4)
     assert not found.holds and found.unexplained > 0.5
 
 
@@ -44,8 +44,8 @@ def test_a_field_that_may_be_anything_is_declined_and_not_called_zero():
     rng = np.random.default_rng(0)
     points = rng.uniform(0, 2, (150, 2))
     draws = rng.lognormal(0, 1.5, (400, 1)) * points[:, 0]
-    assert not shorten(monomials(points), points, draws, draws, draws).holds
-    declared = shorten(monomials(points), points, np.tile(points[:, 0], (400, 1)), draws, draws)
+    assert not shorten(monomials(points), points, *[draws] * 4).holds
+    declared = shorten(monomials(points), points, np.tile(points[:, 0], (400, 1)), *[draws] * 3)
     assert declared.terms == [Term((0,))] and declared.holds
 
 
