@@ -48,10 +48,9 @@ def test_the_saved_fit_holds_what_it_did(saved):
 
 
 def test_a_food_effect_and_a_lag_past_the_interval_are_estimated():
-    with pytest.warns(mp.FitWarning, match="several paths") as caught:
-        fitted = fit(study(), model)
+    fitted = fit(study(), model)
     estimates = fitted.parameters()["estimate"]
-    assert fitted.converged and len(caught) == 1
+    assert fitted.converged and not fitted.warnings
     assert_allclose(estimates[list(TRUTH)], list(TRUTH.values()), rtol=0.02)
     assert estimates["y.sd"] == pytest.approx(NOISE, rel=0.3)
 
@@ -124,7 +123,7 @@ def test_an_edited_model_is_refused(edit, message):
         mp.load(SAVED, partial(model, **edit))
 
 
-def test_a_declared_start_that_moves_to_the_first_sample_is_announced():
+def test_a_declared_start_is_not_moved_to_a_late_first_sample():
     def growth(data, start_time=None):
         states = [mp.State("y", initial=numpyro.sample("x0", dist.LogNormal(2, 2)))]
         field = mp.hierarchical_field(
@@ -135,7 +134,7 @@ def test_a_declared_start_that_moves_to_the_first_sample_is_announced():
 
     time = np.tile([6.0, 7.0, 9.0], 2)
     table = pd.DataFrame({"id": np.repeat([1, 2], 3), "time": time, "y": 2 * np.exp(0.3 * time)})
-    with pytest.warns(mp.FitWarning, match="holds at time 6.*start_time="):
+    with pytest.raises(mp.ModelError, match="start_time=0 or start_time=6"):
         fit(mp.read_data(table), growth)
     told = fit(mp.read_data(table), partial(growth, start_time=0))
     assert not told.warnings

@@ -44,7 +44,7 @@ def test_a_new_site_is_less_certain_than_a_fitted_one(fitted, tmp_path):
     fitted.save(tmp_path / "fit.nc")
     again = mp.load(tmp_path / "fit.nc", outcomes.levels)
     xr.testing.assert_allclose(again.predict([1.0]), fitted.predict([1.0]))
-    unseen = TABLE[TABLE["TIME"] == 0].assign(SITE=TABLE["SITE"].mask(TABLE["ID"] >= 24, 999))
+    unseen = TABLE[TABLE["TIME"] == 0].assign(SITE=TABLE["SITE"].mask(TABLE["ID"] >= 24, 30))
     found = again.adapt(unseen).predict([1.0], states=True)["sd"].to_numpy().ravel()
     assert found[24:].mean() > 1.15 * found[:24].mean()
 

@@ -47,7 +47,8 @@ def test_no_saved_file_has_changed():
 def test_a_saved_fit_answers_as_it_did(kind):
     fit = mp.load(make.FOLDER / f"{kind}.nc", make.MODELS.get(kind))
     table = pd.DataFrame(**released(kind)["parameters"], dtype=float)
-    now = fit.parameters().loc[table.index, table.columns]
+    # A fixed sd between subjects was left blank.
+    now = fit.parameters().loc[table.index, table.columns].where(table.notna())
     np.testing.assert_allclose(now, table, rtol=1e-6, atol=1e-9)
     for name, request in make.requests(kind).items():
         assert_same_prediction(request(fit, DRAWS), kind, name)

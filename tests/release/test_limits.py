@@ -49,7 +49,7 @@ REQUESTS = {
     "fit.predict([1], doses={'time': 0, 'amt': 1, 'addl': 1e9, 'ii': 1})": "limit",
     "fit.predict([5], doses={'time': 4, 'amt': 1, 'addl': 200_000, 'ii': 1e-6})": "limit",
     "fit.simulate([1], 10**9)": "at most",
-    "fit.adapt(table([1, 1e12]))": "limit",
+    "fit.adapt(table([0, 1, 1e12], amt=[1, None, None]))": "limit",
     "silently(table(np.arange(150_000.0)))": "limit",
     "silently(table([0, 1, 2], **{f'y{n}': [n, 0.5, 2] for n in range(12)}))": "12 states",
 }
