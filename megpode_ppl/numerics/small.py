@@ -48,7 +48,7 @@ def _inverse_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def previous(values: Float[Array, "node ..."]) -> Float[Array, "node ..."]:
     """Each node's predecessor; the first node stands in for its own."""
-    return jnp.concatenate([values[:1], values[:-1]])
+    return jnp.take(values, jnp.arange(len(values)) - 1, axis=0, mode="clip")
 
 
 def following(values: Float[Array, "node ..."]) -> Float[Array, "node ..."]:
