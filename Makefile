@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-# The library keeps its own compiled code; JAX's cache keeps what the tests jit themselves.
+# JAX's cache keeps what the tests and NUTS compile.
 test test-slow test-long: export JAX_COMPILATION_CACHE_DIR ?= $(abspath $(VENV))/compiled
 test test-slow test-long: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0
 

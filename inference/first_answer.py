@@ -4,7 +4,7 @@
 
 FOLDER holds Oral_1CPT.csv and Oral_2CPTMM.csv, from R's nlmixr2data package, of which the rows of
 the first dose are used. Our process reads, fits, summarises, predicts and saves. It runs *cold*,
-with an empty cache, and *again* without the first subject. nlmixr2 is told the equations in every
+compiling the engine, and *again* without the first subject. nlmixr2 is told the equations in every
 case, and on theophylline we are not. Without --rscript, only our times are given.
 """
 
@@ -102,7 +102,7 @@ def seconds(command: list[str], folder: str) -> float:
     env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     started = time.perf_counter()
     subprocess.run(
-        command, cwd=folder, env=env | {"XDG_CACHE_HOME": folder}, check=True, capture_output=True
+        command, cwd=folder, env=env | {"NUMBA_CACHE_DIR": folder}, check=True, capture_output=True
     )
     return time.perf_counter() - started
 

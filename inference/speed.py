@@ -7,7 +7,6 @@
 """
 
 import argparse
-import os
 import resource
 import shutil
 import subprocess
@@ -15,6 +14,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from runpy import run_path
 
@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 
 import megpode_ppl as mp
-from megpode_ppl.infer.engine import linear
+from megpode_ppl.infer.engine import linear, runtime
 from megpode_ppl.infer.engine.runtime import each
 
 MODELS = Path(__file__).parent.parent / "models"
@@ -144,24 +144,14 @@ def nlme() -> None:
     subprocess.run(["Rscript", "-e", script], check=True)
 
 
-def arithmetic() -> None:
-    """The dense products of one pass, counted from their shapes, beside this machine's best."""
-    square = np.random.default_rng(0).standard_normal((2000, 2000))
-    best = 2 * 2000**3 / min(seconds(lambda: square @ square) for _ in range(4))
-    data = mp.read_data(mp.simulate_study("lv", subjects=320).table)
-    engine = mp.CoordinateAscent(mp.DefaultModel())
-    took, sites = one_pass(data), engine.get_params(engine.init(0, data))
-    shared, local = sites["f.shared"].size + 2, sites["f.local"].shape[1] + 2
-    states, rows, nodes, columns = 2, 40, 36, 2 * (10 + 4 + 20 + 10) + 3
-    chain = nodes * columns * (6 * states + 10 * states**2)
-    blocks = 2 * rows * (3 * local**2 + 2 * local * shared + shared**2) + 4 * local**3 / 3
-    work = chain + blocks
-    rate = data.num_subjects * work / took
-    print(f"{work / 1e6:.1f} MFLOP a subject and pass, in {1e3 * took / 320:.2f} ms")
-    print(f"{rate / 1e9:.1f} of {best / 1e9:.0f} GFLOP/s: {rate / best:.0%}")
+def threads() -> None:
+    data = mp.read_data(mp.simulate_study("lv", subjects=1000).table)
+    both = one_pass(data)
+    runtime._POOL = ThreadPoolExecutor(1)
+    print(f"1,000 subjects: {both:.3f} s a pass, and {one_pass(data) / both:.2f} times it alone")
 
 
-PARTS = {part.__name__: part for part in (usual, peer, shapes, nlme, arithmetic, large)}
+PARTS = {part.__name__: part for part in (usual, peer, shapes, nlme, threads, large)}
 
 
 def main() -> None:
@@ -169,7 +159,6 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=list(PARTS)[:-1], help=", ".join(PARTS))
     parser.add_argument("--here", action="store_true", help="run them in this process")
     args = parser.parse_args()
-    uncached = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     for name in args.parts:
         if name not in PARTS:
             parser.error(f"choose from {', '.join(PARTS)}, not {name!r}")
@@ -177,9 +166,7 @@ def main() -> None:
             PARTS[name]()
         else:
             print(f"\n{name}", flush=True)
-            with tempfile.TemporaryDirectory() as empty:
-                env = uncached | {"XDG_CACHE_HOME": empty}
-                subprocess.run([sys.executable, __file__, name, "--here"], check=True, env=env)
+            subprocess.run([sys.executable, __file__, name, "--here"], check=True)
 
 
 if __name__ == "__main__":

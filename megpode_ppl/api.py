@@ -25,9 +25,9 @@ from .design.study import Data
 from .fit import Fit, as_fit
 from .infer.ascent import MOST_UPDATES, AscentResult, AscentState, advance, as_method, ascend, begin
 from .infer.engine.communicator import whole_study
-from .infer.engine.executables.staging import models_unchanged
 from .infer.engine.method import Method
 from .infer.engine.runtime import working
+from .model.staging import models_unchanged
 from .predict.prediction import FitWarning
 from .primitives.sites import ModelError
 from .status import STATUS
@@ -61,7 +61,7 @@ class CoordinateAscent:
     float64, whatever JAX's global setting. `update` directs compiled code from the host, so it
     cannot itself be passed to `jax.jit`.
 
-    With `sharded`, subjects are spread over all of JAX's devices. Under `jax.distributed`, every
+    With `sharded`, subjects are spread over the processes of `jax.distributed`. Every
     process makes the same calls, each with its own subjects, and gets the result for them all.
     """
 
@@ -73,17 +73,10 @@ class CoordinateAscent:
             raise ModelError('sharded=True needs method="joint".')
 
     def init(self, rng_key: Any, data: PopulationData, *args: Any, **kwargs: Any) -> AscentState:
-        return self._begin(rng_key, data, args, kwargs, searching=False)
-
-    def _begin(
-        self, rng_key: Any, data: PopulationData, args: tuple, kwargs: dict, *, searching: bool
-    ) -> AscentState:
         if not isinstance(data, PopulationData):
             raise TypeError(f"Expected the result of read_data, but got a {type(data).__name__}.")
         model = partial(_with_arguments, self.model, args, kwargs) if args or kwargs else self.model
-        return begin(
-            model, data, self.method, _seed(rng_key), sharded=self.sharded, searching=searching
-        )
+        return begin(model, data, self.method, _seed(rng_key), sharded=self.sharded)
 
     def update(self, state: AscentState, *args: Any, **kwargs: Any) -> tuple[AscentState, float]:
         """A few steps, and the loss after them: for `joint`, minus its objective."""
@@ -120,7 +113,7 @@ class CoordinateAscent:
         if checkpoint is not None and self.sharded and jax.process_count() > 1:
             raise ModelError("A fit that is sharded over several processes cannot be checkpointed.")
         with STATUS.shown(progress_bar), models_unchanged():
-            state = init_state or self._begin(rng_key, data, args, kwargs, searching=True)
+            state = init_state or self.init(rng_key, data, *args, **kwargs)
             end = ascend(state, self.method, num_steps, checkpoint=checkpoint)
         return Result(end.state, end.method, end.progress)
 
@@ -158,7 +151,7 @@ def fit(
         seed: seeds the draws behind predictions. The search does not depend on it.
         max_steps: the most updates to allow each fit before it is reported as not converged.
         checkpoint: a file in which to keep progress. If it exists, the fit resumes from it.
-        sharded: spread the subjects over all of JAX's devices. Under `jax.distributed`, each
+        sharded: spread the subjects over the processes of `jax.distributed`. Each
             process passes its own subjects, and all get the fit of the whole study.
     """
     data = data if isinstance(data, PopulationData) else read_data(data)

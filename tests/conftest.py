@@ -7,9 +7,6 @@ from hypothesis import settings
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")
 
-# Workers, their subprocesses and later runs share compiled code, and the user's cache is left be.
-os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parents[1] / ".pytest_cache" / "home")
-
 
 def pytest_configure(config):
     # ArviZ's first import of the day writes a stamp file, and fails if two workers do so at once.

@@ -132,7 +132,7 @@ def _losses(table: pd.DataFrame, problem: Problem) -> list[str]:
 
 
 def backtest(posterior: Posterior, seed: int) -> Backtest:
-    """On at most 128 subjects, evenly spread. Both passes ask alike, and so compile once."""
+    """On at most 128 subjects, evenly spread. Both passes ask alike, and so share a tape."""
     whole = posterior.at_best
     part = restrict(whole, evenly(whole.problem.data.num_subjects, _MOST_SUBJECTS))
     problem, seen = part.problem, part.problem.data.observations

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from ..data.population import DataError, PopulationData
 from ..infer.ascent import AscentResult
 from ..infer.engine.method import FitError
-from ..infer.engine.program import split
 from ..infer.fitted import Fitted
 from ..infer.joint.objective import evidence
+from ..model.program import split
 from ..status import STATUS
 from .approximation import approximation_doubts
 from .backtest import Backtest, backtest

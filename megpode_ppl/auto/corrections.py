@@ -13,12 +13,13 @@ from ..data.population import DataError, PopulationData
 from ..design.reference import reference_of
 from ..design.study import Study, view
 from ..infer.ascent import AscentResult
-from ..infer.engine.discovery import discover_on
 from ..infer.engine.method import FitError, Method
 from ..infer.engine.problem import Linearisation
-from ..infer.engine.program import Program
-from ..infer.engine.runtime import compiled, working
+from ..infer.engine.runtime import working
 from ..infer.fitted import Fitted
+from ..model.discovery import discover_on
+from ..model.mapping import once
+from ..model.program import Program
 from ..numerics.system import Context
 from ..primitives.learned.corrections import Corrected
 from ..primitives.states import MOST_STATES
@@ -37,7 +38,7 @@ def is_open(model: Callable, data: PopulationData, method: Method) -> bool:
     return layout.open and layout.normalised
 
 
-@compiled(work="little")
+@once
 def _roles(
     program: Program, study: Study, at: Linearisation
 ) -> tuple[Float[Array, "output state"], Array, Array]:
@@ -46,12 +47,12 @@ def _roles(
     `at.path` holds the states' least, mean and greatest values.
     """
     run, (least, mean, most) = program.at(study, at.point, at.local), at.path
-    context, path = Context(study.scaling.span / 2, study.scaling.inputs.mean), run.law.path
+    context = Context(study.scaling.span / 2, study.scaling.inputs.mean)
     slopes = jax.jacfwd(run.system.output)(mean, run.coefficients.params, context)
-    plain = np.array([not state.warped for state in path.space.states])
-    dosed = np.isin(path.space.names, [route.state for route in path.routes])
-    declared = np.array([state.positive for state in path.space.states])
-    positive = plain & (declared | (path.space.natural(least) >= 0))
+    plain = np.array([not state.warped for state in run.space.states])
+    dosed = np.isin(run.space.names, run.dosed)
+    declared = np.array([state.positive for state in run.space.states])
+    positive = plain & (declared | (run.space.natural(least) >= 0))
     return jnp.abs(slopes) * (most - least), positive, jnp.asarray(dosed)
 
 
@@ -60,7 +61,7 @@ def _rivals(plain: Candidate) -> tuple[Corrected, Corrected]:
     problem, at = plain.result.progress.problem, plain.result.progress.linearisation
     names, span = problem.program.layout.states, np.stack([f(at.path, 0) for f in _SUMMARIES])
     one = Linearisation(at.point, at.local[0], span)
-    found = _roles(problem.program, problem.study.take(np.zeros(1, int)), one)
+    found = _roles(problem.program, problem.single, one)
     dependence, positive, dosed = map(np.asarray, found)
     losses: dict[str, str] = {}
     for output, (name, row) in enumerate(zip(problem.data.outputs, dependence, strict=True)):

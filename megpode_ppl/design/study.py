@@ -1,7 +1,7 @@
 """A study as a model sees it: arrays that can be traced, and a small hashable description.
 
 The primitives accept either a `PopulationData` or a `Study`. Inference passes the latter, a few
-subjects at a time, so that one compiled program serves every study of the same description.
+subjects at a time, so that one trace serves every study of the same description.
 """
 
 from collections.abc import Collection
@@ -25,7 +25,7 @@ from .scaling import Scaling, measure_scaling
 
 
 class Description(NamedTuple):
-    """What a compiled model may depend on.
+    """What a traced model may depend on.
 
     `modelled` lists the (route, code) pairs whose infusion is left to the model. A `steady`
     dose is `overlapping` if it outlasts its interval, and `superposed` if it adds to what is there.

@@ -1,28 +1,25 @@
 """What follows from each subject's model, linearised about its own mode as in FOCE."""
 
-import jax
+from dataclasses import replace
+
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from ..design.padding import padded_cells
-from ..design.study import Study
 from ..infer.engine import linear
-from ..infer.engine.chunks import Batch, Chunk, by_subject
+from ..infer.engine.chains import effect_slopes, linearised
+from ..infer.engine.chunks import Chunk, by_subject
 from ..infer.engine.posterior import Posterior, Random
-from ..infer.engine.problem import Linearisation, over_subjects
-from ..infer.engine.program import Program
+from ..infer.engine.problem import Linearisation, Problem
 from ..infer.engine.runtime import each
-from ..infer.engine.signature import signed
 from ..infer.engine.values import Noiseless
 from ..infer.joint.posterior import JointPosterior
-from ..numerics import kalman
+from ..model.program import size
+from ..native import kalman
 from ..numerics.blocks import Rows
-from ..numerics.collocation import linearise
 from ..numerics.likelihood import Scatter
-from ..numerics.small import following
 from ..numerics.symmetric import eigh
-from ..numerics.system import Record, permute, restore
 from ..primitives.sites import ModelError
 from .measurements import censored, expect
 
@@ -30,26 +27,29 @@ from .measurements import censored, expect
 MOST_WHITENED = 2048
 
 
-@signed()
-def _residuals(program: Program, batch: Batch, at: Linearisation) -> tuple[Rows, Array]:
+def _residuals(problem: Problem, chunk: Chunk, at: Linearisation) -> tuple[Rows, NDArray]:
     """Each value less its linearised prediction, and the covariance that the path's noise adds.
 
     Both are in sds of the value's error, and the rows are as `record.rows` lists them.
     """
-
-    def one(study: Study, record: Record, local: Array, path: Array) -> tuple[Rows, Array]:
-        run, outputs = program.at(study, at.point, local), len(study.outputs)
-        chain, _, order = linearise(run.system, run.coefficients, record, path)
-        design, target = chain.design[:, :outputs], chain.target[:, :outputs]
-        cells = restore(target - design @ kalman.recur(chain.transition, chain.offset), order)
-        listed = cells.reshape(-1, cells.shape[-1]).at[record.rows].get(mode="fill", fill_value=0.0)
-        chosen = jax.nn.one_hot(record.rows, len(path) * outputs).T.reshape(len(path), outputs, -1)
-        seeds = design.mT @ permute(chosen, order)
-        pulls = kalman.recur(following(chain.transition).mT, seeds, reverse=True)
-        shocks = (chain.noise_root.mT @ pulls).reshape(-1, len(record.rows))
-        return linear.rows_in_effects(program, study, at.point, local, listed), shocks.T @ shocks
-
-    return over_subjects(one, batch, at.local, at.path)
+    model, count = (
+        linearised(replace(problem, interaction=False), chunk, at),
+        chunk.record.rows.shape[1],
+    )
+    chain, (index, real) = model.chain, (part[:, :count] for part in model.data_rows(chunk.record))
+    # With no data to condition on, the filter's means are the predictions.
+    blind = chain._replace(design=np.zeros(chain.design.shape))
+    gains = kalman.gains(blind, model.counts)
+    cells = chain.target - chain.design @ kalman.kalman_filter(blind, gains).mean
+    listed = np.where(real[..., None], cells.reshape(-1, cells.shape[-1])[index], 0.0)
+    chosen = np.zeros((*chain.design.shape[:3], count))
+    chosen.reshape(-1, count)[index[real], np.nonzero(real)[1]] = 1.0
+    seeds = chain.design.mT @ chosen
+    nothing = kalman.Filtered(np.zeros(seeds.shape), np.zeros(chosen.shape))
+    pulls = kalman.smooth(blind, gains, nothing, seeds).costate
+    shocks = (chain.noise_root.mT @ pulls).reshape(len(pulls), -1, count)
+    effects = effect_slopes(problem.program, chunk.study, at.point, at.local)
+    return effects.rows(listed, size(problem.program.layout.local)), shocks.mT @ shocks
 
 
 def _whitened(errors: NDArray, covariance: NDArray) -> NDArray:
@@ -75,19 +75,19 @@ def weighted_residuals(posterior: Posterior) -> Float[NDArray, "observation"]:
 
     def fill(chunk: Chunk) -> None:
         at = best.linearisation.of(chunk)
-        rows, noise = jax.device_get(_residuals(problem.program, chunk.batch, at))
+        rows, noise = _residuals(problem, chunk, at)
         cells = padded_cells(problem.grid, chunk.place).reshape(len(chunk.subjects), -1)
         cells = np.pad(cells, ((0, 0), (0, 1)), constant_values=-1)
-        listed = np.take_along_axis(cells, np.asarray(chunk.batch.record.rows), 1)
+        listed = np.take_along_axis(cells, np.asarray(chunk.record.rows), 1)
         errors = rows.residual + rows.shared @ best.shared.mean
-        for k, own in enumerate(listed[: chunk.count]):
+        for k, own in enumerate(listed):
             if (normal := np.isfinite(sd[own])).any():
                 effects, scale = rows.local[k, normal], sd[own[normal]]
                 covariance = np.eye(len(scale)) + effects @ effects.T + noise[k][normal][:, normal]
                 covariance *= np.outer(scale, scale)
                 result[own[normal]] = _whitened(scale * errors[k, normal], covariance)
 
-    each(fill, [c for c in problem.chunks if c.batch.record.rows.shape[1] <= MOST_WHITENED])
+    each(fill, [c for c in problem.chunks if c.record.rows.shape[1] <= MOST_WHITENED])
     return result[:-1]
 
 
@@ -104,10 +104,10 @@ def subject_log_likelihood(posterior: Posterior, random: Random) -> Float[NDArra
     def one(chunk: Chunk) -> NDArray:
         result = np.empty((len(chunk.subjects), random.count))
         for first, own in enumerate(hypers):
-            model = jax.device_get(linear.condense(problem, chunk, at.of(chunk).with_hypers(own)))
+            model = linear.condense(problem, chunk, at.of(chunk).with_hypers(own))
             columns, (rows, eliminated) = shared[:, first :: len(hypers)], model[:2]
             errors = rows.shared @ columns[:-1] + rows.residual[..., None]
-            volume = eliminated.log_determinant + model.gains.log_determinant.sum(1)
+            volume = eliminated.log_determinant + model.gains.log_determinant
             squares = (errors * (eliminated.rest @ columns)).sum(1)
             constant = model.linearised.constant - volume / 2
             result[:, first :: len(hypers)] = constant[:, None] - squares / 2

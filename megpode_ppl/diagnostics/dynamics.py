@@ -13,15 +13,17 @@ from scipy import special
 
 from ..design.node_table import ASIDE, group_ids
 from ..design.study import Study
-from ..infer.engine.chunks import Batch, by_node
-from ..infer.engine.problem import Linearisation, over_subjects
-from ..infer.engine.program import Program
-from ..infer.engine.runtime import compiled, each
+from ..infer.engine.chunks import by_node
+from ..infer.engine.problem import AT, Linearisation
+from ..infer.engine.runtime import each
 from ..infer.fitted import Fitted
 from ..infer.joint.refinement import solve_steps
 from ..infer.mean_field.posterior import MeanFieldPosterior
+from ..model.mapping import per_subject
+from ..model.program import Program
 from ..numerics import flow
-from ..numerics.system import Context, Record, context_of
+from ..numerics.schedule import Schedule
+from ..numerics.system import Context, context_of
 from .subsets import Labels, restricted, rows_of
 
 FLAGGED_SHARE = 0.25
@@ -61,41 +63,41 @@ class _Parting(NamedTuple):
     jacobian: Float[Array, "node between state state"]
 
 
-@compiled()
+@per_subject(AT, "sn", "")
 def _parting(
-    program: Program, batch: Batch, at: Linearisation, start: tuple[Array, Array]
+    program: Program,
+    study: Study,
+    at: Linearisation,
+    schedule: Schedule,
+    start: tuple[Array, Array],
 ) -> _Parting:
     """`start` gives a value for each state of the population's start, and whether to use it."""
+    (point, local, path), run = at, program.at(study, at.point, at.local)
+    own, common = run.coefficients, program.at(study, point, 0 * local).coefficients
+    # The subject's own parameters still set the doses, so that only the fields differ.
+    system = replace(run.system, steady=False)
+    blend = jnp.array([0.0, 1.0])
+    anchor = jnp.where(schedule.first, jnp.arange(len(path)), -1)
+    plan, calm = flow.Plan(schedule, anchor, 0 * schedule.time), jnp.zeros((len(path), 2, 1))
+    begin = jnp.where(start[1], start[0], system.start(common.params))
 
-    def one(study: Study, record: Record, local: Array, path: Array) -> _Parting:
-        run, schedule = program.at(study, at.point, local), record.schedule
-        own, common = run.coefficients, program.at(study, at.point, 0 * local).coefficients
-        # The subject's own parameters still set the doses, so that only the fields differ.
-        system = replace(run.system, steady=False)
-        blend = jnp.array([0.0, 1.0])
-        anchor = jnp.where(schedule.first, jnp.arange(len(path)), -1)
-        plan, calm = flow.Plan(schedule, anchor, 0 * schedule.time), jnp.zeros((len(path), 2, 1))
-        begin = jnp.where(start[1], start[0], system.start(common.params))
+    def solve(share: Array) -> Array:
+        mixed = jax.tree.map(lambda a, b: a + share * (b - a), own, common)
+        mean = replace(system, mean=lambda x, _, c: system.mean(x, mixed.params, c))
+        starts = path + share * (begin - path)
+        solved = flow.roll_out(mean, mixed._replace(params=own.params), plan, starts, calm)
+        return jnp.where(solved.failed[:, None], jnp.nan, solved.path)
 
-        def solve(share: Array) -> Array:
-            mixed = jax.tree.map(lambda a, b: a + share * (b - a), own, common)
-            mean = replace(system, mean=lambda x, _, c: system.mean(x, mixed.params, c))
-            starts = path + share * (begin - path)
-            solved = flow.roll_out(mean, mixed._replace(params=own.params), plan, starts, calm)
-            return jnp.where(solved.failed[:, None], jnp.nan, solved.path)
+    def compare(ours: Array, theirs: Array, context: Context) -> tuple[Array, Array]:
+        push = system.drift(ours, own, context) - system.drift(ours, common, context)
+        line = ours + _BETWEEN[:, None] * (theirs - ours)
+        slopes = jax.vmap(jax.jacfwd(system.drift), (0, None, None))(line, common, context)
+        return jnp.linalg.norm(push), slopes
 
-        def compare(ours: Array, theirs: Array, context: Context) -> tuple[Array, Array]:
-            push = system.drift(ours, own, context) - system.drift(ours, common, context)
-            line = ours + _BETWEEN[:, None] * (theirs - ours)
-            slopes = jax.vmap(jax.jacfwd(system.drift), (0, None, None))(line, common, context)
-            return jnp.linalg.norm(push), slopes
-
-        ours, theirs = jax.vmap(solve)(blend)
-        time = system.forcing(schedule, own.params).time
-        push, slopes = jax.vmap(compare)(ours, theirs, context_of(schedule, time))
-        return _Parting(time, jnp.linalg.norm(ours - theirs, axis=-1), push, slopes)
-
-    return over_subjects(one, batch, at.local, at.path)
+    ours, theirs = jax.vmap(solve)(blend)
+    time = system.forcing(schedule, own.params).time
+    push, slopes = jax.vmap(compare)(ours, theirs, context_of(schedule, time))
+    return _Parting(time, jnp.linalg.norm(ours - theirs, axis=-1), push, slopes)
 
 
 def _gronwall(path: pd.DataFrame) -> pd.DataFrame:
@@ -127,7 +129,12 @@ def deviation_bound(fit: Fitted, subjects: Labels = None) -> pd.DataFrame:
     start, nodes = (np.zeros(len(fit.states)), np.zeros(len(fit.states), bool)), problem.grid
     if isinstance(fit.posterior, MeanFieldPosterior):
         start = (np.asarray(fit.posterior.start.mean), np.asarray(fit.posterior.start.free) > 0)
-    parts = each(lambda c: _parting(problem.program, c.batch, at.of(c), start), problem.chunks)
+    parts = each(
+        lambda c: _parting(
+            problem.program, c.study, at.of(c), c.record.schedule, start, lengths=c.lengths
+        ),
+        problem.chunks,
+    )
     found = _Parting(*(by_node(problem.chunks, c, len(nodes)) for c in zip(*parts, strict=True)))
     table = pd.DataFrame(
         {

@@ -11,10 +11,10 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 
 from ..infer.engine.posterior import Random
-from ..infer.engine.program import Site
 from ..infer.engine.values import subject_sites
 from ..infer.fitted import Fitted
 from ..infer.joint.posterior import JointPosterior
+from ..model.program import Site
 from ..predict.estimates import learned_states, posterior_draws
 from ..version import __version__
 from . import ratios
@@ -94,7 +94,7 @@ def _labelled_sites(fit: Fitted) -> dict[str, Site]:
 def _sites(
     fit: Fitted, values: Mapping[str, NDArray], names: Mapping[str, str], chains: int
 ) -> xr.Dataset:
-    personal = subject_sites(fit.posterior.problem.program, fit.posterior.problem.study)
+    personal = subject_sites(fit.posterior.problem.program)
     sites, arrays = _labelled_sites(fit), {}
     for name, draws in values.items():
         if not draws.size:
@@ -111,11 +111,13 @@ def _sites(
 def _prior(fit: Fitted, draws: int, names: Mapping[str, str]) -> dict[str, xr.Dataset]:
     """What subjects share, and measurements under its first draws."""
     problem = fit.posterior.problem
+    if problem.program.is_edited:
+        return {"prior": xr.Dataset(attrs={"note": "The model was edited after it was fitted."})}
     try:
         values, population = prior_draws(fit.posterior, Random(fit.seed, draws, paired=False))
     except NotImplementedError:
         return {"prior": xr.Dataset(attrs={"note": "A prior of the model cannot be drawn from."})}
-    personal = subject_sites(problem.program, problem.study)
+    personal = subject_sites(problem.program)
     common = {name: value for name, value in values.items() if name not in personal}
     random = Random(fit.seed, min(draws, _PRIOR_STUDIES), paired=False)
     measured = prior_measurements(fit.posterior, population, random)

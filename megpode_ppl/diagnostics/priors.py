@@ -14,37 +14,39 @@ from numpyro import handlers
 
 from ..design.study import Study
 from ..infer.engine.posterior import Population, Posterior, Random
-from ..infer.engine.program import Program, execute, flatten, size, split
-from ..infer.engine.runtime import compiled
-from ..infer.engine.values import in_data_units, named_values
+from ..model.mapping import per_subject
+from ..model.program import Program, execute, flatten, size, split
+from ..model.readings import in_data_units, named_values
 from .measurements import expect
 
 
 def _from_normals(normals: dict[str, Array], site: dict) -> Array | None:
-    """A normal or log-normal site from given numbers, which compiles far sooner than a sampler."""
+    """A site of the normal's family from given numbers. Any other has its sampler compiled."""
     law: Any = site.get("fn")
     while isinstance(law, dist.Independent | dist.ExpandedDistribution):
         law = law.base_dist
-    if site["name"] not in normals or type(law) not in (dist.Normal, dist.LogNormal):
+    if site["name"] not in normals or type(law) not in (
+        dist.Normal,
+        dist.LogNormal,
+        dist.HalfNormal,
+    ):
         return None
+    if isinstance(law, dist.HalfNormal):
+        return law.scale * jnp.abs(normals[site["name"]])
     value = law.loc + law.scale * normals[site["name"]]
     return jnp.exp(value) if isinstance(law, dist.LogNormal) else value
 
 
-@compiled(work="little")
-def _draws(program: Program, study: Study, keys: Array, normals: Array) -> tuple[dict, Population]:
+@per_subject("d", "d")
+def _draws(program: Program, study: Study, key: Array, normals: Array) -> tuple[dict, Population]:
     layout, declared = program.layout, program.unchanged()
-
-    def one(drawn: tuple[Array, Array]) -> tuple[dict, Population]:
-        given = partial(_from_normals, split(sum(layout[:3], ()), drawn[1]))
-        model = handlers.seed(handlers.substitute(declared, substitute_fn=given), drawn[0])
-        none = split(layout.local, np.zeros(size(layout.local)))
-        run = execute(model, layout.native, study, {}, none, {})
-        sites = (run.trace[site.name] for site in sum(layout[:3], ()))
-        free = {s["name"]: dist.biject_to(s["fn"].support).inv(s["value"]) for s in sites}
-        return named_values(program, run), Population(*(flatten(s, free) for s in layout[:3]))  # type: ignore[arg-type]
-
-    return jax.lax.map(one, (keys, normals))
+    given = partial(_from_normals, split(sum(layout[:3], ()), normals))
+    model = handlers.seed(handlers.substitute(declared, substitute_fn=given), key)
+    none = split(layout.local, np.zeros(size(layout.local)))
+    run = execute(model, layout.native, study, {}, none, {})
+    sites = (run.trace[site.name] for site in sum(layout[:3], ()))
+    free = {s["name"]: dist.biject_to(s["fn"].support).inv(s["value"]) for s in sites}
+    return named_values(layout, run), Population(*(flatten(s, free) for s in layout[:3]))  # type: ignore[arg-type]
 
 
 def prior_draws(posterior: Posterior, random: Random) -> tuple[dict[str, NDArray], Population]:
@@ -52,8 +54,8 @@ def prior_draws(posterior: Posterior, random: Random) -> tuple[dict[str, NDArray
     problem = posterior.problem
     keys = random.stream("prior keys").integers(2**32, size=(random.count, 2), dtype=np.uint32)
     normals = random.normal("prior", (size(sum(problem.program.layout[:3], ())),))
-    drawn = _draws(problem.program, problem.study.take(np.zeros(1, int)), keys, normals)
-    values, population = jax.device_get(drawn)
+    drawn = _draws(problem.program, problem.single, keys, normals)
+    values, population = jax.tree.map(lambda part: part[0], drawn)
     return in_data_units(values), population
 
 

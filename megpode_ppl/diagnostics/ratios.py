@@ -16,17 +16,18 @@ from scipy import special
 
 from ..infer.engine import linear
 from ..infer.engine.chunks import Chunk, by_subject
-from ..infer.engine.executables.staging import models_unchanged
 from ..infer.engine.posterior import Random
+from ..infer.engine.priors import Position, prior_at
 from ..infer.engine.problem import Linearisation, Problem
-from ..infer.engine.program import size
 from ..infer.engine.runtime import each, working
 from ..infer.fitted import Fitted
 from ..infer.joint.linear_model import follow, nothing_beyond, relinearise
 from ..infer.joint.modes import Modes, Subjects, find_modes, joined, respond
-from ..infer.joint.objective import Position, objective, population
+from ..infer.joint.objective import objective
 from ..infer.joint.posterior import JointPosterior
 from ..infer.joint.settings import SETTINGS
+from ..model.program import size
+from ..model.staging import models_unchanged
 from ..numerics import blocks
 from ..primitives.sites import ModelError
 from .measurements import check_count
@@ -70,7 +71,7 @@ def _best(problem: Problem, at: Linearisation) -> Position:
     units = np.eye(size(problem.program.layout.shared))
     if not len(units):
         return Position(*at.point[:2], np.zeros(0))
-    matrix = np.transpose([population(problem, Position(*at.point[:2], u)).centred for u in units])
+    matrix = np.transpose([prior_at(problem, Position(*at.point[:2], u)).centred for u in units])
     sizes = np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
     solved = np.linalg.lstsq(matrix / sizes[:, None], at.point.shared / sizes, rcond=None)
     return Position(*at.point[:2], solved[0])
@@ -90,19 +91,19 @@ def _of_subjects(
 ) -> tuple[Subjects, Float[NDArray, "subject draw"]]:
     modes = _modes(problem, chunk, at, mean)
     noise = random.each("importance", modes.subjects.units.shape[1:], problem, chunk)
-    drawn = modes.subjects.units[:, None] + noise @ np.asarray(modes.condensed.eliminated.root).mT
+    drawn = modes.subjects.units[:, None] + noise @ modes.condensed.eliminated.root.mT
 
     def log_density(units: NDArray) -> NDArray:
         own, model = modes.subjects._replace(units=units), modes.condensed
-        response = respond(problem, chunk, at.point, own, model, mean)
+        response = respond(problem, own, model, mean)
         for _ in range(_MOST_STEPS):
             own = response.start._replace(path=own.path + response.repair.path)
             model = linear.condense(problem, chunk, own.about(at.point))
-            response = respond(problem, chunk, at.point, own, model, mean)
+            response = respond(problem, own, model, mean)
             left = np.abs(response.repair.path * chunk.place.real[..., None]).max((1, 2))
             if not (left > _SOLVED).any():
                 break
-        value = -response.cost - np.asarray(model.gains.log_determinant).sum(1) / 2
+        value = -response.cost - model.gains.log_determinant / 2
         return np.where(left < SETTINGS.largest_move, value, -np.inf)
 
     densities = np.stack([log_density(units) for units in drawn.swapaxes(0, 1)], 1)

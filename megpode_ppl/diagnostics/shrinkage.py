@@ -11,15 +11,16 @@ from ..design.study import Study
 from ..infer.engine.chunks import Chunk, by_subject
 from ..infer.engine.posterior import Posterior
 from ..infer.engine.problem import Problem
-from ..infer.engine.program import Point, Program, per_entry, size
-from ..infer.engine.runtime import compiled, each
+from ..infer.engine.runtime import each
 from ..infer.fitted import Fitted
 from ..infer.joint.posterior import JointPosterior
 from ..infer.mean_field.posterior import MeanFieldPosterior
+from ..model.mapping import once
+from ..model.program import Point, Program, per_entry, size
 from .subsets import gaussian
 
 
-@compiled(work="little")
+@once
 def _weight_map(program: Program, study: Study, point: Point) -> tuple[Array, Array]:
     """The field's weights as a linear map of the unit local effects, and each weight's state."""
     still, none = program.still(), jnp.zeros(size(program.layout.local, centred=True))
@@ -41,9 +42,7 @@ def _directions(problem: Problem, point: Point) -> list[Float[NDArray, "local di
     factors = [np.eye(len(owner))[:, owner == name] for name in layout.states]
     if not any(site.kind == "field" for site in layout.local):
         return factors
-    with jax.enable_x64(True):
-        one = problem.study.take(np.zeros(1, int))
-        slope, state = jax.device_get(_weight_map(problem.program, one, point))
+    slope, state = _weight_map(problem.program, problem.single, point)
     length = np.linalg.norm(slope, axis=1)
     chosen = ((state == index) & (length > 0) for index in range(len(layout.states)))
     added = (np.linalg.qr((slope[rows] / length[rows, None]).T)[0] for rows in chosen)

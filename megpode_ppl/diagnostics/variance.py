@@ -95,7 +95,7 @@ class _Recorded:
     def individuals(self, chunk: Chunk, random: Random) -> Individuals:
         drawn = self.source.individuals(chunk, random)
         local, path = np.asarray(drawn.local), np.asarray(drawn.path)
-        schedule = chunk.batch.record.schedule
+        schedule = chunk.record.schedule
         first, index = np.asarray(schedule.first), np.arange(path.shape[2])
         if isinstance(self.source, MeanFieldPosterior):
             begun = np.maximum.accumulate(first * index, 1)
@@ -127,7 +127,7 @@ def _draw(posterior: Posterior, targets: Targets, at: NDArray | None, random: Ra
     def rate(chunk: Chunk) -> NDArray:
         rows, local = chunk.subjects, recorded.kept[chunk.subjects[0]].local
         where = (at[rows], Context(time[rows], inputs[rows]))
-        both = rates(problem.program, chunk.batch.study, population, local, *where)
+        both = rates(problem.program, chunk.study, population, local, *where)
         return both[:, :, 0].swapaxes(1, 2)
 
     starts = [recorded.kept[chunk.subjects[0]].path[:, None] for chunk in problem.chunks]

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 from ..data.population import DataError, inputs_at
 from ..design.grid import standardise
 from ..infer.engine.posterior import Population, Random
-from ..infer.engine.program import per_entry
 from ..infer.engine.values import Noiseless
 from ..infer.fitted import Fitted
+from ..model.program import per_entry
 from ..numerics.system import Context
 from ..predict.fields import Points, as_points, rates
 from ..predict.intervals import state_band

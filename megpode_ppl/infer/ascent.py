@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from ..data.population import PopulationData
 from ..design.study import view
+from ..model.staging import models_unchanged
 from ..primitives.sites import ModelError
 from ..status import STATUS
 from .checkpoint import Checkpoint
 from .engine.communicator import whole_study
-from .engine.executables.staging import models_unchanged
 from .engine.method import Method, Progress
 from .engine.posterior import Posterior
 from .engine.problem import Problem, set_up
@@ -111,15 +111,11 @@ def begin(
     seed: int,
     *,
     sharded: bool = False,
-    searching: bool = False,
 ) -> AscentState:
-    """If a search is to follow, its long compilations overlap with the short ones of the start."""
     data, own = whole_study(data) if sharded else (data, None)
     whole = set_up(model, data, view(data).under(method.formulation))
     check_study(whole)
     problem = whole if own is None else share(whole, own)
-    if searching and isinstance(method, Joint):
-        method.prepare(problem)
     return AscentState(method.init(problem), seed, whole)
 
 
@@ -157,7 +153,7 @@ def fit_plainly(
 ) -> Fitted:
     """One model from one start, in silence."""
     method = as_method(method)
-    return ascend(begin(model, data, method, seed, searching=True), method).record
+    return ascend(begin(model, data, method, seed), method).record
 
 
 @models_unchanged()

@@ -13,15 +13,16 @@ from numpy.typing import NDArray
 
 from ..data.population import DataError
 from ..files import check_writable, replacing
+from ..model.program import Point
 from .engine.method import Method, Progress
+from .engine.priors import Position
 from .engine.problem import Linearisation
-from .engine.program import Point
 from .joint.curvature import Memory
 from .joint.gradient import Gradient
 from .joint.linear_model import Beyond
 from .joint.method import Search
 from .joint.modes import Subjects
-from .joint.objective import Evaluation, Position
+from .joint.objective import Evaluation
 from .joint.steps import Climb
 from .joint.warm_start import Warming
 

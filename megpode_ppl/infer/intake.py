@@ -1,20 +1,19 @@
 """What a table and a model may each allow, but leave ambiguous together."""
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from ..design.grid import common_start
 from ..design.study import Study
+from ..model.mapping import once
+from ..model.program import Program, size
 from ..numerics.system import Context
 from ..primitives.likelihoods.support import check_events
 from ..primitives.sites import ModelError
 from .engine.problem import Problem
-from .engine.program import Program, size
-from .engine.runtime import compiled
 
 
-@compiled(work="little")
+@once
 def _first_rates(program: Program, study: Study, hypers: Array, parameters: Array) -> Array:
     run = program.run(study, hypers, parameters, *(np.zeros(size(s)) for s in program.layout[2:4]))
     start, inputs = run.system.start(run.coefficients.params), study.scaling.inputs.mean
@@ -23,12 +22,12 @@ def _first_rates(program: Program, study: Study, hypers: Array, parameters: Arra
 
 def _time_matters(problem: Problem) -> bool:
     """Not if the declared start is at rest, or if every output is a state with a learned start."""
-    layout, one = problem.program.layout, problem.study.take(np.zeros(1, int))
+    layout, one = problem.program.layout, problem.single
     learned = {name for name, free in zip(layout.states, layout.learned_start, strict=True) if free}
     if not layout.grid_options.known_start or learned >= set(problem.data.outputs):
         return False
     rates = _first_rates(problem.program, one, problem.hypers.start, problem.parameters.start)
-    return layout.flexible or not np.abs(jax.device_get(rates)).max() < 1e-9
+    return layout.flexible or not np.abs(rates).max() < 1e-9
 
 
 def _check_start(problem: Problem) -> None:

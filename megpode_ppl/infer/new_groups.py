@@ -11,11 +11,11 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from ..model.program import Sites, size
 from .engine import linear
+from .engine.priors import Position, prior_at
 from .engine.problem import Gaussian, Linearisation, Problem
-from .engine.program import Sites, size
 from .engine.runtime import each
-from .joint.objective import Position, population
 from .joint.posterior import JointPosterior
 from .joint.settings import SETTINGS
 from .joint.uncertainty import Uncertainty
@@ -55,7 +55,7 @@ def adapt_with_groups(fitted: JointPosterior, problem: Problem) -> tuple[JointPo
     shared = Gaussian(_widened(fitted.shared.mean, added), np.eye(len(added)))
     point = point._replace(shared=_widened(point.shared, centred))
     for _ in range(SETTINGS.inner_iterations):
-        effects = population(problem, Position(*point[:2], shared.mean[count:])).centred
+        effects = prior_at(problem, Position(*point[:2], shared.mean[count:])).centred
         point = point._replace(shared=np.where(centred, effects, point.shared))
         held = replace(fitted, linearisation=fitted.linearisation._replace(point=point))
         adapted, settled = replace(held, shared=shared).adapt(problem)

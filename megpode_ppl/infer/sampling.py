@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from tqdm import tqdm
 
+from ..model.program import per_entry
 from ..primitives.sites import ModelError
 from .ascent import fit_plainly
-from .engine.program import per_entry
 from .fitted import Fitted, SomeFit
 from .joint.posterior import JointPosterior
 from .nuts.mixing import chain_doubt, depth_doubt, mixing

@@ -1,6 +1,7 @@
 """Finite feature maps whose inner products approximate a kernel."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +22,19 @@ def whitener(covariance: Covariance, points: Float[Array, "point input"]) -> Arr
     return solve_triangular(jnp.linalg.cholesky(gram + jitter * eye), eye, lower=True)
 
 
-def inducing_features(covariance: Covariance, points: Float[Array, "point input"]) -> Features:
+class Mixed(NamedTuple):
+    """A matrix times other features. A weighted sum of them can mix its weights instead."""
+
+    raw: Features
+    mixing: Float[Array, "feature feature"]
+
+    def __call__(self, x: Array) -> Array:
+        return self.raw(x) @ self.mixing.T
+
+
+def inducing_features(covariance: Covariance, points: Float[Array, "point input"]) -> Mixed:
     """L^-1 k(Z, x)."""
-    root = whitener(covariance, points)
-    return lambda x: jax.vmap(covariance, (0, None))(points, x) @ root.T
+    return Mixed(lambda x: jax.vmap(covariance, (0, None))(points, x), whitener(covariance, points))
 
 
 def fourier_features(frequencies: Float[Array, "pair input"]) -> Features:

@@ -2,15 +2,18 @@
 
 Subject i contributes unit-variance rows  e_i + A_i w + U_i z_i ~ N(0, I),  with w shared and
 z_i ~ N(0, I). Only sums of (shared x shared) matrices pass between subjects. The functions take
-a leading subject axis and visit subjects in turn, because batched LAPACK calls can deadlock.
+a leading subject axis, and arrays of NumPy's or of JAX's.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Float
+
+Array: TypeAlias = Any
 
 
 class Rows(NamedTuple):
@@ -29,11 +32,12 @@ class Eliminated(NamedTuple):
 
 
 def _augmented(rows: Rows) -> Array:
-    return jnp.concatenate([rows.shared, rows.residual[..., None]], axis=-1)
+    xp = rows.local.__array_namespace__()
+    return xp.concatenate([rows.shared, rows.residual[..., None]], axis=-1)
 
 
 def inverse_root(precision: Float[Array, "subject n n"]) -> Float[Array, "subject n n"]:
-    """Upper-triangular roots of the inverses."""
+    """Upper-triangular roots of the inverses, in turn, since batched LAPACK calls can deadlock."""
     eye = jnp.eye(precision.shape[-1])
 
     def one(matrix: Array) -> Array:
@@ -43,17 +47,19 @@ def inverse_root(precision: Float[Array, "subject n n"]) -> Float[Array, "subjec
     return jax.lax.map(one, precision) if len(eye) else precision
 
 
-def eliminate(rows: Rows) -> Eliminated:
-    root = inverse_root(jnp.eye(rows.local.shape[-1]) + rows.local.mT @ rows.local)
+def eliminate(rows: Rows, invert: Callable[[Any], Any] = inverse_root) -> Eliminated:
+    xp = rows.local.__array_namespace__()
+    root = invert(xp.eye(rows.local.shape[-1]) + rows.local.mT @ rows.local)
     half = rows.local @ root
     both = _augmented(rows)
-    log_determinant = -2 * jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(-1)
+    log_determinant = -2 * xp.log(xp.diagonal(root, axis1=1, axis2=2)).sum(-1)
     return Eliminated(root, root @ half.mT, both - half @ (half.mT @ both), log_determinant)
 
 
-def schur(rows: Rows, eliminated: Eliminated, weight: Float[Array, "subject"]) -> Array:
-    """G, such that the weighted log likelihood of w is -(w, 1)^T G (w, 1) / 2 plus constants."""
-    return jnp.einsum("snp,snq->pq", _augmented(rows) * weight[:, None, None], eliminated.rest)
+def schur(rows: Rows, eliminated: Eliminated) -> Array:
+    """G, such that the log likelihood of w is -(w, 1)^T G (w, 1) / 2 plus constants."""
+    width = eliminated.rest.shape[-1]
+    return _augmented(rows).reshape(-1, width).T @ eliminated.rest.reshape(-1, width)
 
 
 def local_mean(

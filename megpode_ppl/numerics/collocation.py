@@ -60,7 +60,7 @@ def slopes(system: System, coefficients: Coefficients, path: Array, context: Con
             system.weighted(mean, weights, features),
             system.weighted(by_both[:size], weights, by_state).T,
             by_both[size:].T,
-            features,
+            system.mixed(features),
         )
 
     return jax.vmap(at)(path, context)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from . import steady
 from .markov import safe_sqrt
-from .schedule import STEADY, Schedule, latest, step_lengths
+from .schedule import STEADY, Schedule, earliest, leading, step_lengths
 from .small import matvec, previous
 from .solver import Solve, advance
 from .system import Coefficients, Context, System, context_of, permute, restarts, restore
@@ -84,9 +84,8 @@ def _pushed(system: System, state: Array, push: Array, *, measured: bool = False
 
 def _waiting(schedule: Schedule, anchor: Array) -> Array:
     """Nodes that the next anchor of their segment will overrule."""
-    ahead = len(anchor) - 1 - latest(anchor[::-1] >= 0)[::-1]
-    segments = jnp.append(schedule.segment, -1)
-    return segments[ahead] == schedule.segment
+    ahead = earliest(anchor >= 0)
+    return (ahead < len(anchor)) & (schedule.segment[ahead] == schedule.segment)
 
 
 def roll_out(
@@ -183,18 +182,23 @@ def interpolate(
     """
     schedule, order = system.arrange(schedule, coefficients.params)
     path, acts = permute(path, order), system.forcing(schedule, coefficients.params)
-    same = schedule.segment == segment[:, None]
-    settled = (schedule.action == STEADY) & (acts.time == time[:, None])
-    before = schedule.first | (acts.time < time[:, None]) | settled
-    passed = (schedule.segment < segment[:, None]) | (same & before)
-    left = jnp.where(passed, jnp.arange(len(path)), 0).max(1)
+    ahead, at = earliest(schedule.action == STEADY), jax.lax.stop_gradient(acts.time)
+    settles = (
+        (ahead < len(path)) & (at[ahead] == at) & (schedule.segment[ahead] == schedule.segment)
+    )
+
+    def passed(node: Array) -> Array:
+        before = schedule.first[node] | (at[node] < time) | (settles[node] & (at[node] == time))
+        return (schedule.segment[node] < segment) | ((schedule.segment[node] == segment) & before)
+
+    left = jnp.maximum(leading(passed, len(path), segment) - 1, 0)
     right = jnp.minimum(left + 1, len(path) - 1)
     h = step_lengths(schedule, acts.time)[right][:, None] * (right > left)[:, None]
     u = jnp.clip((time - acts.time[left])[:, None] / jnp.where(h > 0, h, jnp.inf), 0, 1)
-    ends = jnp.concatenate([left, right])
+    ends = jnp.stack([left, right])
     context = Context(acts.time[ends], schedule.inputs[ends], schedule.occasion[ends])
-    rates = jax.vmap(system.drift, (0, None, 0))(path[ends], coefficients, context)
-    rate_left, rate_right = jnp.split(rates + acts.inflow[ends], 2)
+    drift = jax.vmap(jax.vmap(system.drift, (0, None, 0)), (0, None, 0))
+    rate_left, rate_right = drift(path[ends], coefficients, context) + acts.inflow[ends]
     rise = path[right] - path[left]
     bulge = (1 - u) * (h * rate_left - rise) - u * (h * rate_right - rise)
     state = _pushed(system, path[left] + u * rise, u * (1 - u) * bulge, measured=True)

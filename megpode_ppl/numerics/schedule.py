@@ -11,6 +11,7 @@ own turn comes in period number floor(w / period). So a node stands in each peri
 that number as its `turn`, and acts unless the dose's own turn has passed.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -81,6 +82,26 @@ class Forcing(NamedTuple):
 def latest(flag: Bool[Array, "node"]) -> Int[Array, "node"]:
     """The index of the last flagged node at or before each node, or -1."""
     return jax.lax.cummax(jnp.where(flag, jnp.arange(len(flag)), -1))
+
+
+def leading(holds: Callable[[Array], Array], nodes: int, like: Array) -> Array:
+    """How many nodes come before the first at which `holds` fails, for each entry of `like`."""
+
+    def halve(span: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = span
+        middle = (low + high) // 2
+        passed = (low < high) & holds(middle)
+        return jnp.where(passed, middle + 1, low), jnp.where(passed, high, middle)
+
+    none = jnp.zeros(like.shape, int)
+    return jax.lax.while_loop(lambda span: (span[0] < span[1]).any(), halve, (none, none + nodes))[
+        0
+    ]
+
+
+def earliest(flag: Bool[Array, "node"]) -> Int[Array, "node"]:
+    """The index of the first flagged node at or after each node, or the number of nodes."""
+    return jax.lax.cummin(jnp.where(flag, jnp.arange(len(flag)), len(flag)), reverse=True)
 
 
 def _durations(schedule: Schedule, dosing: Dosing) -> Array:

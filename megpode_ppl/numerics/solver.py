@@ -1,7 +1,7 @@
 """An adaptive solver for one small ODE.
 
 It is written out because it runs for thousands of draws at once, must flag a draw that escapes
-instead of failing, and has to compile in about a second.
+instead of failing, and has to flatten to a tape.
 """
 
 from collections.abc import Callable

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .kalman import recur
-from .schedule import Schedule, latest, replacing
+from .schedule import Schedule, latest, leading, replacing
 from .small import inverse, matmul, matvec
 from .system import System
 
@@ -52,7 +52,8 @@ def _at_ends(schedule: Schedule, held: Held) -> Held:
 
 def _cycle(schedule: Schedule, later: int = 0) -> Array:
     """The first node of each node's `source`, or of a segment after that."""
-    return jnp.searchsorted(schedule.segment, schedule.source + later, method="compare_all")
+    segment, wanted = schedule.segment, schedule.source + later
+    return leading(lambda node: segment[node] < wanted, len(segment), wanted)
 
 
 def added(schedule: Schedule, values: Float[Array, "node ..."]) -> Float[Array, "node ..."]:

@@ -56,11 +56,15 @@ class Coefficients(NamedTuple):
 
 
 class Term(NamedTuple):
-    """`size` features that drive some components of the field, with a weight for each pair."""
+    """`size` features that drive some components of the field, with a weight for each pair.
+
+    With a `mixing`, the weights are those of that matrix times the features.
+    """
 
     features: Callable[[Array, Context], Array]
     components: tuple[int, ...]
     size: int
+    mixing: Float[Array, "feature feature"] | None = None
 
 
 class Record(NamedTuple):
@@ -172,13 +176,21 @@ class System:
     def features(self, x: Array, context: Context) -> tuple[Array, ...]:
         return tuple(term.features(x, context) for term in self.terms)
 
+    def mixed(self, features: tuple[Array, ...]) -> tuple[Array, ...]:
+        """The field's derivatives in the weights."""
+        pairs = zip(self.terms, features, strict=True)
+        return tuple(own if term.mixing is None else own @ term.mixing.T for term, own in pairs)
+
     def weighted(self, total: Array, weights: Array, features: tuple[Array, ...]) -> Array:
         """`total`, whose last axis is the state, plus each term's weights times its features."""
         ends = np.cumsum([len(term.components) * term.size for term in self.terms], dtype=int)
         for term, own, block in zip(
             self.terms, features, jnp.split(weights, ends)[:-1], strict=True
         ):
-            part = (block.reshape(-1, term.size) * own[..., None, :]).sum(-1)
+            rows = block.reshape(-1, term.size)
+            part = ((rows if term.mixing is None else rows @ term.mixing) * own[..., None, :]).sum(
+                -1
+            )
             if len(term.components) < self.size:
                 part = jnp.zeros_like(total).at[..., np.array(term.components)].set(part)
             total = total + part

@@ -12,23 +12,30 @@ from ..data.reader import read_data
 from ..design.covariates import labels_of
 from ..design.grid import common_start
 from ..design.reference import Reference
-from ..design.study import make_study, own_name
-from ..infer.engine.executables.staging import models_unchanged
+from ..design.study import make_study, own_name, with_groups
 from ..infer.engine.posterior import Posterior
-from ..infer.engine.problem import Problem, set_up
+from ..infer.engine.problem import Problem, bound, set_up
 from ..infer.engine.runtime import working
 from ..infer.fitted import SomeFit
 from ..infer.intake import check_records
 from ..infer.joint.posterior import JointPosterior
 from ..infer.new_groups import adapt_with_groups
+from ..model.staging import models_unchanged
 from ..primitives.sites import ModelError
+from ..status import STATUS
 from .covariates import check_outputs, check_values
 
 
 def _problem(fitted: Problem, data: PopulationData, reference: Reference) -> Problem:
+    """The model is set up anew only for subjects who have other kinds of record."""
     study = make_study(data, reference, fitted.study.scaling)
-    study = study.under(fitted.study.description.formulation)
-    return set_up(fitted.program.unchanged(), data, study, reference=reference)
+    plain = study = study.under((known := fitted.study.description).formulation)
+    for column in known.groups:
+        study = with_groups(study, column.name, data, reference)
+    if study.description._replace(faults=known.faults) != known:
+        return set_up(fitted.program.unchanged(), data, plain, reference=reference)
+    study = replace(study, tails=fitted.study.tails)
+    return bound(fitted.program, data, study, None, (fitted.hypers, fitted.parameters), reference)
 
 
 @models_unchanged()
@@ -62,6 +69,7 @@ def _with_new_groups(fitted: Problem, data: PopulationData) -> Reference:
     return reference._replace(groups=groups)
 
 
+@STATUS.waiting("adapting")
 def _adapted(posterior: Posterior, data: PopulationData) -> tuple[Posterior, bool]:
     fitted = posterior.problem
     _check_doses(data, fitted)

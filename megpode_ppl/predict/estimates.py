@@ -9,10 +9,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..infer.engine.posterior import Population, Posterior, Random
-from ..infer.engine.program import Layout, Site, size, split
-from ..infer.engine.values import best_local, in_data_units, site_values
+from ..infer.engine.values import best_local, site_values
 from ..infer.fitted import Fitted
 from ..infer.joint.posterior import JointPosterior
+from ..model.program import Layout, Site, size, split
+from ..model.readings import in_data_units
 
 _TABLE_DRAWS = 1000
 _MOST_NUMBERS = 4_000_000

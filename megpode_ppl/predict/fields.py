@@ -16,11 +16,10 @@ from ..data.cohort import Covariates
 from ..data.population import DataError
 from ..design.grid import standardise
 from ..design.study import Study
-from ..infer.engine.draws import in_blocks, over_draws
 from ..infer.engine.posterior import Population, Posterior, Random
 from ..infer.engine.problem import Problem
-from ..infer.engine.program import Program, Run
-from ..infer.engine.signature import signed
+from ..model.mapping import per_draw
+from ..model.program import Program, Run
 from ..numerics.system import Context
 from .covariates import Values, extrapolations
 from .prediction import doubted
@@ -30,35 +29,23 @@ Label = str | int
 Points: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame
 
 
-@signed()
-def _rates(
-    program: Program,
-    study: Study,
-    population: Population,
-    local: Float[Array, "subject draw local"],
-    states: Float[Array, "subject point state"],
-    context: Context,
-) -> Float[Array, "subject draw 2 point state"]:
-    def one(run: Run, states: Array, context: Context) -> Array:
-        space, system, own = run.law.path.space, run.system, run.coefficients
+@per_draw("sn", "sn")
+def _rates(_: Program, run: Run, states: Array, context: Context) -> Array:
+    space, system, own = run.space, run.system, run.coefficients
 
-        def at(x: Array, context: Context) -> Array:
-            declared = (system.declared or system.mean)(x, own.params, context)
-            return jnp.stack([system.drift(x, own, context), declared])
+    def at(x: Array, context: Context) -> Array:
+        declared = (system.declared or system.mean)(x, own.params, context)
+        return jnp.stack([system.drift(x, own, context), declared])
 
-        standard = jax.vmap(at, out_axes=1)(space.standard(states), context)
-        return standard * space.stretch(states) / study.scaling.time_unit
-
-    return over_draws(program, one, study, population, local, [states], [context])
+    standard = jax.vmap(at)(space.standard(states), context)
+    return standard * space.stretch(states)[..., None, :] / run.study.scaling.time_unit
 
 
 def rates(
     program: Program, study: Study, population: Population, local: NDArray, *where: Any
 ) -> Float[NDArray, "subject draw 2 point state"]:
     """The whole field, and its mechanistic mean alone, at states and contexts, without doses."""
-    return in_blocks(
-        program, lambda *block: _rates(program, study, *block, *where), population, local
-    )
+    return _rates(program, study, population, local, *where).swapaxes(2, 3)
 
 
 def as_points(problem: Problem, states: Points, time: ArrayLike | None) -> tuple[NDArray, Context]:
@@ -120,9 +107,9 @@ def one_subject(
         local = np.zeros((1, random.count, len(posterior.local_sd)))
         return study, local if centre is None else local + centre
     row = subject_index(problem, subject)
-    chunk = next(chunk for chunk in problem.chunks if row in chunk.members)
-    local = posterior.effects(chunk, random)[: chunk.count]
-    return problem.study.take(np.array([row])), local[chunk.members == row]
+    chunk = next(chunk for chunk in problem.chunks if row in chunk.subjects)
+    local = posterior.effects(chunk, random)
+    return problem.study.take(np.array([row])), local[chunk.subjects == row]
 
 
 def field_draws(

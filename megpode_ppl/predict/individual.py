@@ -1,6 +1,5 @@
 """Each subject's parameters as its equations receive them, after all that the model did."""
 
-from collections import OrderedDict
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,54 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
 from numpy.typing import NDArray
 
-from ..design.study import Study
 from ..infer.engine.chunks import Chunk, by_subject
-from ..infer.engine.draws import in_blocks, over_draws
-from ..infer.engine.posterior import Population, Posterior, Random
-from ..infer.engine.program import Program, Run
-from ..infer.engine.runtime import compiled, each
-from ..primitives.functions import Bound, per_occasion
+from ..infer.engine.posterior import Posterior, Random
+from ..infer.engine.runtime import each
+from ..model.mapping import per_draw
 from .plans import last_occasions
 from .projection import Who, unit_effects
 
 _DRAWS = 512
-_OF_ROUTES = ("bioavailability", "lag", "duration", "rate")
 
 
-def _params(bound: Bound | None) -> dict[str, Array]:
-    """A correction nests the values of what it corrects first among its own."""
-    values = bound.values if bound else ()
-    while values and not isinstance(values, dict):
-        values = values[0]
-    return values or {}
-
-
-def _of_run(run: Run) -> OrderedDict:
-    """By the name to show, and whether it was given in the `params` of the field or the output."""
-    found: OrderedDict = OrderedDict()
-    path = run.law.path
-    for place, bound in (
-        ("field", path.field.mean if path.field else None),
-        ("output", path.output),
-    ):
-        found |= {(name, place): value[0] for name, value in _params(bound).items()}
-    for route in path.routes:
-        for key in _OF_ROUTES:
-            if isinstance(value := getattr(route, key), jax.Array):
-                found[f"{key} into {route.state}", ""] = per_occasion(key, value, path.study)[0]
-    for state, value in zip(path.space.states, path.space.natural(path.start)[0], strict=True):
-        if state.initial is None or isinstance(state.initial, jax.Array):
-            found[f"{state.name} at the start", ""] = value
-    return found
-
-
-# Not `signed`: a signature does not see the names.
-@compiled(work="little")
-def _received(program: Program, study: Study, population: Population, local: Array) -> OrderedDict:
-    return over_draws(program, _of_run, study, population, local)
+_received = per_draw()(lambda _, run: run.received)
 
 
 def _distinct(values: dict[tuple[str, str], NDArray]) -> dict[str, NDArray]:
@@ -77,10 +41,7 @@ def received(
 
     def one(chunk: Chunk) -> Any:
         units = unit_effects(posterior, chunk, random, who)
-        drawn = in_blocks(
-            program, partial(_received, program, chunk.batch.study), population, units
-        )
-        return summarise(chunk.subjects, drawn)
+        return summarise(chunk.subjects, _received(program, chunk.study, population, units))
 
     parts, found = each(one, problem.chunks), {}
     joined = {key: by_subject(problem.chunks, [p[key] for p in parts], count) for key in parts[0]}

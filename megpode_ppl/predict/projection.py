@@ -1,5 +1,6 @@
 """Joint posterior draws, carried to the targets by solving each draw's own dynamics."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,21 +13,21 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import NDArray
 
 from ..data.population import DataError, Doses, PopulationData
-from ..design.padding import bounds, padded_schedule, size_class, slots
-from ..design.study import Study, describe_events
+from ..design.padding import bounds, padded_schedule, slots
+from ..design.study import describe_events
 from ..infer.engine.chunks import Chunk
-from ..infer.engine.draws import in_blocks, over_draws
-from ..infer.engine.executables.staging import models_unchanged
-from ..infer.engine.posterior import Individuals, Population, Posterior, Random
+from ..infer.engine.posterior import Posterior, Random
 from ..infer.engine.problem import Problem
-from ..infer.engine.program import Program, Run, split
 from ..infer.engine.runtime import each
-from ..infer.engine.signature import signed
 from ..infer.engine.values import Noiseless
+from ..model.mapping import per_draw
+from ..model.program import Program, Run, split
+from ..model.staging import models_unchanged
 from ..numerics import flow
 from ..numerics.likelihood import Arguments
 from ..numerics.schedule import Schedule
 from ..numerics.system import Context, Noise
+from ..status import STATUS
 from .plans import Plans, Targets, make_plans, nodes_through, reschedule
 
 Summary = TypeVar("Summary")
@@ -34,8 +35,6 @@ Who = Literal["fitted", "new", "typical"]
 MOST_FORECAST_NODES = 20_000
 # Steps times draws, over the subjects of one chunk.
 MOST_DRAWN_STEPS = 50_000_000
-# In a small study, it costs less to pad to so many steps and targets than to compile for each size.
-_ROOMY, _SMALL_STUDY = (96, 64), 128
 
 
 class Projected(NamedTuple):
@@ -69,58 +68,54 @@ class _Asked(NamedTuple):
 
 
 class _Shocks(NamedTuple):
-    bridge: Array
-    steps: Array
+    """Unit noise between the nodes of a fitted path, and in the steps beyond it."""
+
+    bridge: Array | None
+    steps: Array | None
 
 
-@signed()
+@per_draw("sdn", "sdn", "sn", _Asked("sn", "st", "sr", "sr", "sr"), _Shocks("sdr", "sdt"))  # type: ignore[arg-type]
 def _project(
-    program: Program,
-    within: Array | None,
-    study: Study,
-    population: Population,
-    own: Individuals,
+    _: Program,
+    run: Run,
+    path: Array | None,
+    steps: Array | None,
+    gain: Array | None,
     asked: _Asked,
     shocks: _Shocks,
 ) -> Projected:
-    """`within` says whether any target lies on the fitted path, and is None if none ever could."""
-
-    def one(
-        run: Run, path: Array, steps: Array | None, gain: Array, asked: _Asked, shocks: _Shocks
-    ) -> Projected:
-        system, coefficients, beyond = run.system, run.coefficients, asked.slot >= 0
-        state, failed = jnp.zeros_like(shocks.bridge), jnp.zeros_like(beyond)
-        if steps is not None:
-            steering = flow.Steering(steps, gain)
-            path, escaped = flow.follow(system, coefficients, asked.schedule, path, steering)
-            failed |= escaped.any()
-        if within is not None:
-            where: tuple = (asked.schedule, path, asked.segment, asked.context.time, shocks.bridge)
-            between = partial(flow.interpolate, system, coefficients, *where)
-            state = jax.lax.cond(within, between, lambda: jnp.zeros_like(shocks.bridge))
-        solved = flow.roll_out(system, coefficients, asked.plan, path, shocks.steps)
-        state = jnp.where(beyond[:, None], solved.path[asked.slot], state)
-        failed |= beyond & solved.failed[asked.slot]
-        context, time = asked.context, None
-        if system.delayed:
-            nodes = asked.plan.schedule
-            acts = system.forcing(nodes, coefficients.params).time[asked.slot]
-            time = jnp.where(beyond & (nodes.route[asked.slot] >= 0), acts, context.time)
-            context = context._replace(time=time)
-        outputs = system.outputs(state, coefficients.params, context)
-        noise = []
-        for index, error in enumerate(system.noises):
-            if isinstance(error, Noise):
-                noise.append(tuple(jnp.reshape(part, 1) for part in error[:3]))
-                continue
-            where = (state, coefficients, context)
-            mean, *rest = jax.vmap(partial(system.arguments, index), (0, None, 0))(*where)
-            outputs, noise = outputs.at[:, index].set(mean), [*noise, tuple(rest)]
-        failed |= ~jnp.isfinite(outputs).all(-1)
-        natural = run.law.path.space.natural(state)
-        return Projected(outputs, natural, state, failed, tuple(noise), time)
-
-    return over_draws(program, one, study, population, *own[:3], [own.gain], [asked], shocks)
+    system, coefficients, beyond = run.system, run.coefficients, asked.slot >= 0
+    state, failed = jnp.zeros((len(beyond), system.size)), jnp.zeros_like(beyond)
+    path = jnp.zeros((1, system.size)) if path is None else path
+    if steps is not None and gain is not None:
+        steering = flow.Steering(steps, gain)
+        path, escaped = flow.follow(system, coefficients, asked.schedule, path, steering)
+        failed |= escaped.any()
+    if shocks.bridge is not None:
+        where: tuple = (asked.schedule, path, asked.segment, asked.context.time, shocks.bridge)
+        state = flow.interpolate(system, coefficients, *where)
+    kicks = jnp.zeros((1, 2, system.size)) if shocks.steps is None else shocks.steps
+    solved = flow.roll_out(system, coefficients, asked.plan, path, kicks)
+    state = jnp.where(beyond[:, None], solved.path[asked.slot], state)
+    failed |= beyond & solved.failed[asked.slot]
+    context, time = asked.context, None
+    if system.delayed:
+        nodes = asked.plan.schedule
+        acts = system.forcing(nodes, coefficients.params).time[asked.slot]
+        time = jnp.where(beyond & (nodes.route[asked.slot] >= 0), acts, context.time)
+        context = context._replace(time=time)
+    outputs = system.outputs(state, coefficients.params, context)
+    noise = []
+    for index, error in enumerate(system.noises):
+        if isinstance(error, Noise):
+            noise.append(tuple(jnp.reshape(part, 1) for part in error[:3]))
+            continue
+        where = (state, coefficients, context)
+        mean, *rest = jax.vmap(partial(system.arguments, index), (0, None, 0))(*where)
+        outputs, noise = outputs.at[:, index].set(mean), [*noise, tuple(rest)]
+    failed |= ~jnp.isfinite(outputs).all(-1)
+    natural = run.space.natural(state)
+    return Projected(outputs, natural, state, failed, tuple(noise), time)  # type: ignore[arg-type]
 
 
 def unit_effects(posterior: Posterior, chunk: Chunk, random: Random, who: Who) -> NDArray:
@@ -136,13 +131,6 @@ def unit_effects(posterior: Posterior, chunk: Chunk, random: Random, who: Who) -
                 if label:
                     sites[name][row] = random.normal(name, (1,), label)
     return units
-
-
-def _padded(values: NDArray, size: int) -> NDArray:
-    """Along the axis that follows the draws."""
-    padded = np.zeros((*values.shape[:2], size, *values.shape[3:]))
-    padded[:, :, : values.shape[2]] = values
-    return padded
 
 
 class Job(NamedTuple):
@@ -172,7 +160,6 @@ def _ask(
     schedule = padded_schedule(plans.nodes, place, job.data)
     plan = flow.Plan(schedule, np.where(place.real, own["anchor"], -1), own["back"].copy())
     index, real = slots(edges.targets, chunk.subjects, sizes[1])
-    real = real & (np.arange(len(real)) < chunk.count)[:, None]
     row = plans.row[index] - edges.nodes[chunk.subjects, None]
     inputs = np.vstack([job.data.inputs.value, np.zeros(len(job.data.input_names))])
     context = Context(
@@ -180,14 +167,13 @@ def _ask(
     )
     slot = np.where(real & (plans.row[index] >= 0), row, -1)
     return (
-        _Asked(chunk.batch.record.schedule, plan, plans.segment[index], context, slot),
+        _Asked(chunk.record.schedule, plan, plans.segment[index], context, slot),
         index,
         real,
     )
 
 
-def _sizes(job: Job, edges: _Edges, draws: int) -> tuple[int, int]:
-    """The most steps and targets of any subject, if they are within limits."""
+def _check_size(job: Job, edges: _Edges, draws: int) -> None:
     steps, targets = np.diff(edges.nodes).max(), np.diff(edges.targets).max()
     problem = job.posterior.problem
     step = problem.study.scaling.span / problem.program.layout.grid_options.steps
@@ -202,7 +188,6 @@ def _sizes(job: Job, edges: _Edges, draws: int) -> tuple[int, int]:
             f"memory: the limit is {MOST_DRAWN_STEPS:,} for 16 subjects. Ask for fewer draws, or "
             "fewer times at once."
         )
-    return steps, targets
 
 
 def _determined(problem: Problem) -> bool:
@@ -246,6 +231,7 @@ def project(
     return carry_out(job, random, lambda index, drawn: (index, summarise(drawn)), local)
 
 
+@STATUS.waiting("predicting")
 @models_unchanged()
 def carry_out(
     job: Job,
@@ -258,45 +244,36 @@ def carry_out(
     problem, determined = posterior.problem, _determined(posterior.problem)
     firsts = np.searchsorted(targets.subject, np.arange(data.num_subjects + 1))
     edges = _Edges(bounds(plans.nodes, data.num_subjects), firsts)
-    steps, count = _sizes(job, edges, random.count)
-    least = _ROOMY if data.num_subjects <= _SMALL_STUDY else (0, 0)
-    sizes = (size_class(max(steps, least[0])), size_class(max(count, least[1])))
+    _check_size(job, edges, random.count)
     on_path = who == "fitted" and not determined
-    bridges = count * bool((plans.row < 0).any())
-    within = np.array(bridges > 0) if on_path or bridges else None
-    kicks = steps * bool((plans.row >= 0).any() and not determined)
+    bridges = bool((plans.row < 0).any())
+    kicks = bool((plans.row >= 0).any() and not determined)
     population, states = posterior.population(random), len(problem.program.layout.states)
     description = describe_events(problem.study.description, data)
     noisy = Noiseless(random.count) if who == "typical" else random
 
     def one(chunk: Chunk) -> Summary:
+        steps, count = (np.diff(each)[chunk.subjects].clip(1) for each in edges)
+        sizes, lengths = (steps.max(), count.max()), chunk.lengths | {"t": steps, "r": count}
         asked, index, real = _ask(job, edges, chunk, sizes)
-        study = replace(chunk.batch.study, description=description)
+        study = replace(chunk.study, description=description)
         if on_path:
-            own = posterior.individuals(chunk, random)
+            units, *paths = posterior.individuals(chunk, random)
         else:
-            units = unit_effects(posterior, chunk, random, who)
-            own = Individuals(units, np.zeros((*units.shape[:2], 1, states)))
-        own = own if local is None else own._replace(local=own.local + local)
-
-        def solve(population: Population, part: Individuals, bridge: NDArray, kick: NDArray) -> Any:
-            shocks = _Shocks(
-                _padded(bridge, sizes[1]), _padded(kick, 1 if determined else sizes[0])
-            )
-            where = (study, population, part._replace(gain=own.gain), asked, shocks)
-            drawn = _project(problem.program, within, *where)
-            return jax.tree.map(lambda part: np.asarray(part)[:, :, :count], drawn)
-
-        shocks = (
-            noisy.each("bridge", (bridges, states), problem, chunk),
-            noisy.each("onward", (kicks, 2, states), problem, chunk),
+            units, paths = unit_effects(posterior, chunk, random, who), [None] * 3
+        shocks = _Shocks(
+            noisy.each("bridge", (sizes[1], states), problem, chunk) if bridges else None,  # type: ignore[arg-type]
+            noisy.each("onward", (sizes[0], 2, states), problem, chunk) if kicks else None,  # type: ignore[arg-type]
         )
-        drawn = in_blocks(problem.program, solve, population, own._replace(gain=None), *shocks)
+        given = (units if local is None else units + local, *paths, asked, shocks)
+        drawn = _project(problem.program, study, population, *given, lengths=lengths)
         subject, slot = np.nonzero(real)
         drawn = jax.tree.map(lambda part: part[subject, :, slot % part.shape[2]], drawn)
+        STATUS.count(next(done), len(wanted))
         return summarise(index[real], drawn)
 
-    wanted = [chunk for chunk in problem.chunks if np.diff(firsts)[chunk.members].any()]
+    wanted = [chunk for chunk in problem.chunks if np.diff(firsts)[chunk.subjects].any()]
+    done = itertools.count(1)
     return each(one, wanted)
 
 

@@ -13,7 +13,6 @@ from ..data.cohort import Cohort, Covariates
 from ..data.population import DataError, Doses
 from ..data.schedule import Schedule, is_per
 from ..design.study import own_name
-from ..infer.engine.draws import BLOCK
 from ..infer.engine.posterior import Posterior, Random
 from ..infer.engine.problem import Problem
 from ..infer.joint.posterior import JointPosterior
@@ -26,6 +25,9 @@ from .stand_ins import cohort_of, new_doses, stand_ins
 
 _TEMPLATES = 32
 MOST_SIMULATED = 50_000_000
+
+# The draws of the population over which a cohort is spread.
+_POPULATIONS = 16
 
 
 class Simulation(NamedTuple):
@@ -73,12 +75,15 @@ def _own_draws(problem: Problem, cohort: Cohort, count: int) -> NDArray | None:
     """Subjects of one group must be in one draw, to have one value of its effect."""
     named = [g.name for g in problem.study.description.groups if g.name in cohort.values]
     if not named:
-        return np.arange(count) % BLOCK if cohort.rows else None
+        return np.arange(count) % _POPULATIONS if cohort.rows else None
     codes = [np.unique(np.resize(cohort.values[n], count), return_inverse=True)[1] for n in named]
     # With several grouping columns, groups that have a subject in common are in one draw too.
     firsts = np.concatenate([np.unique(own, return_index=True)[1][own] for own in codes])
     links = (np.ones(len(firsts)), (np.resize(np.arange(count), len(firsts)), firsts))
-    return connected_components(coo_array(links, shape=(count, count)), directed=False)[1] % BLOCK
+    return (
+        connected_components(coo_array(links, shape=(count, count)), directed=False)[1]
+        % _POPULATIONS
+    )
 
 
 def new_subjects(
@@ -105,7 +110,7 @@ def new_subjects(
     if own_draw is not None:
         # Each value of a kernel's hyperparameters would cost a block of draws for every subject.
         held = isinstance(posterior, JointPosterior) and problem.program.layout.flexible
-        rows, draws = np.resize(order, count), BLOCK
+        rows, draws = np.resize(order, count), _POPULATIONS
         source = posterior.at_best if held else posterior
         design = stand_ins(source, rows, cohort.values, labels=labels, dosed=recorded)
     else:

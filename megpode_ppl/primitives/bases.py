@@ -75,7 +75,7 @@ class Inducing(Basis):
             raise ModelError(f"At most {ANCHORS} inducing points can be placed, not {size}.")
         else:
             points = domain.anchors[:size]
-        return bases.inducing_features(shape.covariance, points)
+        return bases.inducing_features(shape.covariance, points)  # type: ignore[return-value]
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,14 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpyro.distributions import Distribution, constraints
 
-from ..design.study import Gridded
+from ..design.study import Gridded, Study
 from ..numerics import flow, marginal
 from ..numerics.likelihood import Measured
 from ..numerics.schedule import Schedule
 from ..numerics.system import Coefficients, Context, Record, System, context_of
 from .likelihoods import Likelihood
 from .path import Path
+from .states import Space
 
 _ITERATIONS = 5
 
@@ -38,15 +39,20 @@ def measured_states(system: System, outputs: Sequence[str], states: Sequence[str
 
 
 def first_path(
-    system: System, coefficients: Coefficients, path: Path, schedule: Schedule, guess: Array
+    system: System,
+    coefficients: Coefficients,
+    space: Space,
+    study: Study,
+    schedule: Schedule,
+    guess: Array,
 ) -> Float[Array, "node state"]:
     """Where to linearise first: at the data for measured states, and at a solve for the others."""
-    outputs, names = path.study.outputs, path.space.names
+    outputs, names = study.outputs, space.names
     measured = measured_states(system, outputs, names)
     index = np.array([outputs.index(name) if name in outputs else 0 for name in names])
-    least = jnp.where(path.space.logged, jnp.asarray(path.study.scaling.least)[index], -jnp.inf)
-    least = jnp.where(path.space.kneed, path.space.warp.foot, least)
-    from_data = path.space.standard(jnp.maximum(guess[:, index], least))
+    least = jnp.where(space.logged, jnp.asarray(study.scaling.least)[index], -jnp.inf)
+    least = jnp.where(space.kneed, space.warp.foot, least)
+    from_data = space.standard(jnp.maximum(guess[:, index], least))
     if measured.all():
         return from_data
     solved = free_run(system, coefficients, schedule, jnp.zeros((len(guess), 2, system.size)))
@@ -103,7 +109,9 @@ class KalmanMarginal(Distribution):
             own: Coefficients, record: Record, guess: Any, path: Any, shocks: Array | None
         ) -> marginal.Marginal:
             if path is None:
-                path = first_path(system, own, self.path, record.schedule, guess)
+                path = first_path(
+                    system, own, self.path.space, self.path.study, record.schedule, guess
+                )
                 path = jax.lax.stop_gradient(path)
                 return marginal.iterate(system, own, record, path, _ITERATIONS, shocks)
             path = marginal.iterate(system, own, record, path, 1, shocks).path

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from numpyro.primitives import apply_stack
 
 from ..design.study import Data, Study, view
+from ..numerics.bases import Mixed
 from ..numerics.system import Context, Term
 from .amplitudes import Block, Place
 from .bases import Basis, as_basis
@@ -135,8 +136,12 @@ def _parts(
                 relax=None if template.relax is None else template.relax[np.array(components)],
             )
             block = summand.block(f"{name}.{labels[-1]}{repeat if repeat > 1 else ''}", place)
-            features = _on_space(block.features, space, inputs)
-            term = Term(features, tuple(components), block.scale.shape[1])
+            raw, mixing = (
+                block.features if isinstance(block.features, Mixed) else (block.features, None)
+            )
+            term = Term(
+                _on_space(raw, space, inputs), tuple(components), block.scale.shape[1], mixing
+            )
             parts.append(_Part(term, block))
     return parts
 

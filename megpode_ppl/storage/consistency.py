@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..data.population import PopulationData
 from ..design.node_table import ASIDE
 from ..design.scaling import Scaling
-from ..infer.engine.program import Layout, size
+from ..model.program import Layout, size
 from . import keys
 
 _METHODS = ("joint", "mean_field", "nuts")

@@ -12,12 +12,12 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from ..design.padding import bounds
-from ..design.study import Study, Subjects
+from ..design.study import Study
 from ..infer.engine.chunks import by_subject
 from ..infer.engine.problem import Linearisation, Problem
-from ..infer.engine.program import Layout, Move, Point, Program, Run, alone, size
-from ..infer.engine.signature import signed
 from ..infer.engine.values import fingerprint
+from ..model.mapping import once, per_subject
+from ..model.program import Layout, Move, Point, Program, Run, size
 from ..numerics.likelihood import Law, Measured, Scatter
 from ..numerics.likelihood.events import Hazard
 from ..numerics.likelihood.law import Stage
@@ -70,7 +70,7 @@ def _likelihoods(run: Run, study: Study) -> list[Array]:
     return [each.constant - each.target @ each.target / 2 for each in rows]
 
 
-@signed(work="little")
+@once
 def _scales(program: Program, study: Study, point: Point, local: Array) -> Array:
     """What unit effects come to, the measurement errors, and the noise of the path."""
     units = (jnp.ones(size(sites)) for sites in (program.layout.shared, program.layout.local))
@@ -83,30 +83,26 @@ def _scales(program: Program, study: Study, point: Point, local: Array) -> Array
 
 
 def probe(problem: Problem, at: Linearisation) -> Probes:
-    first = problem.study.take(np.zeros(1, int))
+    first = problem.single
     scales = _scales(problem.program, first, at.point, at.local[0])
     return Probes(fingerprint(problem, at), np.asarray(scales))
 
 
-@signed(work="little")
+@per_subject("", "s", "s")
 def _equations(program: Program, study: Study, point: Point, local: Array, states: Array) -> Array:
     scaling, routes = study.scaling, jnp.arange(len(study.description.routes))
     inputs = jnp.stack([scaling.inputs.low, scaling.inputs.mean, scaling.inputs.high])
     contexts = Context(scaling.span * jnp.array([0.0, 0.5, 1.0]), inputs)
+    run = program.at(study, point, local)
+    system, own = run.system, run.coefficients
 
-    def one(subject: Subjects, local: Array, states: Array) -> Array:
-        run = program.at(alone(study, subject), point, local)
-        system, own = run.system, run.coefficients
+    def values(x: Array, context: Context) -> tuple:
+        outputs = system.output(x, own.params, context) / scaling.outputs.sd
+        doses = () if system.dosing is None else system.dosing(routes, own.params, context)[:4]
+        return system.drift(x, own, context), outputs, *doses
 
-        def values(x: Array, context: Context) -> tuple:
-            outputs = system.output(x, own.params, context) / scaling.outputs.sd
-            doses = () if system.dosing is None else system.dosing(routes, own.params, context)[:4]
-            return system.drift(x, own, context), outputs, *doses
-
-        parts = (system.start(own.params), *jax.vmap(values)(states, contexts))
-        return jnp.concatenate([jnp.ravel(part) for part in parts])
-
-    return jax.vmap(one)(study.subjects, local, states)
+    parts = (system.start(own.params), *jax.vmap(values)(states, contexts))
+    return jnp.concatenate([jnp.ravel(part) for part in parts])
 
 
 def probe_subjects(problem: Problem, at: Linearisation) -> NDArray:
@@ -115,9 +111,7 @@ def probe_subjects(problem: Problem, at: Linearisation) -> NDArray:
     low, high = (extreme.reduceat(at.path, edges) for extreme in (np.minimum, np.maximum))
     states = np.stack([low + share * (high - low) for share in (0.1, 0.5, 0.9)], 1)
     parts = [
-        _equations(
-            problem.program, c.batch.study, at.point, at.local[c.subjects], states[c.subjects]
-        )
+        _equations(problem.program, c.study, at.point, at.local[c.subjects], states[c.subjects])
         for c in problem.chunks
     ]
     return by_subject(problem.chunks, parts, problem.data.num_subjects)

@@ -13,11 +13,11 @@ from ..data.population import Doses, Inputs, Observations, Occasions
 from ..design.scaling import Scaling, Spread
 from ..infer.engine.posterior import Population
 from ..infer.engine.problem import Gaussian, Linearisation
-from ..infer.engine.program import Point
 from ..infer.joint.uncertainty import Uncertainty
 from ..infer.mean_field.regression import Moments
 from ..infer.mean_field.smoothing import Start
 from ..infer.nuts.posterior import Draw
+from ..model.program import Point
 from ..primitives import bases, kernels, likelihoods, rate_laws
 from .identity import Probes
 

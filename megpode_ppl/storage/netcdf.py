@@ -21,9 +21,9 @@ from ..data.population import DataError
 from ..data.request import Names
 from ..diagnostics.export import groups
 from ..files import check_writable, replacing
-from ..infer.engine.executables.staging import models_unchanged
 from ..infer.engine.runtime import working
 from ..infer.fitted import Fitted
+from ..model.staging import models_unchanged
 from ..primitives.sites import ModelError
 from ..version import __version__
 from . import format1

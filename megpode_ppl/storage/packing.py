@@ -86,7 +86,7 @@ def _declared(model: Callable) -> Callable:
 
 def pack(fit: Fitted, keep: Names = None) -> tuple[dict, Arrays]:
     problem = fit.posterior.problem
-    declared = _declared(problem.program.unchanged())
+    declared = _declared(problem.program.model)
     try:
         model = options.encode(fit.model)
     except options.NotPlain:

@@ -11,9 +11,8 @@ from scipy import integrate, linalg
 
 from megpode_ppl import diagnostics
 from megpode_ppl.infer.engine.posterior import Random
-from megpode_ppl.infer.engine.program import split
-from megpode_ppl.infer.engine.runtime import compiled
 from megpode_ppl.infer.mean_field import regression, smoothing
+from megpode_ppl.model.program import split
 from megpode_ppl.numerics.blocks import Rows
 from megpode_ppl.predict import fields
 
@@ -135,7 +134,9 @@ def test_trajectory_variance_obeys_the_law_of_total_variance(mean_field, publish
         return jax.vmap(one)(population.shared, local, start)
 
     one = problem.study.take(chunk.subjects[:1])
-    ends = compiled()(solve)(problem.program, one, population, own.local[0], own.path[0, :, 0])
+    with jax.enable_x64(True):
+        given = (one, population, own.local[0], own.path[0, :, 0])
+        ends = jax.jit(solve, static_argnums=0)(problem.program, *given)
     nested = diagnostics.variance_decomposition(mean_field, times, method="exact", draws=1024)
     last = nested.isel(subject=chunk.subjects[0], time=-1)
     total = (np.asarray(ends) * scale).var(0)
@@ -159,14 +160,14 @@ def ridge(rows):
     return stacked.T @ stacked, np.linalg.lstsq(stacked, target)[0]
 
 
-@compiled(0)
 def update_local(rows, shared):
     return regression.moments(regression.local_update(rows, shared, np.full(LOCAL, PRECISION)))
 
 
-def update_shared(rows, local, weight=1.0):
-    weight = weight * np.ones(SUBJECTS)
-    added = compiled()(regression.shared_update)(regression.plain, rows, local, weight)
+def update_shared(rows, local, count=SUBJECTS):
+    added = regression.shared_update(
+        regression.plain, *jax.tree.map(lambda x: x[:count], (rows, local))
+    )
     precision = np.eye(SHARED) + np.asarray(added.precision)
     return precision, np.linalg.solve(precision, added.information_vector)
 
@@ -174,7 +175,7 @@ def update_shared(rows, local, weight=1.0):
 def ascend(rows, shared):
     for _ in range(60):
         local = update_local(rows, shared)
-        added = regression.shared_update(regression.plain, rows, local, np.ones(SUBJECTS))
+        added = regression.shared_update(regression.plain, rows, local)
         shared = np.linalg.solve(
             np.eye(SHARED) + np.asarray(added.precision), added.information_vector
         )
@@ -214,9 +215,7 @@ def test_the_local_update_shrinks_each_singular_direction(pseudo_data):
 def test_reported_shrinkage_factors_are_those_of_the_weighted_design(mean_field):
     posterior, problem = mean_field.posterior, mean_field.posterior.problem
     chunk, at = problem.chunks[0], posterior.linearisation.of(problem.chunks[0])
-    rows = compiled()(smoothing.pseudo_data)(
-        problem.program, chunk.batch, at, posterior.smooth(chunk)
-    )
+    rows, _ = smoothing.pseudo_data(problem.program, chunk, at, posterior.smooth(chunk))
     design, subject = np.asarray(rows.local)[0], chunk.subjects[0]
     root = posterior.local.root.copy()
     root[subject] = np.linalg.cholesky(
@@ -233,8 +232,9 @@ def test_reported_shrinkage_factors_are_those_of_the_weighted_design(mean_field)
 
 def test_each_subject_adds_shared_precision(pseudo_data):
     local = update_local(pseudo_data, np.zeros(SHARED))
-    present = np.tril(np.ones((SUBJECTS, SUBJECTS)))
-    covariances = [np.linalg.inv(update_shared(pseudo_data, local, row)[0]) for row in present]
+    covariances = [
+        np.linalg.inv(update_shared(pseudo_data, local, n + 1)[0]) for n in range(SUBJECTS)
+    ]
     assert np.linalg.eigvalsh(-np.diff(covariances, axis=0)).min() > 0
 
 

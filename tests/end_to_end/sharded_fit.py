@@ -35,14 +35,10 @@ def results(rows, *, sharded):
     data = mp.read_data(pd.DataFrame(table()).iloc[rows])
     fit = mp.fit(data, progress_bar=False, sharded=sharded, **options)
     predicted = fit.predict([1.5, 6.0])
-    used = {
-        device for chunk in fit.posterior.problem.chunks for device in chunk.batch.weight.devices()
-    }
     return {
         "mean": predicted["mean"].to_numpy(),
         "sd": predicted["sd"].to_numpy(),
         "losses": fit.losses,
-        "devices": len(used),
     }
 
 

@@ -1,4 +1,4 @@
-"""Several devices, and two real processes on loopback, give the answer of one."""
+"""Two real processes on loopback give the answer of one."""
 
 import socket
 import subprocess
@@ -37,20 +37,11 @@ def assert_same(got, expected):
 
 
 @pytest.mark.slow
-@pytest.mark.long
-def test_three_devices(alone, tmp_path):
-    (got,) = run_together((tmp_path / "all.npz", 3))
-    assert got["devices"] > 1
-    assert_same(got, alone)
-
-
-@pytest.mark.slow
-@pytest.mark.long
 def test_two_processes_that_each_read_their_own_subjects(alone, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
-    for got in run_together(*((tmp_path / f"{n}.npz", 1, port, n) for n in range(2))):
+    for got in run_together(*((tmp_path / f"{n}.npz", 2, port, n) for n in range(2))):
         assert_same(got, alone)
 
 

@@ -33,16 +33,14 @@ def test_a_fit_belongs_to_the_model_as_it_was(monkeypatch, tmp_path):
         part = fit(table, with_a_global)
         assert part.parameters()["estimate"]["V"] == pytest.approx(0.4 * VOLUME, rel=0.05)
         np.testing.assert_array_equal(whole.predict([2])["mean"], before)
-        for request in (
-            lambda: whole.simulate([2], 100),
-            lambda: whole.adapt(table),
-            lambda: whole.refit(whole.data),
-            lambda: whole.mcmc(progress_bar=False),
-            lambda: whole.save(tmp_path / "fit.nc"),
-        ):
+        assert whole.simulate([2], 100)["path"].median() == pytest.approx(level(2, 4), rel=0.05)
+        np.testing.assert_allclose(whole.adapt(table).predict([2])["mean"], before, rtol=0.01)
+        whole.save(tmp_path / "fit.nc")
+        for request in (lambda: whole.refit(whole.data), lambda: whole.mcmc(progress_bar=False)):
             with pytest.raises(mp.ModelError, match="has changed since it was fitted"):
                 request()
-    assert whole.simulate([2], 100)["path"].median() == pytest.approx(level(2, 4), rel=0.05)
+    loaded = mp.load(tmp_path / "fit.nc", with_a_global)
+    np.testing.assert_allclose(loaded.predict([2])["mean"], before)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
+from megpode_ppl.native.kalman import inverse_root
 from megpode_ppl.numerics import blocks
 
 SUBJECTS, ROWS, SHARED = 3, 4, 2
@@ -26,20 +27,20 @@ def dense(rows):
 
 
 @jax.jit
-def by_blocks(rows, weight, mean, covariance):
+def by_blocks(rows, mean, covariance):
     eliminated = blocks.eliminate(rows)
     return (
-        blocks.schur(rows, eliminated, weight),
+        blocks.schur(rows, eliminated),
         eliminated.log_determinant,
         blocks.local_mean(rows, eliminated, mean[:, None]),
         blocks.row_gradient(rows, eliminated, mean, covariance),
     )
 
 
-def solved(rows, weight=(1.0, 1.0, 1.0)):
+def solved(rows):
     mean, covariance, _ = dense(rows)
     shared = (mean[:SHARED], covariance[:SHARED, :SHARED])
-    return jax.device_get(by_blocks(rows, np.array(weight), *shared))
+    return jax.device_get(by_blocks(rows, *shared))
 
 
 @pytest.mark.parametrize("local", [0, 6])
@@ -57,11 +58,9 @@ def test_posterior_and_evidence(x64, local):
     )
 
 
-def test_a_subject_of_weight_zero_is_absent(x64):
+def test_numpy_arrays_and_the_compiled_factorisation_give_the_same(x64):
     rows = random_rows(6)
-    schur = solved(rows, (1.0, 1.0, 0.0))[0]
-    covariance = dense(blocks.Rows(*(part[:2] for part in rows)))[1][:SHARED, :SHARED]
-    assert_allclose(np.eye(SHARED) + schur[:-1, :-1], np.linalg.inv(covariance), atol=1e-10)
+    assert_allclose(blocks.schur(rows, blocks.eliminate(rows, inverse_root)), solved(rows)[0])
 
 
 @pytest.mark.parametrize("local", [0, 6])

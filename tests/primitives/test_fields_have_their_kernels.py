@@ -36,6 +36,7 @@ def covariance(kernel, **options):
         for term in field.terms:
             context = Context(TIMES / time_unit, jnp.zeros((len(TIMES), 0)))
             features = jax.vmap(term.features)(field.space.standard(POINTS), context)
+            features = features if term.mixing is None else features @ term.mixing.T
             for d in term.components:
                 root = features * scales[used : used + term.size] * field.space.unit[d] / time_unit
                 total, used = total.at[d].add(root @ root.T), used + term.size

@@ -2,11 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float
@@ -14,17 +12,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...data.population import DataError
 from ...design.study import Study
-from ...infer.engine.chunks import Batch
-from ...infer.engine.draws import in_blocks, over_draws
-from ...infer.engine.posterior import Population, Posterior, Random
-from ...infer.engine.problem import Linearisation, over_subjects
-from ...infer.engine.program import Program, Run
-from ...infer.engine.runtime import compiled
+from ...infer.engine.posterior import Posterior, Random
+from ...infer.engine.problem import AT, Linearisation
 from ...infer.fitted import Fitted
-from ...numerics.system import Context, Record, context_of
+from ...model.mapping import per_draw, per_subject
+from ...model.program import Program, Run
+from ...numerics.system import Context, context_of
 from ...predict.fields import Label, one_subject
 from ...predict.stand_ins import typical_subject
-from ...primitives.sites import NOTE, Effect, ModelError
+from ...primitives.sites import ModelError
 from ..noises import KnownPopulation
 from ..subsets import gaussian, thinned
 
@@ -32,33 +28,13 @@ POINTS, DRAWS = 48, 512
 _MOST_SUBJECTS = 128
 
 
-def _function(run: Run, name: str) -> Any:
-    notes = (site.get("infer", {}).get(NOTE) for site in run.trace.values())
-    functions = (note.function for note in notes if isinstance(note, Effect) and note.function)
-    return next(function for function in functions if function.name == name)
-
-
-def arguments_at(run: Run, name: str, x: Array, context: Context) -> Float[Array, "call argument"]:
-    """Of every call that the first subject makes in this state."""
-    path, function = run.law.path, _function(run, name)
-    calls = [jnp.zeros((0, len(function.labels))), *(each[:1] for each in function.outside)]
-    for bound in (path.field.mean if path.field else None, path.output):
-        if bound is not None:
-            own = jax.tree.map(lambda column: column[0], bound.values)
-            calls.append(bound.arguments(x, own, context).get(name, calls[0]))
-    return jnp.concatenate(calls)
-
-
-@compiled(2, work="little")
-def _arguments(program: Program, name: str, batch: Batch, at: Linearisation) -> Array:
-    def one(study: Study, record: Record, local: Array, path: Array) -> Array:
-        run, context = (
-            program.at(study, at.point, local),
-            context_of(record.schedule),
-        )
-        return jax.vmap(partial(arguments_at, run, name))(run.law.path.space.natural(path), context)
-
-    return over_subjects(one, batch, at.local, at.path)
+@per_subject(AT, "sn")
+def _arguments(
+    named: tuple[Program, str], study: Study, at: Linearisation, context: Context
+) -> Array:
+    run = named[0].at(study, at.point, at.local)
+    states = run.space.natural(at.path)
+    return jax.vmap(run.functions[named[1]].arguments)(states, context)
 
 
 def labels_of(fit: Fitted, name: str | None) -> tuple[str, tuple[str, ...]]:
@@ -76,33 +52,25 @@ def visited_arguments(fit: Fitted, name: str) -> Float[NDArray, "call argument"]
     posterior = thinned(gaussian(fit), _MOST_SUBJECTS).posterior
     problem, parts = posterior.problem, []
     for chunk in problem.chunks:
-        values = _arguments(problem.program, name, chunk.batch, posterior.linearisation.of(chunk))
-        measured = np.asarray(chunk.batch.record.measured.present)[: chunk.count].any(-1)
-        parts.append(np.asarray(values)[: chunk.count][measured].reshape(-1, values.shape[-1]))
+        where = (posterior.linearisation.of(chunk), context_of(chunk.record.schedule))
+        values = _arguments((problem.program, name), chunk.study, *where, lengths=chunk.lengths)
+        measured = np.asarray(chunk.record.measured.present).any(-1)
+        parts.append(np.asarray(values)[measured].reshape(-1, values.shape[-1]))
     if not len(visited := np.concatenate(parts)):
         raise ModelError(f"The model never calls {name!r} where there is a measurement.")
     return visited
 
 
-@compiled(2, work="little")
-def _values(
-    program: Program, name: str, study: Study, population: Population, local: Array, points: Array
-) -> Array:
-    def one(run: Run) -> Array:
-        function = _function(run, name)
-        return jax.vmap(function.at, (0, None))(points, function.weights[0])
-
-    return over_draws(program, one, study, population, local)
+@per_draw("n")
+def _values(_: Program, run: Run, points: Array, *, name: str) -> Array:
+    return jax.vmap(run.functions[name].at)(points)
 
 
 def _at(
     posterior: Posterior, name: str, points: NDArray, random: Random, study: Study, local: NDArray
 ) -> Float[NDArray, "draw point"]:
-    program = posterior.problem.program
-    block = partial(_values, program, name, study)
-    return in_blocks(
-        program, lambda *own: block(*own, points), posterior.population(random), local
-    )[0]
+    drawn = (posterior.population(random), local)
+    return _values(posterior.problem.program, study, *drawn, points, name=name)[0]
 
 
 def function_draws(

@@ -1,7 +1,6 @@
 """All that a written model must repeat, at the states that the subjects visited."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,12 +10,11 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from ...design.study import Study
-from ...infer.engine.draws import in_blocks, over_draws
 from ...infer.engine.posterior import Population, Random
-from ...infer.engine.program import Program, Run, size
-from ...infer.engine.runtime import compiled, working
 from ...infer.engine.values import Noiseless
 from ...infer.fitted import Fitted
+from ...model.mapping import per_draw
+from ...model.program import Program, Run
 from ...numerics.system import Context
 from ...predict.fields import one_subject
 from ...predict.stand_ins import with_values
@@ -25,7 +23,7 @@ from ..noises import KnownPopulation
 from ..subsets import evenly, thinned
 from ..variation import visited
 from .covariates import Setting, covariate_settings
-from .functions import DRAWS, arguments_at, new_subjects
+from .functions import DRAWS, new_subjects
 
 PER_DOSE = ("bioavailability", "lag", "duration", "rate")
 _POINTS, _MOST_SUBJECTS = 192, 48
@@ -63,42 +61,28 @@ class Survey(NamedTuple):
         return self.typical, self.new, self.shifted
 
 
-@compiled(work="little")
-def _values(
-    program: Program, study: Study, where: tuple, population: Population, local: Array
-) -> Values:
-    (states, contexts), scaling = where, study.scaling
-
-    def one(run: Run) -> Values:
-        space, system, own = run.law.path.space, run.system, run.coefficients
-        standard, routes = space.standard(states), jnp.arange(len(study.description.routes))
-        field = jax.vmap(system.drift, (0, None, 0))(standard, own, contexts)
-        dosing = jnp.zeros((0, len(PER_DOSE)))
-        if system.dosing is not None:
-            given = system.dosing(
-                routes, own.params, jax.tree.map(lambda c: c[0 * routes], contexts)
-            )
-            units = (1.0, scaling.time_unit, scaling.time_unit, 1 / scaling.time_unit)
-            dosing = jnp.stack([getattr(given, key) for key in PER_DOSE], -1) * jnp.array(units)
-        return Values(
-            field * space.stretch(states) / scaling.time_unit,  # type: ignore[arg-type]
-            system.outputs(standard, own.params, contexts),  # type: ignore[arg-type]
-            space.natural(system.start(own.params)),  # type: ignore[arg-type]
-            dosing,  # type: ignore[arg-type]
-            {
-                name: jax.vmap(partial(arguments_at, run, name))(states, contexts)[:, :1]  # type: ignore[misc]
-                for name, _ in program.layout.functions
-            },
-        )
-
-    return over_draws(program, one, study, population, local)
-
-
-def _structure(program: Program, study: Study) -> Path:
-    found, zeros = [], [np.zeros(size(sites)) for sites in program.layout.sites]
-    with working():
-        jax.eval_shape(lambda *at: found.append(program.run(study, *at).law.path), *zeros)
-    return found[0]
+@per_draw("n", "n")
+def _values(program: Program, run: Run, states: Array, contexts: Context) -> Values:
+    study = run.study
+    scaling = study.scaling
+    space, system, own = run.space, run.system, run.coefficients
+    standard, routes = space.standard(states), jnp.arange(len(study.description.routes))
+    field = jax.vmap(system.drift, (0, None, 0))(standard, own, contexts)
+    dosing = jnp.zeros((0, len(PER_DOSE)))
+    if system.dosing is not None:
+        given = system.dosing(routes, own.params, jax.tree.map(lambda c: c[0 * routes], contexts))
+        units = (1.0, scaling.time_unit, scaling.time_unit, 1 / scaling.time_unit)
+        dosing = jnp.stack([getattr(given, key) for key in PER_DOSE], -1) * jnp.array(units)
+    return Values(
+        field * space.stretch(states) / scaling.time_unit,  # type: ignore[arg-type]
+        system.outputs(standard, own.params, contexts),  # type: ignore[arg-type]
+        space.natural(system.start(own.params)),  # type: ignore[arg-type]
+        dosing,  # type: ignore[arg-type]
+        {
+            name: jax.vmap(run.functions[name].arguments)(states, contexts)[:, :1]  # type: ignore[misc]
+            for name, _ in program.layout.functions
+        },
+    )
 
 
 def survey(fit: Fitted) -> Survey:
@@ -107,7 +91,7 @@ def survey(fit: Fitted) -> Survey:
     where = (seen[0][rows], Context(*(part[rows] for part in seen[1][:2])))
 
     def drawn(population: Population, study: Study, local: NDArray) -> Values:
-        values = in_blocks(program, partial(_values, program, study, where), population, local)
+        values = _values(program, study, population, local, *where)
         return jax.tree.map(lambda part: part[0], values)
 
     random, known = Random(fit.seed, DRAWS), KnownPopulation(fit.seed, DRAWS // 2)
@@ -127,7 +111,7 @@ def survey(fit: Fitted) -> Survey:
         free if program.layout.flexible else drawn(population._replace(parameters=held), *typical),
         free,
         drawn(best.population(known), *new_subjects(best, known)),
-        _structure(program, typical[0]),
+        program.edition.path,
         settings,
         jax.tree.map(lambda *parts: np.concatenate(parts), *map(shifted, [None, *settings])),
     )

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...design.covariates import Column
-from ...infer.engine.program import split
 from ...infer.fitted import Fitted
+from ...model.program import split
 from ...primitives.sites import ModelError
 from . import canvas
 from .canvas import ALERT, GUIDE, POPULATION

@@ -38,8 +38,8 @@ def _rates(
         centre = typical_local(posterior)
         local = np.zeros((1, DRAWS, len(posterior.local_sd))) + (0 if centre is None else centre)
     else:
-        chunk = next(chunk for chunk in problem.chunks if row in chunk.members)
-        study, place = problem.study.take(np.array([row])), np.flatnonzero(chunk.members == row)
+        chunk = next(chunk for chunk in problem.chunks if row in chunk.subjects)
+        study, place = problem.study.take(np.array([row])), np.flatnonzero(chunk.subjects == row)
         local = posterior.effects(chunk, random)[place]
     where = as_points(problem, points, time)
     where = jax.tree.map(lambda part: part[None], where)

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from ...data.population import DataError, PopulationData
 from ...infer.engine.posterior import Random
 from ...infer.engine.problem import Problem
-from ...infer.engine.program import size
 from ...infer.fitted import Fitted
 from ...infer.joint.posterior import JointPosterior
+from ...model.program import size
 from ...predict.covariates import idle_slopes
 from ...predict.prediction import FitWarning
 from ..conditional import subject_log_likelihood

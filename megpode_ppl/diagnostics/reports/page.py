@@ -19,13 +19,14 @@ from ...data.names import ATTRIBUTE
 from ...data.request import Names
 from ...data.summary import describe
 from ...files import check_writable, replacing
-from ...infer.engine.executables.staging import models_unchanged
-from ...infer.engine.program import Sites
 from ...infer.engine.values import columns_read
 from ...infer.fitted import Fitted
+from ...model.program import Sites
+from ...model.staging import models_unchanged
 from ...predict.covariates import shareable, used_covariates
 from ...predict.prediction import FitWarning
 from ...predict.stand_ins import groups_by
+from ...status import STATUS
 from ...version import __version__
 from .. import checks, plots, predictive, ratios
 from ..plots import canvas
@@ -355,7 +356,7 @@ def write_report(fit: Fitted, path: str | os.PathLike, *, keep: Names = None) ->
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    with models_unchanged():
+    with STATUS.waiting("writing the report"), models_unchanged():
         content = _content(fit, shareable(fit.posterior.problem, keep))
     page = environment.from_string(source).render(content)
     with replacing(path) as temporary:

@@ -14,6 +14,7 @@ from ...infer.engine.posterior import Random
 from ...infer.engine.runtime import working
 from ...infer.fitted import Fitted
 from ...infer.subsets import evenly
+from ...model.mapping import once
 from ...numerics.warp import warp_for
 from ...predict.contrast import difference
 from ...predict.covariates import used_covariates
@@ -95,12 +96,14 @@ def _slope_unit(fit: Fitted, name: str) -> str | None:
     return None
 
 
+_levels = once(lambda output, study: levels(study, output))
+
+
 def _factors(fit: Fitted, roles: tuple[str, ...]) -> list[pd.DataFrame]:
     """Each learned factor at a low, a middle and a high concentration."""
     outputs = fit.data.outputs
     measured = roles.index("concentration") if "concentration" in roles else None
-    with working():
-        knots = np.asarray(levels(fit.posterior.problem.study, measured))
+    knots = _levels(measured, fit.posterior.problem.single)
     level = "central" if measured is None else outputs[measured]
     draws, found = posterior_draws(fit, _DRAWS, paired=True), []
     for name, role in zip(outputs, roles, strict=True):

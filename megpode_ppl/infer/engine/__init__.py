@@ -1,1 +1,1 @@
-"""What all methods share: tracing a model, linearising it, eliminating effects, and devices."""
+"""What all methods share: linearising a model, eliminating effects, threads and processes."""

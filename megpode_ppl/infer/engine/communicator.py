@@ -1,7 +1,6 @@
-"""The devices and processes that share one fit, and the sums that pass between them.
+"""The processes that share one fit, and the sums that pass between them.
 
-Chunks are dealt to a process's devices in turn. Processes need not have chunks of like number or
-shape, since all that they run together is a sum.
+Processes need not have chunks of like number or shape, since all that they run together is a sum.
 """
 
 import io
@@ -76,20 +75,16 @@ def whole_study(own: PopulationData) -> tuple[PopulationData, range]:
 class Communicator:
     """`whole` is the study of all processes, if there are several; ours begin at `first`."""
 
-    sharded: bool = False
     whole: PopulationData | None = None
     first: int = 0
 
-    @property
-    def devices(self) -> Sequence[Any]:
-        return jax.local_devices() if self.sharded else [None]
-
     def sum_chunks(self, parts: Sequence[ArrayLike]) -> NDArray:
         """The sum over every process's chunks."""
-        stacked, count = np.array(parts, dtype=float), len(self.devices)
-        if not (self.sharded and stacked.size):
-            return stacked.sum(0)
-        by_device = np.stack([stacked[device::count].sum(0) for device in range(count)])
+        own = np.array(parts, dtype=float).sum(0)
+        if self.whole is None or not own.size:
+            return own
+        by_device = np.zeros((jax.local_device_count(), *own.shape))
+        by_device[0] = own
         with jax.enable_x64(True):
             sharding, total = _summing()
             spread = jax.make_array_from_process_local_data(sharding, by_device)

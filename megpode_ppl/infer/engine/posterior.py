@@ -56,9 +56,8 @@ class Random:
 
     def each(self, purpose: str, shape: tuple[int, ...], problem: Problem, chunk: Chunk) -> NDArray:
         """Shaped (subject, draw, *shape)."""
-        labels = (problem.data.subjects[subject] for subject in chunk.members)
-        numbers = np.stack([self.normal(purpose, shape, label) for label in labels])
-        return np.resize(numbers, (len(chunk.subjects), *numbers.shape[1:]))
+        labels = (problem.data.subjects[subject] for subject in chunk.subjects)
+        return np.stack([self.normal(purpose, shape, label) for label in labels])
 
 
 class Posterior(Protocol):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,18 +14,19 @@ from ...data.population import DataError, PopulationData
 from ...design.grid import changed, fitting_grid
 from ...design.padding import guess_at
 from ...design.reference import Reference, reference_of
-from ...design.study import Study, Subjects
+from ...design.study import Study
+from ...model.discovery import PriorSummary, discover_on, prior_summaries
+from ...model.mapping import per_subject
+from ...model.program import Point, Program, size
+from ...model.recording import recorded
+from ...model.staging import models_unchanged
 from ...numerics.likelihood import Tails, tails_of
-from ...numerics.system import Record
+from ...numerics.schedule import Schedule
 from ...primitives.distribution import first_path
 from ...primitives.likelihoods.support import check_support, in_words, outside
-from .chunks import Batch, Chunk, by_node, make_chunks
+from .chunks import Chunk, by_node, make_chunks
 from .communicator import Communicator
-from .discovery import PriorSummary, discover_on, prior_summaries
-from .executables.staging import models_unchanged, pruned
-from .program import Point, Program, alone, size
-from .runtime import compiled, each
-from .signature import signed, with_edition
+from .runtime import each
 
 
 def _renumbered(index: NDArray, kept: NDArray) -> NDArray:
@@ -35,7 +36,10 @@ def _renumbered(index: NDArray, kept: NDArray) -> NDArray:
 
 @dataclass(frozen=True)
 class Problem:
-    """Without `interaction`, linearising holds each error sd still, as some saved fits need."""
+    """Without `interaction`, linearising holds each error sd still, as some saved fits need.
+
+    A problem that is being `searched` holds no draws, and so has wide chunks.
+    """
 
     program: Program
     data: PopulationData
@@ -46,16 +50,25 @@ class Problem:
     reference: Reference
     communicator: Communicator = field(default_factory=Communicator)
     interaction: bool = True
+    searched: bool = False
 
     @cached_property
     def chunks(self) -> tuple[Chunk, ...]:
-        where = (self.data, self.study, self.grid, self.communicator.devices)
-        return make_chunks(*where, mechanistic=self.program.layout.mechanistic)
+        layout = self.program.layout
+        states, shared, local = len(layout.states), size(layout.shared), size(layout.local)
+        columns = size(layout.parameters) + max(shared, local) + 1
+        entries = (states * (columns + 2 * states), (columns + local) * (columns + local))
+        return make_chunks(self.data, self.study, self.grid, entries if self.searched else None)
 
     @property
     def whole(self) -> PopulationData:
         """The study of all processes together."""
         return self.communicator.whole or self.data
+
+    @cached_property
+    def single(self) -> Study:
+        """Of one subject, for what is the same for all."""
+        return self.study.take(np.zeros(1, int))
 
     @cached_property
     def measured_subjects(self) -> int:
@@ -76,13 +89,13 @@ class Problem:
         return replace(self, data=chosen, study=self.study.take(rows), grid=nodes)
 
     def first_chunk(self) -> "Problem":
-        """One process's problem that visits no other chunk, and so needs no new compiled code."""
-        few = replace(self, communicator=Communicator())
+        """One process's problem that visits only a few subjects."""
+        few = replace(self, communicator=Communicator(), searched=False)
         vars(few)["chunks"] = few.chunks[:1]
         return few
 
     def without(self, hidden: NDArray) -> "Problem":
-        """The same grid, and so the same compiled code, with these observations taken off it."""
+        """The same grid, with these observations taken off it."""
         cells = self.grid["cell"]
         return self.on(changed(self.grid, cell=np.where(np.append(hidden, True)[cells], -1, cells)))
 
@@ -101,6 +114,9 @@ class Linearisation(NamedTuple):
         return Linearisation(self.point, self.local[chunk.subjects], self.path[chunk.place.rows])
 
 
+AT = Linearisation("", "s", "sn")  # type: ignore[arg-type]
+
+
 class Gaussian(NamedTuple):
     """Over the parameters' departure from the linearisation, and then the shared unit effects."""
 
@@ -108,10 +124,9 @@ class Gaussian(NamedTuple):
     root: Float[NDArray, "shared shared"]
 
 
-@compiled(work="little")
+@per_subject()
 def _endpoint_values(program: Program, study: Study) -> list[Array]:
-    trace = program.run(study, *(np.zeros(size(sites)) for sites in program.layout.sites)).trace
-    return [trace[name]["value"] for name in program.layout.native.endpoints]
+    return program.run(study, *(np.zeros(size(sites)) for sites in program.layout.sites)).endpoints
 
 
 def _check_endpoints(program: Program, study: Study, data: PopulationData) -> None:
@@ -142,31 +157,33 @@ def set_up(
             *np.transpose([tails_of(getattr(law, "df", np.inf)) for law in program.layout.laws])
         )
         study = replace(study, tails=None if study.description.censored else tails)
-        program = with_edition(program, study)
-        hypers, parameters = prior_summaries(program, study)
+        program = recorded(program, study)
+        priors = prior_summaries(program, study)
+    return bound(program, data, study, nodes, priors, reference)
+
+
+def bound(
+    program: Program,
+    data: PopulationData,
+    study: Study,
+    nodes: NDArray | None,
+    priors: tuple[PriorSummary, PriorSummary],
+    reference: Reference,
+) -> Problem:
+    """A model that is set up already, on data that are checked to suit it."""
     check_support(program.layout.laws, program.layout.strict, data)
     _check_endpoints(program, study, data)
     if nodes is None:
         nodes = fitting_grid(data, study.scaling, program.layout.grid_options)
-    return Problem(program, data, study, nodes, hypers, parameters, reference)
+    return Problem(program, data, study, nodes, *priors, reference)
 
 
-def over_subjects(function: Callable, batch: Batch, *arrays: Any) -> Any:
-    """Map `function(study, record, *slices)` over a batch, with a one-subject study for each."""
-
-    def one(subject: Subjects, record: Record, *own: Array) -> object:
-        return function(alone(batch.study, subject), record, *own)
-
-    return jax.vmap(pruned(one))(batch.study.subjects, batch.record, *arrays)
-
-
-@signed(work="little")
-def _first_paths(program: Program, point: Point, batch: Batch, guess: Array) -> Array:
-    def one(study: Study, record: Record, guess: Array) -> Array:
-        run = program.at(study, point, np.zeros(size(program.layout.local, centred=True)))
-        return first_path(run.system, run.coefficients, run.law.path, record.schedule, guess)
-
-    return over_subjects(one, batch, guess)
+@per_subject("", "sn", "sn")
+def _first_paths(
+    program: Program, study: Study, point: Point, schedule: Schedule, guess: Array
+) -> Array:
+    run = program.at(study, point, np.zeros(size(program.layout.local, centred=True)))
+    return first_path(run.system, run.coefficients, run.space, study, schedule, guess)
 
 
 def first_linearisation(problem: Problem, point: Point | None = None) -> Linearisation:
@@ -177,10 +194,12 @@ def first_linearisation(problem: Problem, point: Point | None = None) -> Lineari
         point = Point(problem.hypers.start, problem.parameters.start, shared)
     nodes = changed(problem.grid, subject=problem.grid["subject"] + problem.communicator.first)
     guess = guess_at(nodes, problem.whole, problem.study.scaling)
-    paths = each(
-        lambda chunk: _first_paths(problem.program, point, chunk.batch, guess[chunk.place.rows]),
-        problem.chunks,
-    )
+
+    def first(chunk: Chunk) -> NDArray:
+        given = (point, chunk.record.schedule, guess[chunk.place.rows])
+        return _first_paths(problem.program, chunk.study, *given, lengths=chunk.lengths)
+
+    paths = each(first, problem.chunks)
     local = np.zeros((problem.data.num_subjects, size(layout.local, centred=True)))
     return Linearisation(point, local, by_node(problem.chunks, paths, len(problem.grid)))
 

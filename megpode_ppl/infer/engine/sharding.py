@@ -24,14 +24,14 @@ def _renumbered(nodes: NDArray, whole: PopulationData, first: int, sign: int) ->
 
 def share(whole: Problem, own: range) -> Problem:
     if len(own) == whole.data.num_subjects:
-        return replace(whole, communicator=Communicator(sharded=True))
+        return whole
     nodes = whole.grid[np.isin(whole.grid["subject"], own)]
     return replace(
         whole,
         data=whole.data.select(whole.data.subjects[own.start : own.stop]),
         study=whole.study.take(np.array(own)),
         grid=_renumbered(nodes, whole.data, own.start, -1),
-        communicator=Communicator(True, whole.data, own.start),
+        communicator=Communicator(whole.data, own.start),
     )
 
 

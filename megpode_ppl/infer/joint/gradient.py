@@ -5,90 +5,92 @@ held still, where the adjoint a solves a = a + dK/dv. One reverse pass gives eve
 and that equation is iterated from the last adjoint.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from numpy.typing import NDArray
 
-from ...design.study import Study
-from ...numerics import blocks, kalman
-from ...numerics.system import Record, restore
+from ...model.program import Point
+from ...native import kalman
+from ...numerics import blocks
 from ..engine import linear
-from ..engine.chunks import Batch, Chunk
-from ..engine.executables.staging import pruned, staged
+from ..engine.chains import effect_slopes, through_chains
+from ..engine.chunks import Chunk
 from ..engine.mixing import Anderson
-from ..engine.problem import Gaussian, Linearisation, Problem, over_subjects
-from ..engine.program import CentredEffects, Point, Program
+from ..engine.priors import Position, prior_at, prior_slope
+from ..engine.problem import Gaussian, Linearisation, Problem
 from ..engine.runtime import each
-from ..engine.signature import signed
 from .linear_model import Beyond, LinearModel
 from .modes import Subjects, flat, joined, unflat
-from .objective import Evaluation, Kept, Position, population
+from .objective import Evaluation, Kept
 from .settings import SETTINGS
 
 
-@staged
-def _own_change(program: Program, study: Study, at: Linearisation, units: Array) -> CentredEffects:
-    """The first-order change from a subject's centred effects to those of these units."""
-
-    def centred(units: Array, local: Array) -> CentredEffects:
-        return program.centred(study, at.point, local, program.still()._replace(local=units))
-
-    return jax.jvp(centred, (jnp.zeros_like(units), at.local), (units, -at.local))[1]
-
-
-@signed()
 def reverse_chunk(
-    program: Program,
-    batch: Batch,
-    at: Linearisation,
-    how: linear.Conditions,
+    problem: Problem,
+    chunk: Chunk,
+    model: LinearModel,
     condensed: linear.Condensed,
-    shared: Gaussian,
-    units: Array,
     adjoint: Subjects,
-) -> tuple[Linearisation, Float[Array, "subject shared"]]:
+) -> tuple[Linearisation, Float[NDArray, "subject shared"]]:
     """Each subject's derivatives of K in the linearisation, and its score for the shared block.
 
     The factorisations are not differentiated: `row_gradient` stands for the Schur complements, and
     one Newton correction has the derivative of the solve for a subject's effects.
     """
-    rows, eliminated = condensed.rows, condensed.eliminated
-    on_rows = blocks.row_gradient(rows, eliminated, shared.mean, shared.root @ shared.root.T)
+    rows, eliminated, _, _, chains, effects, gains, filtered, columns = condensed
+    own, (mean, root) = model.subjects.of(chunk), model.shared
+    on_rows = blocks.row_gradient(rows, eliminated, mean, root @ root.T)
+    score = (on_rows.residual[:, None] @ rows.shared)[:, 0]
+    local, covariance = slice(len(mean), -2), eliminated.root @ eliminated.root.mT
 
-    def one(
-        study: Study,
-        record: Record,
-        local: Array,
-        path: Array,
-        how: linear.Conditions,
-        on_rows: blocks.Rows,
-        units: Array,
-        root: Array,
-        adjoint: Subjects,
-    ) -> Linearisation:
-        def lagrangian(at: Linearisation) -> Array:
-            columns, constant, (model, known) = linear.subject_innovations(
-                program, study, record, at, how
-            )
-            rows = linear.rows_in_effects(program, study, at.point, at.local, columns)
-            change = partial(_own_change, program, study, at)
-            residual = columns @ jnp.append(jnp.concatenate(change(units).coefficients), 1.0)
-            step = change(units - root @ ((units + residual @ rows.local) @ root))
-            chain = model.chain.at(jnp.append(jnp.concatenate(step.coefficients), 1.0)[:, None])
-            move = kalman.smooth(chain, known, kalman.kalman_filter(chain, known))
-            move = restore(move[:, : path.shape[-1], 0], model.order)
-            pairs = (*zip(on_rows, rows, strict=True), (adjoint.local, step.local))
-            return constant + sum((a * b).sum() for a, b in (*pairs, (adjoint.path, move)))
+    def moved(units: NDArray) -> tuple[NDArray, NDArray]:
+        """From a subject's own effects to these: the move, and the weights of its columns."""
+        move = np.zeros((len(units), effects.local.shape[-1], 1))
+        move[:, local], move[:, -1] = units, 1.0
+        return move, np.concatenate([effects.coefficients @ move, move[:, -1:]], 1)
 
-        return jax.grad(pruned(lagrangian))(Linearisation(at.point, local, path))
-
-    own = (at.local, at.path, how, on_rows, units, eliminated.root, adjoint)
-    return over_subjects(one, batch, *own), (on_rows.residual[:, None] @ rows.shared)[:, 0]
+    # The step s, as a function of the linearised model.
+    units = own.units[..., None]
+    first, weights = moved(units)
+    residual = columns @ weights
+    step, stepped = moved(units - covariance @ (units + rows.local.mT @ residual))
+    chain, pull = chains.chain.at(stepped), np.zeros((*chains.chain.offset.shape[:3], 1))
+    pull[:, :, : own.path.shape[-1], 0] = chains.permute(adjoint.path)
+    on_chain = kalman.smoother_slopes(chain, gains, kalman.smoothed(chain, gains), pull)
+    # Back through each of those lines.
+    on_stepped = sum(
+        part.reshape(len(part), -1, part.shape[-1]).mT @ slope.reshape(len(part), -1, 1)
+        for part, slope in (
+            (chains.chain.offset, on_chain.offset),
+            (chains.chain.target, on_chain.target),
+        )
+    )[:, :-1]  # type: ignore[index]
+    on_step = effects.coefficients.mT @ on_stepped + effects.local.mT @ adjoint.local[..., None]
+    on_slope = -covariance @ on_step[:, local]
+    on_residual = rows.local @ on_slope
+    on_rows = on_rows._replace(local=on_rows.local + residual * on_slope.mT)
+    on_columns, on_effects = effects.through_rows(columns, on_rows)
+    on_columns += on_residual * weights.mT
+    on_weights = np.concatenate([on_stepped, (columns.mT @ on_residual)[:, :-1]], -1)
+    on_effects.coefficients[:] += on_weights @ np.concatenate([step, first], -1).mT
+    on_effects.local[:] = adjoint.local[..., None] * step.mT
+    on_innovations, (index, real) = (
+        np.zeros(filtered.innovation.shape),
+        chains.data_rows(chunk.record),
+    )
+    on_innovations.reshape(-1, columns.shape[-1])[index[real]] = on_columns[real]
+    slopes = kalman.filter_slopes(chains.chain, gains, filtered, on_innovations)
+    for total, part, spread in zip(slopes, on_chain, (0, 1, 0, 0, 1), strict=True):
+        total += part * stepped.mT[:, None] if spread else part
+    at, both = own.about(model.point), chains._replace(chain=slopes, constant=np.ones(len(units)))
+    slope = through_chains(problem, chunk, at, model.annealing, both)
+    point, centred = effect_slopes.pull_back(
+        problem.program, chunk.study, *at[:2], weights=on_effects
+    )
+    point = Point(*map(np.add, point, slope.point))
+    return Linearisation(point, slope.local + centred, slope.path), score
 
 
 class Gradient(NamedTuple):
@@ -135,17 +137,15 @@ def _reverse(problem: Problem, model: LinearModel, adjoints: list[Subjects]) -> 
         condensed = model.kept.get(id(chunk)) or linear.condense(
             problem, chunk, at, model.annealing
         )
-        how = linear.conditions(problem, len(chunk.subjects), model.annealing)
-        where = (chunk.batch, at, how, condensed.light, model.shared, own.units, pair[1])
-        slope, score = jax.tree.map(np.asarray, reverse_chunk(problem.program, *where))
+        slope, score = reverse_chunk(problem, chunk, model, condensed, pair[1])
         # A mean can have first derivatives where it has no second, as (x / k) ** 1.5 has at x = 0.
         # The slope in k is then that of the linear model.
         own_slope, linear_part = slope.point.parameters, score[:, : len(model.point.parameters)]
         own_slope = np.where(np.isfinite(own_slope), own_slope, linear_part)
         error = np.nan_to_num(flat([slope.local, _real(chunk, slope.path)]), posinf=0, neginf=0)
-        scores = np.hstack([slope.point.hypers, score])[: chunk.count]
+        scores = np.hstack([slope.point.hypers, score])
         point = slope.point._replace(parameters=own_slope)
-        totals = (part[: chunk.count].sum(0) for part in (*point, score))
+        totals = (part.sum(0) for part in (*point, score))
         return *totals, scores.T @ scores, error
 
     *parts, errors = zip(*each(one, zip(problem.chunks, adjoints, strict=True)), strict=True)
@@ -153,20 +153,18 @@ def _reverse(problem: Problem, model: LinearModel, adjoints: list[Subjects]) -> 
     return _Pass(Point(*point), total, scores, errors)
 
 
-def _of_priors(
-    problem: Problem, point: Point, shared: Gaussian, on_centred: NDArray
-) -> tuple[linear.Prior, Position]:
-    """The priors, and the slopes through the centred effects and the prior's precision."""
+def _of_priors(problem: Problem, point: Point, shared: Gaussian, on_centred: NDArray) -> Position:
+    """The slopes of the priors, and those through the centred effects and the prior's precision."""
     count = len(point.parameters)
     position, root = Position(*point[:2], shared.mean[count:]), shared.root[:count]
-    prior = population(problem, position).prior
-    on_precision = linear.before_convexity(problem, prior, -root @ root.T / 2)
-    return prior, population(problem, position, on_centred, on_precision).slope
+    on_precision = linear.before_convexity(problem, prior_at(problem, position), -root @ root.T / 2)
+    return prior_slope(problem, position, value=1.0, centred=on_centred, precision=on_precision)
 
 
 def _in_hypers(problem: Problem, model: LinearModel, found: _Pass, beyond: Beyond) -> NDArray:
-    prior, slope = _of_priors(problem, model.point, model.shared, beyond.centred)
-    return found.point.hypers + slope.hypers + prior.by_hypers
+    return (
+        found.point.hypers + _of_priors(problem, model.point, model.shared, beyond.centred).hypers
+    )
 
 
 def linear_slope(problem: Problem, model: LinearModel, beyond: Beyond) -> NDArray:
@@ -178,7 +176,7 @@ def linear_slope(problem: Problem, model: LinearModel, beyond: Beyond) -> NDArra
 def _keeps_up(problem: Problem, adjoints: list[Subjects], errors: tuple[NDArray, ...]) -> bool:
     """Where Gauss-Newton overshoots a subject's mode, a lagging adjoint grows at every step."""
     squares = [
-        np.array([(part[: chunk.count] ** 2).sum() for part in (flat(adjoint), error)])
+        np.array([(part**2).sum() for part in (flat(adjoint), error)])
         for chunk, adjoint, error in zip(problem.chunks, adjoints, errors, strict=True)
     ]
     length, error = np.sqrt(problem.communicator.sum_chunks(squares))
@@ -213,10 +211,10 @@ def gradient(
             unflat(mixer.mix(flat(old) + error, error), old)
             for mixer, old, error in zip(mixers, used, found.errors, strict=True)
         ]
-        prior, slope = _of_priors(problem, here.point, shared, found.point.shared)
+        slope = _of_priors(problem, here.point, shared, found.point.shared)
         by_parameters = found.point.parameters + slope.parameters
         by_units = found.linear[count:] + slope.shared - position.shared
-        total = np.concatenate([by_parameters + prior.by_parameters, by_units])
+        total = np.concatenate([by_parameters, by_units])
         precision = np.diag(found.scores)[: len(position.hypers)] + problem.hypers.spread**-2.0
         now = np.concatenate([total @ root, found.point.hypers / np.sqrt(precision)])
         if not np.isfinite(now).all():
@@ -230,7 +228,8 @@ def gradient(
         if lagging and _keeps_up(problem, used, found.errors):
             break
         last = now
-    beyond = Beyond(by_parameters - found.linear[:count], found.point.shared)
+    known = found.linear[:count] + prior_at(problem, position).by_parameters
+    beyond = Beyond(by_parameters - known, found.point.shared)
     if following and len(total):
         model = model._replace(shared=Gaussian(position.mean + root @ (total @ root), root))
         found = _reverse(problem, model, used)

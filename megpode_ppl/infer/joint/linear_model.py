@@ -6,13 +6,14 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
 
+from ...model.program import Point
 from ..engine import linear
 from ..engine.chunks import Chunk
+from ..engine.priors import Position, position_of, prior_at, prior_slope
 from ..engine.problem import Gaussian, Problem
-from ..engine.program import Point, size
 from ..engine.runtime import each
 from .modes import Subjects, joined, step_toward
-from .objective import Kept, Position, keep, population, solve_shared
+from .objective import Kept, keep, solve_shared
 from .settings import SETTINGS
 
 
@@ -51,14 +52,16 @@ def relinearise(
     def one(chunk: Chunk) -> tuple[NDArray, float]:
         condensed = linear.condense(problem, chunk, subjects.of(chunk).about(point), annealing)
         keep(kept, chunk, condensed)
-        return np.asarray(condensed.schur), float(condensed.constant)
+        return condensed.schur, condensed.constant
 
     parts = zip(*each(one, problem.chunks), strict=True)
     schur, constant = map(problem.communicator.sum_chunks, parts)
-    units = np.zeros(size(problem.program.layout.shared))
-    prior, _, slope = population(problem, Position(*point[:2], units), beyond.centred)
+    prior = prior_at(problem, position := position_of(problem, point))
+    through = (
+        prior_slope(problem, position, centred=beyond.centred) if beyond.centred.any() else position
+    )
     schur = schur.copy()
-    schur[:-1, -1] -= np.concatenate([beyond.parameters, slope.shared])
+    schur[:-1, -1] -= np.concatenate([beyond.parameters, through.shared])
     solved = solve_shared(problem, prior, schur)
     if solved is None or not np.isfinite(constant):
         return None
@@ -76,7 +79,7 @@ def follow(
         condensed = model.kept.get(id(chunk)) or linear.condense(
             problem, chunk, own.about(model.point), model.annealing
         )
-        return step_toward(problem, chunk, model.point, own, condensed, mean, largest)
+        return step_toward(problem, chunk, own, condensed, mean, largest)
 
     hypers, parameters, _ = model.point
     change, units = np.split(mean, [len(parameters)])

@@ -1,6 +1,6 @@
 """The `joint` method: a warm start, then ascent of the objective, on a grid refined as needed."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -12,7 +12,6 @@ from ..engine.posterior import Posterior
 from ..engine.problem import Gaussian, Problem, named
 from ..engine.runtime import working
 from . import refinement, rivals, scales, settling, steps, warm_start
-from .ahead import compile_ahead
 from .gradient import no_adjoint
 from .linear_model import nothing_beyond, relinearise
 from .objective import Evaluation
@@ -99,12 +98,8 @@ class Joint:
     formulation = MARKOV
     has_evidence = scalable = True
 
-    def prepare(self, problem: Problem) -> None:
-        """Start compiling what a search will need."""
-        with working():
-            compile_ahead(problem, refining=self.approach.refinements > 0)
-
     def init(self, problem: Problem) -> Progress[Search]:
+        problem = replace(problem, searched=True)
         with working():
             return _progress(problem, Search(warm_start.start(problem, self.approach)))
 
@@ -113,11 +108,9 @@ class Joint:
         stage = search.stage
         if progress.converged or progress.stalled:
             return progress
-        if isinstance(stage, Warming) and not stage.sweeps:
-            self.prepare(problem)
-            if piloted := self._piloted(problem):
-                search = Search(piloted)
-                return self._refined(problem, search, piloted.here)[0] or _progress(problem, search)
+        if isinstance(stage, Warming) and not stage.sweeps and (piloted := self._piloted(problem)):
+            search = Search(piloted)
+            return self._refined(problem, search, piloted.here)[0] or _progress(problem, search)
         for _ in range(SETTINGS.steps_per_update):
             if isinstance(stage, Climb):
                 stage = steps.climb_once(problem, stage)
@@ -195,15 +188,17 @@ class Joint:
         with working():
             if isinstance(stage, Climb):
                 shared = Gaussian(stage.here.position.mean, stage.here.root)
-                beyond = stage.slope.beyond
+                beyond, adjoint = stage.slope.beyond, stage.slope.adjoint
             elif model := relinearise(problem, at.point, subjects, nothing_beyond(at.point)):
                 shared, beyond = model.shared, nothing_beyond(at.point)
+                adjoint = no_adjoint(subjects)
             else:
                 raise no_finite_fit()
             shared = scales.averaged(problem, at.point.hypers, shared)
-        find = partial(hyper_uncertainty, problem, at.point, subjects, beyond)
+        find = partial(hyper_uncertainty, problem, at.point, subjects, beyond, adjoint)
         small = problem.whole.num_subjects <= SETTINGS.most_subjects_for_components
         mix = progress.converged and small
+        problem = replace(problem, searched=False)
         return JointPosterior(problem, at, shared, cache(partial(find, mix=mix)), mixed=mix)
 
 

@@ -6,23 +6,17 @@ step and stop on their own, so none depends on who shares its chunk.
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from numpy.typing import NDArray
 
-from ...design.study import Study
-from ...numerics import blocks, kalman
-from ...numerics.collocation import Linearised
-from ...numerics.small import matmul
-from ...numerics.system import Record, restore
+from ...model.program import Point, per_entry
+from ...native import kalman
+from ...numerics import blocks
 from ..engine import linear
-from ..engine.chunks import Batch, Chunk, by_node, by_subject
+from ..engine.chunks import Chunk, by_node, by_subject
 from ..engine.mixing import Anderson
-from ..engine.problem import Linearisation, Problem, over_subjects
-from ..engine.program import Point, Program, per_entry
-from ..engine.signature import signed
+from ..engine.problem import Linearisation, Problem
 from .settings import SETTINGS
 
 
@@ -58,69 +52,38 @@ class Response(NamedTuple):
 
     start: Subjects
     step: Subjects
-    cost: Float[Array, "subject"]
+    cost: Float[NDArray, "subject"]
     repair: Subjects
-    misfit: Float[Array, "subject"]
-    shift: Float[Array, "subject node row"]
-    residual: Float[Array, "subject node row"]
-
-
-@signed()
-def respond_chunk(
-    program: Program,
-    batch: Batch,
-    at: Linearisation,
-    condensed: linear.Condensed,
-    mean: Array,
-    units: Array,
-) -> Response:
-    rows = condensed.rows
-    best = blocks.local_mean(rows, condensed.eliminated, mean[:, None])[..., 0]
-    now = rows.residual + rows.shared @ mean + (rows.local @ units[..., None])[..., 0]
-    squares = (now**2).sum(1) + (units**2).sum(1)
-
-    def one(
-        study: Study,
-        _: Record,
-        local: Array,
-        path: Array,
-        own: Array,
-        model: Linearised,
-        known: Any,
-    ) -> tuple:
-        common = jnp.stack([mean, mean], 1)
-        change = linear.centred_change(program, study, at.point, local, common, own)
-        chain = model.chain.at(linear.as_columns(change.coefficients))
-        filtered = kalman.kalman_filter(chain, known)
-        move = kalman.smooth(chain, known, filtered)
-        shift = (matmul(chain.design, move) - chain.target)[..., 1] + model.chain.target[..., -1]
-        start = Subjects(own[:, 0], local + change.local[0], path)
-        repair, move = restore(move[:, : path.shape[-1]], model.order).transpose(2, 0, 1)
-        step = Subjects(own[:, 1] - own[:, 0], change.local[1] - change.local[0], move)
-        residual = restore(filtered.innovation[..., 1], model.order)
-        kept = program.layout.residual_rows
-        judged = np.append(kept, np.ones(residual.shape[1] - len(kept), bool))
-        misfit = (residual[:, judged] ** 2).sum() + (own[:, 1] ** 2).sum()
-        return start, step, Subjects(0 * own[:, 0], 0 * local, repair), misfit, shift, residual
-
-    both = jnp.stack([units, best], -1)
-    start, step, *rest = over_subjects(
-        one, batch, at.local, at.path, both, condensed.linearised, condensed.gains
-    )
-    return Response(start, step, squares / 2 - condensed.linearised.constant, *rest)
+    misfit: Float[NDArray, "subject"]
+    shift: Float[NDArray, "subject node row"]
+    residual: Float[NDArray, "subject node row"]
 
 
 def respond(
-    problem: Problem,
-    chunk: Chunk,
-    point: Point,
-    subjects: Subjects,
-    condensed: linear.Condensed,
-    mean: NDArray,
+    problem: Problem, subjects: Subjects, condensed: linear.Condensed, mean: NDArray
 ) -> Response:
-    """`mean` holds the parameters' departure from `point`, and the shared unit effects."""
-    where = (chunk.batch, subjects.about(point), condensed, mean, subjects.units)
-    return jax.tree.map(np.asarray, respond_chunk(problem.program, *where))
+    """`mean` holds the parameters' departure from the linearisation, and the shared units."""
+    (units, local, path), rows, model = subjects, condensed.rows, condensed.linearised
+    best = blocks.local_mean(rows, condensed.eliminated, mean[:, None])[..., 0]
+    now = rows.residual + rows.shared @ mean + (rows.local @ units[..., None])[..., 0]
+    squares = (now**2).sum(1) + (units**2).sum(1)
+    weights, change = condensed.effects.change(mean[:, None], np.stack([units, best], -1))
+    chain = model.chain.at(weights)
+    filtered = kalman.kalman_filter(chain, condensed.gains)
+    residual = filtered.innovation[..., 1].copy()
+    found = kalman.smooth(chain, condensed.gains, filtered)
+    moves = model.restore(found.mean[:, :, : path.shape[-1]])
+    kept = problem.program.layout.residual_rows
+    judged = np.append(kept, np.ones(residual.shape[2] - len(kept), bool))
+    return Response(
+        start=Subjects(units, local + change[..., 0], path),
+        step=Subjects(best - units, change[..., 1] - change[..., 0], moves[..., 1]),
+        cost=squares / 2 - model.constant,
+        repair=Subjects(np.zeros_like(units), np.zeros_like(local), moves[..., 0]),
+        misfit=(residual[..., judged] ** 2).sum((1, 2)) + (best**2).sum(1),
+        shift=model.chain.target[..., -1] - found.residual[..., 1],
+        residual=model.restore(residual),
+    )
 
 
 def flat(parts: Any) -> Float[NDArray, "subject entry"]:
@@ -150,14 +113,13 @@ def _within_reach(step: NDArray, per_reach: NDArray) -> Float[NDArray, "subject 
 def step_toward(
     problem: Problem,
     chunk: Chunk,
-    point: Point,
     subjects: Subjects,
     condensed: linear.Condensed,
     mean: NDArray,
     largest: float,
 ) -> Subjects:
     """One Gauss-Newton step with no test, as far as it is within reach."""
-    start, step = respond(problem, chunk, point, subjects, condensed, mean)[:2]
+    start, step = respond(problem, subjects, condensed, mean)[:2]
     move = _within_reach(flat(step), _per_reach(problem, chunk, start, largest))
     return unflat(flat(start) + move, start)
 
@@ -195,7 +157,7 @@ def find_modes(
     for left in reversed(range(iterations)):
         subjects = unflat(here, subjects)
         condensed = linear.condense(problem, chunk, subjects.about(point), annealing)
-        response = respond(problem, chunk, point, subjects, condensed, mean)
+        response = respond(problem, subjects, condensed, mean)
         start, step, cost = response[:3]
         news = [*map(flat, (start, step, response.repair)), _per_reach(problem, chunk, start)]
         error = flat([step.units, response.shift, unflat(news[1] * news[3], step).path])

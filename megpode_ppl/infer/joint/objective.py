@@ -10,75 +10,18 @@ parameters: the prior's, plus each subject's Schur complement.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from numpy.typing import NDArray
 
-from ...design.study import Study
+from ...model.program import Point
 from ..engine import linear
 from ..engine.chunks import Chunk, by_node, by_subject
-from ..engine.executables.staging import pruned
+from ..engine.priors import Position, Prior, position_of, prior_at
 from ..engine.problem import Gaussian, Linearisation, Problem
-from ..engine.program import Point, Program, size
 from ..engine.runtime import each
-from ..engine.signature import signed
 from .modes import Subjects, find_modes, joined
 from .settings import SETTINGS
-
-
-class Position(NamedTuple):
-    """The arguments of the objective. `shared` holds the shared unit effects."""
-
-    hypers: Float[NDArray, "hyper"]
-    parameters: Float[NDArray, "parameter"]
-    shared: Float[NDArray, "shared"]
-
-    @property
-    def mean(self) -> NDArray:
-        """Itself, as a value of the shared block of a model that is linearised here."""
-        return np.concatenate([0 * self.parameters, self.shared])
-
-
-class Population(NamedTuple):
-    """What the priors say at a position. `centred` holds the centred shared effects.
-
-    `slope` is the gradient of <`on_centred`, centred> + <`on_precision`, prior.precision>.
-    """
-
-    prior: linear.Prior
-    centred: Float[Array, "shared_centred"]
-    slope: Position
-
-
-@signed(work="little")
-def _population(
-    program: Program, study: Study, position: Position, on_centred: Array, on_precision: Array
-) -> Population:
-    def contracted(at: Position) -> tuple[Array, tuple]:
-        point = Point(at.hypers, at.parameters, jnp.zeros_like(on_centred))
-        none = jnp.zeros(size(program.layout.local, centred=True))
-        move = program.still()._replace(shared=at.shared)
-        centred = program.centred(study, point, none, move).shared
-        prior = linear.prior_terms(program, study, at.hypers, at.parameters)
-        return on_centred @ centred + (on_precision * prior.precision).sum(), (prior, centred)
-
-    slope, (prior, centred) = jax.grad(pruned(contracted), has_aux=True)(position)
-    return Population(prior, centred, slope)
-
-
-def population(
-    problem: Problem,
-    position: Position,
-    on_centred: NDArray | None = None,
-    on_precision: NDArray | None = None,
-) -> Population:
-    if on_centred is None:
-        on_centred = np.zeros(size(problem.program.layout.shared, centred=True))
-    if on_precision is None:
-        on_precision = np.zeros((len(position.parameters),) * 2)
-    one = problem.study.take(np.zeros(1, int))
-    return jax.device_get(_population(problem.program, one, position, on_centred, on_precision))
 
 
 class Evaluation(NamedTuple):
@@ -121,9 +64,7 @@ def keep(kept: Kept, chunk: Chunk, condensed: linear.Condensed) -> None:
         kept[id(chunk)] = condensed
 
 
-def solve_shared(
-    problem: Problem, prior: linear.Prior, schur: NDArray
-) -> tuple[Gaussian, float] | None:
+def solve_shared(problem: Problem, prior: Prior, schur: NDArray) -> tuple[Gaussian, float] | None:
     if not all(np.isfinite(part).all() for part in (schur, *prior)):
         return None
     try:
@@ -153,8 +94,8 @@ def objective(
     An `adjoint` from a position nearby corrects it, to first order, for the steps not taken. What
     the linear model promises for those steps is not counted.
     """
-    (prior, centred, _), mean = population(problem, position), position.mean
-    point = Point(*position[:2], centred)
+    prior, mean = prior_at(problem, position), position.mean
+    point = Point(*position[:2], prior.centred)
     kept: Kept = {}
 
     def one(chunk: Chunk) -> tuple:
@@ -166,10 +107,10 @@ def objective(
             change = (pull.local * step.local).sum(1)
             change += ((pull.path * step.path).sum(2) * chunk.place.real).sum(1)
             correction += change.clip(-SETTINGS.steepest * distance, SETTINGS.steepest * distance)
-        constant = float(condensed.constant) + correction[: chunk.count].sum()
-        keep(kept, chunk, condensed.light)
+        constant = condensed.constant + correction.sum()
+        keep(kept, chunk, condensed)
         details = (own, distance, response.misfit, response.residual)
-        return np.asarray(condensed.schur), constant, *details
+        return condensed.schur, constant, *details
 
     schurs, constants, own, *details, residual = zip(*each(one, problem.chunks), strict=True)
     schur, constant = map(problem.communicator.sum_chunks, (schurs, constants))
@@ -183,7 +124,7 @@ def objective(
     distance, misfit = (by_subject(problem.chunks, d, problem.data.num_subjects) for d in details)
     return Evaluation(
         position,
-        centred,
+        prior.centred,
         joined(problem, own),
         value=marginal + float(prior.value),
         log_likelihood=likelihood,
@@ -199,9 +140,8 @@ def objective(
 
 def evidence(problem: Problem, point: Point, log_marginal: float) -> float:
     """The log marginal likelihood, less what it cost the prior to move the hyperparameters."""
-    none = np.zeros(size(problem.program.layout.shared))
     centre, here = (
-        population(problem, Position(hypers, point.parameters, none)).prior.value
+        prior_at(problem, position_of(problem, point._replace(hypers=hypers))).value
         for hypers in (problem.hypers.centre, point.hypers)
     )
     return log_marginal - float(centre - here)

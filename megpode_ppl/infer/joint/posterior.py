@@ -1,73 +1,30 @@
 """The posterior that `joint` ends with, and new subjects under it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from typing import Any
+from functools import cached_property
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from numpy.typing import NDArray
 
-from ...design.study import Study
-from ...numerics import blocks, kalman
-from ...numerics.collocation import Linearised
-from ...numerics.small import matmul, previous
-from ...numerics.system import Record, restore
+from ...model.program import per_entry, size
+from ...native import kalman
+from ...native.function import Taped
+from ...numerics import blocks
+from ...numerics.kalman import Chain, feedback
 from ..engine import linear
-from ..engine.chunks import Batch, Chunk
-from ..engine.draws import blockwise, dealt
+from ..engine.chunks import Chunk
 from ..engine.posterior import Individuals, Population, Random, shared_draws
-from ..engine.problem import Gaussian, Linearisation, Problem, over_subjects
-from ..engine.program import Program, per_entry, size
+from ..engine.problem import Gaussian, Linearisation, Problem
 from ..engine.ridges import shortened
-from ..engine.signature import signed
 from . import refinement
 from .settings import SETTINGS
 from .settling import Held
 from .uncertainty import Uncertainty, held, strata
 from .warm_start import Approach, as_subjects
 
-
-@signed()
-def _draw(
-    program: Program,
-    batch: Batch,
-    at: Linearisation,
-    condensed: linear.Condensed,
-    shared: Float[Array, "shared draw"],
-    drawn: tuple[Array, Array, Array],
-) -> Individuals:
-    """`drawn` holds unit effects, and unit noise of the steps and the rows, by subject and draw."""
-
-    def one(
-        study: Study,
-        _: Record,
-        local: Array,
-        path: Array,
-        own: Array,
-        model: Linearised,
-        *rest: Any,
-    ) -> Individuals:
-        change = linear.centred_change(program, study, at.point, local, shared, own)
-        chain = model.chain.at(linear.as_columns(change.coefficients))
-        move = kalman.sample_smoothed(chain, *rest)
-        drawn = path + restore(move[:, : path.shape[-1]], model.order).transpose(2, 0, 1)
-        layout = program.layout
-        if not (layout.solved and (layout.noisy or any(layout.learned_start))):
-            return Individuals(own.T, drawn)
-        steps = move - matmul(chain.transition, previous(move)) - chain.offset
-        steps, gain = (restore(part, model.order) for part in (steps, kalman.feedback(chain)))
-        states = slice(path.shape[-1])
-        return Individuals(
-            own.T, drawn, steps[:, states].transpose(2, 0, 1), gain[:, states, states]
-        )
-
-    units, *noise = (jnp.moveaxis(part, 1, -1) for part in drawn)
-    arrays = (at.local, at.path, units, condensed.linearised, condensed.gains, *noise)
-    return over_subjects(one, batch, *arrays)
+_feedback = Taped(lambda _, a, root, h: feedback(Chain(a, a, root, h, h)), ["sn"] * 3)
 
 
 @dataclass(frozen=True)
@@ -154,46 +111,57 @@ class JointPosterior:
             hypers if len(hypers) else point.hypers, point.parameters + change, shared
         )
 
-    def _given_hypers(self, chunk: Chunk, random: Random) -> tuple[list[NDArray], Callable]:
-        """The draws in blocks; and for a block, its linear model and its draws of all effects."""
+    def _given_hypers(
+        self, chunk: Chunk, random: Random
+    ) -> Iterator[tuple[slice, linear.Condensed, NDArray, NDArray]]:
+        """For each component: its draws, its linear model, and their shared and unit effects."""
         problem, at = self.problem, self.linearisation.of(chunk)
         hypers = list(self._components(random).hypers) or [at.point.hypers]
-        shared, noise = (
-            self._shared_draws(random),
-            random.each("local", self.local_sd.shape, problem, chunk),
-        )
-
-        @lru_cache(maxsize=1)
-        def linearised(component: int) -> tuple[Linearisation, linear.Condensed]:
-            own = at.with_hypers(hypers[component])
-            return own, linear.condense(problem, chunk, own)
-
-        def effects(block: NDArray) -> tuple[Linearisation, linear.Condensed, NDArray, NDArray]:
-            own, condensed = linearised(block[0] % len(hypers))
-            rows, eliminated = jax.tree.map(np.asarray, condensed[:2])
-            mean = blocks.local_mean(rows, eliminated, shared[block].T)
-            return own, condensed, shared[block].T, mean.mT + noise[:, block] @ eliminated.root.mT
-
-        return dealt(random.count, len(hypers)), effects
+        shared = self._shared_draws(random)
+        noise = random.each("local", self.local_sd.shape, problem, chunk)
+        for first, own in enumerate(hypers):
+            draws = slice(first, None, len(hypers))
+            condensed = linear.condense(problem, chunk, at.with_hypers(own))
+            mean = blocks.local_mean(condensed.rows, condensed.eliminated, shared[draws].T)
+            units = mean + condensed.eliminated.root @ noise[:, draws].mT
+            yield draws, condensed, shared[draws].T, units
 
     def effects(self, chunk: Chunk, random: Random) -> NDArray:
-        each_block, given = self._given_hypers(chunk, random)
-        return blockwise(lambda block: given(block)[-1], each_block)
+        found = np.empty((len(chunk.subjects), random.count, len(self.local_sd)))
+        for draws, *_, units in self._given_hypers(chunk, random):
+            found[:, draws] = units.mT
+        return found
 
     def individuals(self, chunk: Chunk, random: Random) -> Individuals:
-        (each_block, given), problem, gains = self._given_hypers(chunk, random), self.problem, []
-        nodes, rows, states = given(each_block[0])[1].linearised.chain.design.shape[1:]
-        shapes = {"steps": (nodes, states), "rows": (nodes, rows)}
-        noises = (random.each(purpose, shape, problem, chunk) for purpose, shape in shapes.items())
-
-        def paths(block: NDArray, *noise: NDArray) -> Individuals:
-            *where, units = given(block)
-            drawn = _draw(problem.program, chunk.batch, *where, (units, *noise))
-            gains.append(drawn.gain)
-            return drawn._replace(gain=None)
-
-        # The feedback only corrects a solve for its curvature, and one component's serves them all.
-        return blockwise(paths, each_block, *noises)._replace(gain=gains[0])
+        """A path is the smoothed mean of its chain, with both kinds of noise added."""
+        problem, path = self.problem, self.linearisation.of(chunk).path
+        layout, states = problem.program.layout, slice(path.shape[-1])
+        noises: list[NDArray] = []
+        steered = layout.solved and (layout.noisy or any(layout.learned_start))
+        local = np.empty((len(path), random.count, len(self.local_sd)))
+        moves, gain = np.empty((1 + steered, len(path), random.count, *path.shape[1:])), None
+        for draws, condensed, shared, units in self._given_hypers(chunk, random):
+            model, local[:, draws] = condensed.linearised, units.mT
+            a, offset, root, h, target = model.chain.at(condensed.effects.change(shared, units)[0])
+            shapes = {"steps": offset.shape[1:3], "rows": target.shape[1:3]}
+            noises = noises or [random.each(*each, problem, chunk) for each in shapes.items()]
+            steps, rows = (np.moveaxis(noise[:, draws], 1, -1) for noise in noises)
+            steps = root @ steps
+            found = kalman.smoothed(
+                kalman.Chains(a, offset + steps, root, h, target + rows), condensed.gains
+            )
+            parts = (
+                [found.mean, steps + root @ (root.mT @ found.costate)] if steered else [found.mean]
+            )
+            for whole, part in zip(moves, parts, strict=True):
+                whole[:, draws] = np.moveaxis(model.restore(part[:, :, states]), -1, 1)
+            # It only corrects a solve for its curvature, so one component's serves them all.
+            if steered and gain is None:
+                gain = _feedback(None, a, root, h, lengths={"n": model.counts})
+                gain = model.restore(gain[..., states, states])
+        if steered:
+            moves[1] *= chunk.place.real[:, None, :, None]
+        return Individuals(local, path[:, None] + moves[0], moves[1] if steered else None, gain)
 
     def hyper_draws(self, random: Random) -> NDArray:
         root = self.hyper_root

@@ -10,16 +10,16 @@ from scipy import special
 from ...design.grid import insert
 from ...design.node_table import MOST_NODES, counting, group_ids, group_max
 from ...design.study import Study
+from ...model.mapping import per_subject
+from ...model.program import Point, Program
 from ...numerics import flow
-from ...numerics.schedule import step_lengths
+from ...numerics.schedule import Schedule, step_lengths
 from ...numerics.small import previous
-from ...numerics.system import Record, permute, restore
-from ..engine import linear
-from ..engine.chunks import Batch, Chunk, by_node
-from ..engine.problem import Linearisation, Problem, over_subjects
-from ..engine.program import Point, Program
+from ...numerics.system import permute, restore
+from ..engine.chains import linearised
+from ..engine.chunks import Chunk, by_node
+from ..engine.problem import AT, Linearisation, Problem
 from ..engine.runtime import each
-from ..engine.signature import signed
 from .modes import Subjects
 from .settings import SETTINGS
 
@@ -33,24 +33,22 @@ class Steps(NamedTuple):
     accurate: Float[Array, "node state"]
 
 
-@signed()
-def chunk_steps(program: Program, batch: Batch, at: Linearisation) -> Steps:
-    def one(study: Study, record: Record, local: Array, path: Array) -> Steps:
-        run = program.at(study, at.point, local)
-        system, own = run.system, run.coefficients
-        schedule, order = system.arrange(record.schedule, own.params)
-        path, time = permute(path, order), system.forcing(schedule, own.params).time
-        accurate = flow.step_by_step(system, own, schedule, path)
-        steps = (time, step_lengths(schedule, time), previous(path), accurate)
-        return Steps(*(restore(column, order) for column in steps))
-
-    return over_subjects(one, batch, at.local, at.path)
+@per_subject(AT, "sn")
+def _steps(program: Program, study: Study, at: Linearisation, given: Schedule) -> Steps:
+    run = program.at(study, at.point, at.local)
+    system, own = run.system, run.coefficients
+    schedule, order = system.arrange(given, own.params)
+    path, time = permute(at.path, order), system.forcing(schedule, own.params).time
+    accurate = flow.step_by_step(system, own, schedule, path)
+    steps = (time, step_lengths(schedule, time), previous(path), accurate)
+    return Steps(*(restore(column, order) for column in steps))
 
 
 def solve_steps(problem: Problem, at: Linearisation) -> Steps:
     """An accurate solve of every subject's own field across each step of its path."""
     parts = each(
-        lambda chunk: chunk_steps(problem.program, chunk.batch, at.of(chunk)), problem.chunks
+        lambda c: _steps(problem.program, c.study, at.of(c), c.record.schedule, lengths=c.lengths),
+        problem.chunks,
     )
     columns = zip(*parts, strict=True)
     return Steps(*(by_node(problem.chunks, column, len(problem.grid)) for column in columns))
@@ -60,13 +58,9 @@ def grid_error(problem: Problem, at: Linearisation, steps: Steps) -> NDArray:
     """Each step's gap between collocation and the accurate solve, over what can be tolerated."""
 
     def collocated(chunk: Chunk) -> tuple[NDArray, NDArray]:
-        model = linear.condense(problem, chunk, at.of(chunk)).linearised
-        move = np.asarray(model.chain.offset)[..., : at.path.shape[1], -1]
-        sd = np.linalg.norm(np.asarray(model.chain.noise_root), axis=-1)[..., : at.path.shape[1]]
-        if model.order is None:
-            return move, sd
-        back = np.argsort(np.asarray(model.order))[..., None]
-        return np.take_along_axis(move, back, 1), np.take_along_axis(sd, back, 1)
+        model, states = linearised(problem, chunk, at.of(chunk)), at.path.shape[1]
+        sd = np.linalg.norm(model.chain.noise_root[:, :, :states], axis=-1)
+        return model.restore(model.chain.offset[..., :states, -1]), model.restore(sd)
 
     columns = zip(*each(collocated, problem.chunks), strict=True)
     move, sd = (by_node(problem.chunks, column, len(problem.grid)) for column in columns)

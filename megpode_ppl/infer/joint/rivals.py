@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ...model.program import Layout, Point, size
 from ...numerics.symmetric import eigh
 from ..engine.problem import Problem
-from ..engine.program import Layout, Point, size
 from ..engine.runtime import working
 from . import warm_start
 from .objective import Evaluation, objective
@@ -73,7 +73,7 @@ def rival_start(problem: Problem, point: Point, root: NDArray) -> NDArray | None
         home, *others = (_scout(few, point.hypers, each) for each in (point.parameters, *starts))
     if home is None:
         return None
-    least = home.value - SETTINGS.as_good - SETTINGS.handicap * few.chunks[0].count
+    least = home.value - SETTINGS.as_good - SETTINGS.handicap * len(few.chunks[0].subjects)
     close = [
         other
         for other in others

@@ -12,9 +12,9 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from ...model.program import Layout, size, split
 from ...numerics.symmetric import eigh
 from ..engine.problem import Gaussian, Problem
-from ..engine.program import Layout, size, split
 from .settings import SETTINGS
 
 

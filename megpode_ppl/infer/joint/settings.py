@@ -111,6 +111,8 @@ class Settings(NamedTuple):
 
     # The posterior. Draws of the hyperparameters, each of which costs a pass in every prediction.
     components: int = 16
+    # Proposals for each of them at most. The last lies within a few degrees of the draw before.
+    proposals: int = 8
     # Chains over the shared scales in each of them. The mixture pools their errors.
     chains_each: int = 2
     # With more subjects, an sd between them is known to 3%, and holding it changes no interval.

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from ...model.program import Point
 from ..engine import linear
 from ..engine.chunks import Chunk, by_subject
 from ..engine.problem import Problem, first_linearisation
-from ..engine.program import Point
 from ..engine.runtime import each
 from .modes import Modes, Subjects, find_modes, flat, joined, step_toward, unflat
 from .settings import SETTINGS
@@ -23,7 +23,7 @@ Settled = tuple[Subjects, NDArray]
 def _suspect(chunk: Chunk, found: Modes) -> NDArray:
     """Subjects that are at no mode, or whose misfit or effects are large enough for a poor one."""
     values, units = (
-        np.asarray(chunk.batch.record.measured.present).sum((1, 2)),
+        np.asarray(chunk.record.measured.present).sum((1, 2)),
         found.subjects.units,
     )
     odds = np.minimum(
@@ -46,7 +46,7 @@ class Held(NamedTuple):
         problem, point, mean, tolerance = self
         while annealing is not None:
             condensed = linear.condense(problem, chunk, own.about(point), annealing)
-            own = step_toward(problem, chunk, point, own, condensed, mean, SETTINGS.largest_move)
+            own = step_toward(problem, chunk, own, condensed, mean, SETTINGS.largest_move)
             annealing = cooled(annealing, Approach().cooling) or None
         return find_modes(problem, chunk, point, own, mean, tolerance, 0.0, SETTINGS.far_iterations)
 

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..engine.priors import Position
 from ..engine.problem import Problem
 from .curvature import Memory, newton_step, no_memory
 from .gradient import Gradient, gradient
 from .linear_model import follow, relinearise
 from .modes import Subjects
-from .objective import Evaluation, Kept, Position, objective
+from .objective import Evaluation, Kept, objective
 from .settings import SETTINGS
 
 

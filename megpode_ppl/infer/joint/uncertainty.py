@@ -14,12 +14,13 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 from scipy import special
 
+from ...model.program import Point, per_entry, size
 from ...numerics.symmetric import eigh
+from ...status import STATUS
 from ..engine.problem import Gaussian, Problem
-from ..engine.program import Point, per_entry, size
 from ..engine.runtime import working
 from . import scales, steps
-from .gradient import linear_slope, no_adjoint
+from .gradient import linear_slope
 from .linear_model import Beyond, LinearModel, follow, relinearise
 from .modes import Subjects
 from .objective import objective
@@ -69,29 +70,40 @@ def elliptical_slice(
     """A chain from zero whose log density is a standard normal's plus `excess`.
 
     This is the sampler of Murray, Adams and MacKay (2010). It begins a quarter turn away, so draws
-    are the proposals themselves where the excess is flat.
+    are the proposals themselves where the excess is flat. After a few refusals the chain stays
+    where it is, which bounds the work and leaves its law as it was.
     """
     chain, level = [np.zeros(size)], excess(np.zeros(size))
     for other in strata(size, count, rng):
         floor = level - rng.standard_exponential()
         angle, low, high = np.pi / 2, -3 * np.pi / 2, np.pi / 2
-        while (
-            not (level := excess(new := chain[-1] * np.cos(angle) + other * np.sin(angle))) >= floor
-        ):
+        for _ in range(SETTINGS.proposals):
+            if (found := excess(new := chain[-1] * np.cos(angle) + other * np.sin(angle))) >= floor:
+                level = found
+                break
             low, high = (angle, high) if angle < 0 else (low, angle)
             angle = rng.uniform(low, high)
+        else:
+            new = chain[-1]
         chain.append(new)
     return np.array(chain[1:])
 
 
 class _Surface(NamedTuple):
-    """The log posterior of the hyperparameters: the objective if `exact`, else its linear model."""
+    """The log posterior of the hyperparameters: the objective if `exact`, else its linear model.
+
+    The objective has the fit's `adjoint`, from which that of a point nearby is soon found.
+    """
 
     problem: Problem
     point: Point
     subjects: Subjects
     beyond: Beyond
-    exact: bool = False
+    adjoint: Subjects | None = None
+
+    @property
+    def exact(self) -> bool:
+        return self.adjoint is not None
 
     def model(self, change: NDArray) -> LinearModel | None:
         point = self.point._replace(hypers=self.point.hypers + change)
@@ -107,10 +119,10 @@ class _Surface(NamedTuple):
     def slope(self, change: NDArray) -> NDArray:
         if (model := self.model(change)) is None:
             return 0 * change
-        if not self.exact:
+        if self.adjoint is None:
             return np.nan_to_num(linear_slope(self.problem, model, self.beyond))
         moved = follow(self.problem, model, model.shared.mean)
-        climb = steps.begin(self.problem, *moved, no_adjoint(self.subjects))
+        climb = steps.begin(self.problem, *moved, self.adjoint)
         return climb.slope.hypers if climb else 0 * change
 
     def laplace(self) -> tuple[NDArray, NDArray]:
@@ -133,15 +145,22 @@ def _misleads(problem: Problem, slope: NDArray, root: NDArray) -> bool:
     return bool((np.abs(root @ (slope @ root)) > allowed).any())
 
 
+@STATUS.waiting("sampling the hyperparameters")
 def hyper_uncertainty(
-    problem: Problem, point: Point, subjects: Subjects, beyond: Beyond, *, mix: bool
+    problem: Problem,
+    point: Point,
+    subjects: Subjects,
+    beyond: Beyond,
+    adjoint: Subjects,
+    *,
+    mix: bool,
 ) -> Uncertainty:
     """The components are left out unless asked to `mix`, which needs a small fit that converged."""
     surface = _Surface(problem, point, subjects, beyond)
     with working():
         here, root = surface.laplace()
         if mix and _misleads(problem, here, root):
-            surface = surface._replace(exact=True)
+            surface = surface._replace(adjoint=adjoint)
             here, root = surface.laplace()
         centre, count = surface.model(0 * point.hypers), root.shape[1]
         if not (mix and count and centre):

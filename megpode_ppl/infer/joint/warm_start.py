@@ -10,13 +10,14 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from ...model.program import Point, per_entry, size
+from ..engine.priors import Position, prior_at
 from ..engine.problem import Gaussian, Linearisation, Problem, first_linearisation
-from ..engine.program import Point, per_entry, size
 from . import scales
 from .gradient import no_adjoint
 from .linear_model import Beyond, follow, nothing_beyond, relinearise
 from .modes import Subjects
-from .objective import Position, objective, population
+from .objective import objective
 from .settings import SETTINGS
 from .steps import begin, line_search
 
@@ -53,7 +54,7 @@ class Warming(NamedTuple):
 
 
 def point_of(problem: Problem, position: Position) -> Point:
-    return Point(*position[:2], population(problem, position).centred)
+    return Point(*position[:2], prior_at(problem, position).centred)
 
 
 def as_subjects(problem: Problem, at: Linearisation) -> Subjects:

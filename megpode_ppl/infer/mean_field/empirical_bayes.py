@@ -2,18 +2,15 @@
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from numpy.typing import NDArray
 
 from ...numerics import blocks
 from ..engine import linear
-from ..engine.chunks import Batch
+from ..engine.chunks import Chunk
+from ..engine.priors import position_of, prior_at, prior_slope
 from ..engine.problem import Linearisation, Problem
-from ..engine.program import Program
-from ..engine.runtime import compiled, each
+from ..engine.runtime import each
 from . import smoothing
 
 _KERNEL_ITERATIONS = 8
@@ -23,46 +20,30 @@ _START_JITTER = 1e-4
 Objective = Callable[[NDArray], tuple[float, NDArray]]
 
 
-@compiled()
-def _condense(
-    program: Program, batch: Batch, at: Linearisation, smoothed: smoothing.Smoothed, local_sd: Array
-) -> tuple[linear.Condensed, Callable]:
-    def all_rows(hypers: Array) -> tuple[blocks.Rows, Array]:
-        moved = at.with_hypers(hypers)
-        rows = smoothing.pseudo_data(program, batch, moved, smoothed)
-        return rows._replace(local=rows.local * local_sd), jnp.zeros_like(batch.weight)
-
-    (rows, constant), pullback = jax.vjp(all_rows, at.point.hypers)
-    return linear.condensed(rows, constant, batch.weight), pullback
-
-
-@compiled(0)
-def _gradient(
-    condensed: linear.Condensed, pullback: Callable, weight: Array, mean: Array, covariance: Array
-) -> Array:
-    slope = blocks.row_gradient(condensed.rows, condensed.eliminated, mean, covariance)
-    return pullback((jax.tree.map(lambda part: (part.T * weight).T, slope), weight))[0]
-
-
 def field_evidence(
     problem: Problem, at: Linearisation, smoothed: list[smoothing.Smoothed], local_sd: NDArray
 ) -> Objective:
     """The marginal likelihood of the pseudo-data, with all weights integrated out."""
-    prior = linear.prior_at(problem, at.point)
+    prior = prior_at(problem, position_of(problem, at.point))
 
     def objective(hypers: NDArray) -> tuple[float, NDArray]:
         moved = at.with_hypers(hypers)
-        parts = each(
-            lambda p: _condense(problem.program, p[0].batch, moved.of(p[0]), p[1], local_sd),
-            zip(problem.chunks, smoothed, strict=True),
+
+        def condense(pair: tuple[Chunk, smoothing.Smoothed]) -> tuple:
+            rows, back = smoothing.pseudo_data(problem.program, pair[0], moved.of(pair[0]), pair[1])
+            rows = rows._replace(local=rows.local * local_sd)
+            return back, rows, *linear.eliminated(rows)
+
+        *parts, schurs, constants = zip(
+            *each(condense, zip(problem.chunks, smoothed, strict=True)), strict=True
         )
-        schur = np.sum([np.asarray(part.schur) for part, _ in parts], axis=0)
-        (mean, root), gained = linear.solve_shared(problem, prior, schur)
-        slopes = each(
-            lambda p: np.asarray(_gradient(*p[1], p[0].batch.weight, mean, root @ root.T)),
-            zip(problem.chunks, parts, strict=True),
-        )
-        return gained + sum(float(part.constant) for part, _ in parts), np.sum(slopes, axis=0)
+        (mean, root), gained = linear.solve_shared(problem, prior, np.sum(schurs, axis=0))
+
+        def slope(part: tuple) -> NDArray:
+            on_rows = blocks.row_gradient(part[1], part[2], mean, root @ root.T)
+            return part[0](on_rows._replace(local=on_rows.local * local_sd))
+
+        return gained + sum(constants), np.sum(each(slope, zip(*parts, strict=True)), axis=0)
 
     return objective
 
@@ -73,9 +54,7 @@ def path_evidence(
     def objective(hypers: NDArray) -> tuple[float, NDArray]:
         moved, program = at.with_hypers(hypers), problem.program
         parts = each(
-            lambda p: jax.device_get(
-                smoothing.expected_log_density(program, p[0].batch, moved.of(p[0]), p[1])
-            ),
+            lambda p: smoothing.expected_log_density(program, p[0], moved.of(p[0]), p[1]),
             zip(problem.chunks, smoothed, strict=True),
         )
         return sum(float(part[0]) for part in parts), np.sum([part[1] for part in parts], axis=0)
@@ -95,14 +74,14 @@ def maximise(
     def loss(moves: NDArray) -> tuple[float, NDArray]:
         hypers = begin.copy()
         hypers[active] += moves * trust_radius[active]
-        prior = linear.prior_at(problem, at.point._replace(hypers=hypers))
+        position = position_of(problem, at.point._replace(hypers=hypers))
         try:
             value, slope = objective(hypers)
         except np.linalg.LinAlgError:
             return np.inf, 0 * moves
-        return -(value + prior.value) / scale, -((slope + prior.by_hypers) * trust_radius)[
-            active
-        ] / scale
+        value += prior_at(problem, position).value
+        slope = (slope + prior_slope(problem, position, value=1.0).hypers) * trust_radius
+        return -value / scale, -slope[active] / scale
 
     if not active.any():
         return at

@@ -4,14 +4,14 @@ import numpy as np
 from jaxtyping import Array
 
 from ...design.study import Study
+from ...model.mapping import once
+from ...model.program import Point, Program, per_entry
 from ..engine.problem import Gaussian, Linearisation, Problem
-from ..engine.program import Point, Program, per_entry
-from ..engine.runtime import compiled
 from .regression import Moments
 from .smoothing import Start
 
 
-@compiled()
+@once
 def _start_map(program: Program, study: Study, point: Point) -> tuple[Array, Array, Array]:
     """A start with no effects, and what a unit shared and a unit local effect add to it."""
 
@@ -40,7 +40,7 @@ def declare_starts(
     )
     if not len(shared) == len(local) == free.sum() > 0:
         return None
-    one = problem.study.take(np.zeros(1, int))
+    one = problem.single
     base, width, slope = (np.asarray(v)[free] for v in _start_map(problem.program, one, at.point))
     sd, hypers = np.linalg.norm(start.root, axis=1)[free], at.point.hypers.copy()
     mean, root = (part.copy() for part in fitted[0])

@@ -3,18 +3,18 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from ...design.formulation import PAPER
+from ...model.program import per_entry, size
 from ...numerics.blocks import Rows
 from ...primitives.sites import ModelError
 from ..engine import linear
 from ..engine.chunks import Chunk, by_subject
 from ..engine.method import Progress, no_finite_fit
+from ..engine.priors import position_of, prior_at
 from ..engine.problem import Gaussian, Problem, first_linearisation
-from ..engine.program import per_entry, size
-from ..engine.runtime import compiled, each
+from ..engine.runtime import each
 from . import empirical_bayes, regression, smoothing
 from .posterior import MeanFieldPosterior, State, all_rows, begin, update_local
 from .regression import Moments, Natural
@@ -25,19 +25,16 @@ _FIRST_PRECISION, _NEW_PRECISION = 5.0, 2.5
 # In sds of the states. The paper makes its iterations and has no test.
 _SETTLED = 0.02
 
-_shared_update = compiled()(regression.shared_update)
-
 
 def _update_shared(state: State, rows: list[Rows], rule: regression.SharedUpdate) -> State:
     posterior, problem = state.posterior, state.posterior.problem
 
     def added(pair: tuple[Chunk, Rows]) -> Natural:
         local = Moments(*(part[pair[0].subjects] for part in posterior.local))
-        return jax.device_get(_shared_update(rule, pair[1], local, pair[0].batch.weight))
+        return regression.shared_update(rule, pair[1], local)
 
-    prior = Natural(
-        *linear.natural_prior(problem, linear.prior_at(problem, posterior.linearisation.point))
-    )
+    position = position_of(problem, posterior.linearisation.point)
+    prior = Natural(*linear.natural_prior(problem, prior_at(problem, position)))
     parts = zip(prior, *each(added, zip(problem.chunks, rows, strict=True)), strict=True)
     new = (state.shared or prior).toward(Natural(*map(sum, parts)), posterior.damping)  # type: ignore[arg-type]
     if not all(np.isfinite(part).all() for part in new):

@@ -4,44 +4,38 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
 from ...design.study import Study
+from ...model.mapping import per_subject
+from ...model.program import Point, Program, per_entry, size
 from ...numerics.blocks import Rows
-from ...numerics.system import Record
-from ..engine.chunks import Batch, Chunk, by_node, by_subject
+from ..engine.chunks import Chunk, by_node, by_subject
 from ..engine.method import no_finite_fit
 from ..engine.posterior import Individuals, Population, Random, gaussian_population
-from ..engine.problem import Gaussian, Linearisation, Problem, first_linearisation, over_subjects
-from ..engine.program import Point, Program, per_entry, size
-from ..engine.runtime import compiled, each
+from ..engine.problem import Gaussian, Linearisation, Problem, first_linearisation
+from ..engine.runtime import each
 from . import regression, smoothing
 from .initial_states import declare_starts
 from .regression import Moments, Natural
 
 _DATA_ONLY = 1e3
 _ADAPT_UPDATES = 10
-_pseudo_data = compiled()(smoothing.pseudo_data)
 
 
-@compiled(0)
-def _local_update(rows: Rows, old: Natural, mean: Array, precision: Array, share: float) -> Any:
+def _local_update(rows: Rows, old: Natural, mean: NDArray, precision: NDArray, share: float) -> Any:
     new = old.toward(regression.local_update(rows, mean, precision), share)
     return new, regression.moments(new)
 
 
-@compiled()
-def _centred(program: Program, batch: Batch, point: Point, shared: Array, local: Array) -> Any:
-    def one(study: Study, _: Record, own: Array) -> Any:
-        move = program.still()._replace(shared=shared, local=own, drop=np.ones(()))
-        return program.centred(
-            study, point, np.zeros(size(program.layout.local, centred=True)), move
-        )
-
-    return over_subjects(one, batch, local)[1:]
+@per_subject("", "", "s")
+def _centred(program: Program, study: Study, point: Point, shared: Array, local: Array) -> Any:
+    move = program.still()._replace(shared=shared, local=local, drop=np.ones(()))
+    return program.centred(study, point, np.zeros(size(program.layout.local, centred=True)), move)[
+        1:
+    ]
 
 
 @dataclass(frozen=True)
@@ -80,7 +74,7 @@ class MeanFieldPosterior:
     def smooth(self, chunk: Chunk, annealing: float = 0.0) -> smoothing.Smoothed:
         roots = (self.shared.root, self.local.root[chunk.subjects])
         at, program = self.linearisation.of(chunk), self.problem.program
-        return smoothing.smooth(program, chunk.batch, at, roots, self.start, np.array(annealing))
+        return smoothing.smooth(program, chunk, at, roots, self.start, annealing)
 
     def with_paths(self, smoothed: list[smoothing.Smoothed]) -> "MeanFieldPosterior":
         mean = by_node(self.problem.chunks, [s.mean for s in smoothed], len(self.problem.grid))
@@ -96,7 +90,7 @@ class MeanFieldPosterior:
         common, own = zip(
             *each(
                 lambda c: _centred(
-                    problem.program, c.batch, point, shared, self.local.mean[c.subjects]
+                    problem.program, c.study, point, shared, self.local.mean[c.subjects]
                 ),
                 problem.chunks,
             ),
@@ -123,7 +117,7 @@ class MeanFieldPosterior:
 
     def individuals(self, chunk: Chunk, random: Random) -> Individuals:
         states = self.linearisation.path.shape[-1]
-        smoothed = jax.device_get(self.smooth(chunk))
+        smoothed = self.smooth(chunk)
         values, vectors = np.linalg.eigh(smoothed.covariance[..., :states, :states])
         roots = (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.mT
         noise = random.each("steps", (states,), self.problem, chunk)
@@ -179,12 +173,12 @@ def begin(posterior: MeanFieldPosterior, point: Point | None) -> State:
 def all_rows(posterior: MeanFieldPosterior, smoothed: list[smoothing.Smoothed]) -> list[Rows]:
     program, at = posterior.problem.program, posterior.linearisation
     pairs = zip(posterior.problem.chunks, smoothed, strict=True)
-    return each(lambda p: _pseudo_data(program, p[0].batch, at.of(p[0]), p[1]), pairs)
+    return each(lambda p: smoothing.pseudo_data(program, p[0], at.of(p[0]), p[1])[0], pairs)
 
 
 def update_local(state: State, rows: list[Rows]) -> State:
     posterior, problem = state.posterior, state.posterior.problem
-    fixed = (posterior.shared.mean, posterior.local_sd**-2, posterior.damping)
+    fixed: tuple = (posterior.shared.mean, posterior.local_sd**-2, posterior.damping)
     pairs = zip(rows, state.local, strict=True)
     naturals, parts = zip(*each(lambda pair: _local_update(*pair, *fixed), pairs), strict=True)
     columns = zip(*parts, strict=True)

@@ -1,24 +1,30 @@
 """The paper's path update, and what it yields: pseudo-data and expected log densities."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import NDArray
 
 from ...design.study import Study
-from ...numerics import blocks, kalman
+from ...model.mapping import per_subject
+from ...model.program import Point, Program, Run, size
+from ...native import kalman
+from ...native.function import Taped
+from ...numerics.blocks import Rows
 from ...numerics.collocation import linearise, slopes
+from ...numerics.kalman import Chain, gains, smooth_covariances
+from ...numerics.likelihood import Measured
 from ...numerics.marginal import given_coefficients
-from ...numerics.schedule import step_lengths
+from ...numerics.schedule import Schedule, step_lengths
 from ...numerics.small import inverse, matmul, matvec, previous, sandwich
 from ...numerics.system import Record, context_of
-from ..engine.chunks import Batch
-from ..engine.linear import rows_in_effects
-from ..engine.problem import Linearisation, over_subjects
-from ..engine.program import Program, Run
-from ..engine.runtime import compiled
+from ..engine.chains import Effects, effect_slopes
+from ..engine.chunks import Chunk
+from ..engine.problem import AT, Linearisation
 
 LINEARISATIONS = 8
 
@@ -39,85 +45,112 @@ class Smoothed(NamedTuple):
     lag_one: Float[Array, "subject node 2*state 2*state"]
 
 
-def _field_rows(
-    program: Program, study: Study, at: Linearisation, record: Record, slope: Array, weight: Array
-) -> blocks.Rows:
-    """Rows weight * (f(x) - slope) at the nodes of one subject's present path."""
+@per_subject(AT, "sn", "sn", moving=[0])
+def _field(
+    program: Program, study: Study, at: Linearisation, schedule: Schedule, variance: Array
+) -> tuple[Float[Array, "node state column"], Float[Array, "node state"]]:
+    """f(x) at each node, as rows in the coefficients; and one over the sd of a slope there."""
     run = program.at(study, at.point, at.local)
-    system, schedule = run.system, record.schedule
-    own = jax.lax.stop_gradient(run.coefficients)
+    system, own = run.system, jax.lax.stop_gradient(run.coefficients)
     field = slopes(system, own, at.path, context_of(schedule))
     inflow = system.forcing(schedule, own.params).inflow
     by_params = field.params + jax.jacfwd(system.forcing, 1)(schedule, own.params).inflow
     eye = jnp.broadcast_to(jnp.eye(system.size), field.state.shape)
-    gap = (field.value + inflow - slope)[..., None]
-    columns = jnp.concatenate([by_params, *system.weight_columns((eye, field.features)), gap], -1)
-    columns = (weight[..., None] * columns).reshape(-1, columns.shape[-1])
-    return rows_in_effects(program, study, at.point, at.local, columns)
+    value = (field.value + inflow)[..., None]
+    columns = jnp.concatenate([by_params, *system.weight_columns((eye, field.features)), value], -1)
+    distinct = schedule.first | (schedule.action > 0) | (step_lengths(schedule, schedule.time) > 0)
+    weight = jax.lax.rsqrt(variance + jax.lax.stop_gradient(system.slack) ** 2)
+    return columns, jnp.where(distinct[:, None], weight, 0.0)
 
 
-def _with_start(chain: kalman.Chain, record: Record, path: Array, start: Start) -> kalman.Chain:
-    size, first = path.shape[-1], record.schedule.first[:, None]
-    begins = jnp.where(first & (start.free > 0), start.mean - path, chain.offset[:, :size, 0])
-    root = jnp.where(first[..., None], start.root, chain.noise_root[:, :size, :size])
+def _as_rows(program: Program, effects: Effects, columns: NDArray) -> Rows:
+    flat = columns.reshape(len(columns), -1, columns.shape[-1])
+    return effects.rows(flat, size(program.layout.local))
+
+
+def _with_start(chain: Chain, record: Record, path: Array, start: Start) -> Chain:
+    states, first = path.shape[-1], record.schedule.first[:, None]
+    own = slice(states)
+    begins = jnp.where(first & (start.free > 0), start.mean - path, chain.offset[:, own, 0])
+    root = jnp.where(first[..., None], start.root, chain.noise_root[:, own, own])
     return chain._replace(
-        offset=chain.offset.at[:, :size, 0].set(begins),
-        noise_root=chain.noise_root.at[:, :size, :size].set(root),
+        offset=chain.offset.at[:, own, 0].set(begins),
+        noise_root=chain.noise_root.at[:, own, own].set(root),
     )
 
 
-@compiled()
-def smooth(
+@per_subject(AT, "sn", "sn", "sn", "", "")
+def _chains(
     program: Program,
-    batch: Batch,
+    study: Study,
     at: Linearisation,
-    roots: tuple[Array, Array],
+    schedule: Schedule,
+    measured: Measured,
+    variance: Array,
     start: Start,
     annealing: Array,
+) -> kalman.Chains:
+    run, record = program.at(study, at.point, at.local), Record(schedule, measured, None)  # type: ignore[arg-type]
+    extra = {"field_variance": variance, "annealing": annealing}
+    model = linearise(run.system, run.coefficients, record, at.path, **extra)
+    return kalman.Chains(*_with_start(given_coefficients(model), record, at.path, start))  # type: ignore[arg-type]
+
+
+_covariances = Taped(lambda _, chain: smooth_covariances(chain, gains(chain)), ["sn"])
+
+
+def smooth(
+    program: Program,
+    chunk: Chunk,
+    at: Linearisation,
+    roots: tuple[NDArray, NDArray],
+    start: Start,
+    annealing: float,
 ) -> Smoothed:
     """Smooth under the field's mean, with its variance added to the collocation noise."""
-
-    def one(study: Study, record: Record, local: Array, path: Array, root: Array) -> Smoothed:
-        run = program.at(study, at.point, local)
-
-        def once(path: Array, _: None) -> tuple[Array, Smoothed]:
-            here = Linearisation(at.point, local, path)
-            rows = _field_rows(program, study, here, record, 0 * path, jnp.ones_like(path))
-            variance = ((rows.shared @ roots[0]) ** 2).sum(-1) + ((rows.local @ root) ** 2).sum(-1)
-            extra = {"field_variance": variance.reshape(path.shape), "annealing": annealing}
-            model = linearise(run.system, run.coefficients, record, path, **extra)
-            chain = _with_start(given_coefficients(model), record, path, start)
-            known = kalman.gains(chain)
-            move = kalman.smooth(chain, known, kalman.kalman_filter(chain, known))[..., 0]
-            mean = move + jnp.pad(path, ((0, 0), (0, path.shape[-1])))
-            return mean[:, : path.shape[-1]], Smoothed(
-                mean, *kalman.smooth_covariances(chain, known)
-            )
-
-        return jax.tree.map(lambda x: x[-1], jax.lax.scan(once, path, length=LINEARISATIONS)[1])
-
-    return over_subjects(one, batch, at.local, at.path, roots[1])
-
-
-def _distinct(record: Record) -> Array:
-    schedule = record.schedule
-    return schedule.first | (schedule.action > 0) | (step_lengths(schedule, schedule.time) > 0)
+    model, record, lengths = (program, chunk.study), chunk.record, chunk.lengths
+    effects, states = effect_slopes(*model, at.point, at.local), at.path.shape[-1]
+    # The coefficients' covariance, as a root.
+    shared = len(roots[0])
+    slope = effects.coefficients
+    root = np.concatenate([slope[..., :shared] @ roots[0], slope[..., shared:-2] @ roots[1]], -1)
+    covariance = (root @ root.mT)[:, None]
+    last = (np.arange(len(slope))[:, None], chunk.place.rows - chunk.place.rows[:, :1])
+    for _ in range(LINEARISATIONS):
+        columns = _field(*model, at, record.schedule, at.path, lengths=lengths)[0][..., :-1]
+        variance = ((columns @ covariance) * columns).sum(-1)
+        chain = _chains(*model, at, *record[:2], variance, start, annealing, lengths=lengths)
+        mean = kalman.smoothed(chain, kalman.gains(chain, lengths["n"])).mean[..., 0][last]
+        mean[..., :states] += at.path
+        at = at._replace(path=mean[..., :states])
+    marginal, lag_one = _covariances(None, chain, lengths=lengths)
+    return Smoothed(mean, marginal[last], lag_one)  # type: ignore[arg-type]
 
 
 def pseudo_data(
-    program: Program, batch: Batch, at: Linearisation, smoothed: Smoothed
-) -> blocks.Rows:
-    """Smoothed derivatives against the field at the smoothed states, whitened by their sds."""
-    size = at.path.shape[-1]
+    program: Program, chunk: Chunk, at: Linearisation, smoothed: Smoothed
+) -> tuple[Rows, Callable[[Rows], NDArray]]:
+    """Smoothed derivatives against the field at the smoothed states, whitened by their sds.
 
-    def one(study: Study, record: Record, local: Array, own: Smoothed) -> blocks.Rows:
-        slack = jax.lax.stop_gradient(program.at(study, at.point, local).system.slack)
-        variance = jnp.diagonal(own.covariance, axis1=1, axis2=2)[:, size:] + slack**2
-        weight = jnp.where(_distinct(record)[:, None], jax.lax.rsqrt(variance), 0.0)
-        here = Linearisation(at.point, local, own.mean[:, :size])
-        return _field_rows(program, study, here, record, own.mean[:, size:], weight)
+    The function gives the derivative of the weighted rows in the hyperparameters.
+    """
+    model, states = (program, chunk.study), at.path.shape[-1]
+    variance = np.diagonal(smoothed.covariance, axis1=2, axis2=3)[..., states:]
+    given = (at._replace(path=smoothed.mean[..., :states]), chunk.record.schedule, variance)
+    columns, weight = _field(*model, *given, lengths=chunk.lengths)
+    columns[..., -1] -= smoothed.mean[..., states:]
+    columns *= weight[..., None]
+    effects = effect_slopes(*model, at.point, at.local)
 
-    return over_subjects(one, batch, at.local, smoothed)
+    def pull_back(weights: Rows) -> NDArray:
+        flat = columns.reshape(len(columns), -1, columns.shape[-1])
+        on_columns, on_effects = effects.through_rows(flat, weights)
+        on_field = (on_columns.reshape(columns.shape) * weight[..., None], np.zeros(weight.shape))
+        (slope,) = _field.pull_back(*model, *given, weights=on_field, lengths=chunk.lengths)
+        point, _ = effect_slopes.pull_back(*model, at.point, at.local, weights=on_effects)
+        return (slope.point.hypers + point.hypers).sum(0)
+
+    return _as_rows(program, effects, columns), pull_back
 
 
 def _expected_data(run: Run, record: Record, own: Smoothed) -> Array:
@@ -157,20 +190,22 @@ def _expected_steps(run: Run, record: Record, own: Smoothed) -> Array:
     return jnp.where(counted[:, None], -squares / 2 - log_root, 0.0).sum()
 
 
-@compiled()
+@per_subject("", "s", "sn", "sn", moving=[0])
+def _expected(
+    program: Program, study: Study, point: Point, local: Array, record: tuple, own: Smoothed
+) -> Array:
+    given = (program.at(study, point, local), Record(*record, None), own)  # type: ignore[call-arg]
+    return _expected_data(*given) + _expected_steps(*given)
+
+
 def expected_log_density(
-    program: Program, batch: Batch, at: Linearisation, smoothed: Smoothed
-) -> tuple[Array, Array]:
+    program: Program, chunk: Chunk, at: Linearisation, smoothed: Smoothed
+) -> tuple[float, NDArray]:
     """The EM objective of the noise and the process scale, and its gradient.
 
     Under flat priors its maximum is the paper's pair of closed-form updates.
     """
-
-    def total(hypers: Array) -> Array:
-        def one(study: Study, record: Record, local: Array, own: Smoothed) -> Array:
-            run = program.at(study, at.point._replace(hypers=hypers), local)
-            return _expected_data(run, record, own) + _expected_steps(run, record, own)
-
-        return batch.weight @ over_subjects(one, batch, at.local, smoothed)
-
-    return jax.value_and_grad(total)(at.point.hypers)
+    given = (program, chunk.study, at.point, at.local, chunk.record[:2], smoothed)
+    values = _expected(*given, lengths=chunk.lengths)
+    (point,) = _expected.pull_back(*given, weights=np.ones(len(values)), lengths=chunk.lengths)
+    return values.sum(), point.hypers.sum(0)

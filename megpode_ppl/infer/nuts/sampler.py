@@ -12,9 +12,10 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import build_adaptation_schedule
 from tqdm import tqdm
 
-from ..engine.program import per_entry
-from ..engine.runtime import compiled, each, working
+from ...model.program import per_entry
+from ..engine.runtime import each, working
 from ..joint.posterior import JointPosterior
+from .compiling import compiled
 from .posterior import SampledPosterior
 from .target import Target
 
@@ -66,11 +67,12 @@ class Chains:
         # Staged, so that the two programs trace the model once between them.
         begin, advance = hmc(jax.jit(lambda flat: target.potential(unravel(flat))), algo="NUTS")
         settings = {"target_accept_prob": _ACCEPTANCE, "max_tree_depth": DEPTH, "step_size": 0.1}
-        self._begin = compiled(0, work="little")(
-            lambda flat, key: begin(flat, warmup, adapt_mass_matrix=False, rng_key=key, **settings)
+        self._begin = compiled(
+            lambda flat, key: begin(flat, warmup, adapt_mass_matrix=False, rng_key=key, **settings),
+            quickly=True,
         )
-        self._advance = compiled(0, work="much")(advance)
-        self._draw = compiled(0)(lambda flat, *noise: target.draw(unravel(flat), *noise))
+        self._advance = compiled(advance, quickly=False)
+        self._draw = compiled(lambda flat, *noise: target.draw(unravel(flat), *noise), quickly=True)
         rows = len(target.layout.residual_rows) + len(target.layout.states)
         self._noises = [(*target.place.rows.shape, n) for n in (target.chain_size, rows)]
         self._start, self._warmup, self._size = start, warmup, len(origin)

@@ -6,8 +6,10 @@ fit's linearised posterior, under the current prior scales, carries to weights. 
 change of variables: its Jacobian is counted, and the density sampled is the model's own.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +18,19 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from ...design.padding import bounds, grid_whole, slots
+from ...design.study import Study, Subjects
+from ...model.program import Execution, Program, alone, execute, size, split
+from ...model.staging import pruned
 from ...numerics import blocks, kalman, marginal
 from ...numerics.collocation import linearise
 from ...numerics.system import Coefficients, Record, restore
 from ..engine import linear
-from ..engine.chunks import Batch
 from ..engine.posterior import Population
+from ..engine.priors import position_of, prior_at
 from ..engine.problem import Linearisation
-from ..engine.program import Program, Run, execute, size, split
-from ..engine.runtime import compiled
 from ..joint.posterior import JointPosterior
 from ..joint.uncertainty import search_spread
+from .compiling import compiled
 from .posterior import Draw
 
 
@@ -39,11 +43,27 @@ class Position(NamedTuple):
     shocks: Array
 
 
-@compiled()
-def _innovations(program: Program, batch: Batch, at: Linearisation) -> Array:
-    return linear.innovations(
-        program, batch, at, linear.Conditions(0 * batch.weight, batch.weight)
-    )[0]
+def _innovations(program: Program, study: Study, at: Linearisation, record: Record) -> Array:
+    """One subject's whitened innovations, which are linear in its coefficients."""
+    run = program.at(study, at.point, at.local)
+    chain, _, order = linearise(run.system, run.coefficients, record, at.path, interaction=1.0)
+    found = restore(kalman.kalman_filter(chain, kalman.gains(chain)).innovation, order)
+    parts = jnp.split(found, [len(study.outputs)], 1)
+    cells, rest = (part.reshape(-1, found.shape[-1]) for part in parts)
+    return jnp.concatenate([cells.at[record.rows].get(mode="fill", fill_value=0.0), rest])
+
+
+def _rows(program: Program, study: Study, at: Linearisation, columns: Array) -> blocks.Rows:
+    """Those, as rows in the parameters and unit effects."""
+    coefficients, pull = jax.vjp(
+        lambda move: program.centred(study, at.point, at.local, move).coefficients, program.still()
+    )
+    *by_coefficients, constant = jnp.split(
+        columns, [len(coefficients.params), columns.shape[1] - 1], 1
+    )
+    (slope,) = jax.vmap(pull)(Coefficients(*by_coefficients))
+    shared = jnp.concatenate([slope.parameters, slope.shared], -1)
+    return blocks.Rows(shared, slope.local, constant[:, 0] + slope.drop)
 
 
 def _axes(start: JointPosterior, sampled: NDArray) -> NDArray:
@@ -64,35 +84,42 @@ class Target:
         description = problem.study.description._replace(explicit=explicit)
         self.study = replace(problem.study, description=description, gridded=gridded)
         self.place = slots(bounds(problem.grid, count), np.arange(count), gridded.guess.shape[1])
-        self.batch = Batch(problem.study, gridded.record, np.ones(count))
+        self.plain, self.record = problem.study, gridded.record
         self.at = Linearisation(at.point, at.local, at.path[self.place.rows])
         # The diffusion and a kernel's features decide how tightly the data pin the weights.
         moving = self.layout.flexible or self.layout.noisy
-        self.columns = (
-            None if moving else np.asarray(_innovations(self.program, self.batch, self.at))
+        fixed = compiled(partial(self._by_subject, _innovations), quickly=True)
+        self.columns = None if moving else np.asarray(fixed(at.point.hypers, self.record))
+        self.prior = linear.natural_prior(
+            problem, prior_at(problem, position_of(problem, at.point))
         )
-        self.prior = linear.natural_prior(problem, linear.prior_at(problem, at.point))
         self.axes = _axes(start, sampled)
         self.chain_size = len(self.layout.states) * (1 if self.layout.normalised else 2)
-        shocks = (*self.place.rows.shape, self.chain_size) if explicit and self._random() else (0,)
+        shocks = (
+            (*self.place.rows.shape, self.chain_size) if explicit and self.layout.noisy else (0,)
+        )
         shapes = ((sampled.sum(),), (len(self.prior[1]),), (count, size(self.layout.local)), shocks)
         self.origin = Position(*(np.zeros(shape) for shape in shapes))
 
-    def _random(self) -> bool:
-        """Whether the path has any freedom once the weights are given."""
-        zeros = [np.zeros(size(sites)) for sites in self.layout.sites]
-        noise = jax.eval_shape(lambda: _path_noise(self.program.run(self.batch.study, *zeros)))
-        return bool(jax.tree.leaves(noise))
+    def _by_subject(self, function: Callable, hypers: Array, given: Any) -> Any:
+        point = self.at.point._replace(hypers=hypers)
+
+        def one(subject: Subjects, local: Array, path: Array, own: Any) -> Any:
+            at = Linearisation(point, local, path)
+            return function(self.program, alone(self.plain, subject), at, own)
+
+        return jax.vmap(pruned(one))(self.plain.subjects, self.at.local, self.at.path, given)
 
     def unpack(self, position: Position) -> tuple[Population, Array, Array]:
         """The population's values, the subjects' unit effects, and the log Jacobian."""
-        hypers, weight = self.at.point.hypers + self.axes @ position.hypers, self.batch.weight
-        at = jax.tree.map(jnp.asarray, self.at.with_hypers(hypers))
-        batch = jax.tree.map(jnp.asarray, self.batch)
-        columns = _innovations(self.program, batch, at) if self.columns is None else self.columns
-        rows = linear.all_rows(self.program, batch, at, jnp.asarray(columns))
+        at, columns = self.at, self.columns
+        hypers = at.point.hypers + self.axes @ position.hypers
+        columns = (
+            self._by_subject(_innovations, hypers, self.record) if columns is None else columns
+        )
+        rows = self._by_subject(_rows, hypers, columns)
         eliminated = blocks.eliminate(rows)
-        schur = blocks.schur(rows, eliminated, weight)
+        schur = blocks.schur(rows, eliminated)
         root = blocks.inverse_root((self.prior[0] + schur[:-1, :-1])[None])[0]
         shared = root @ (root.T @ (self.prior[1] - schur[:-1, -1]) + position.shared)
         local = blocks.local_mean(rows, eliminated, shared[:, None])
@@ -102,7 +129,7 @@ class Target:
         population = Population(hypers, at.point.parameters + shared[:count], shared[count:])
         return population, local, log_jacobian
 
-    def run(self, population: Population, local: Array, shocks: Array) -> Run:
+    def run(self, population: Population, local: Array, shocks: Array) -> Execution:
         layout = self.layout
         free = split(layout.hypers, population.hypers) | split(
             layout.parameters, population.parameters
@@ -133,9 +160,5 @@ class Target:
             return path + restore(move[:, : path.shape[-1], 0], model.order)
 
         if not position.shocks.size:
-            path = jax.vmap(shaken)(law.coefficients, self.batch.record, path, steps, rows)
+            path = jax.vmap(shaken)(law.coefficients, self.record, path, steps, rows)
         return Draw(population, local, path[self.place.real])
-
-
-def _path_noise(run: Run) -> tuple:
-    return run.system.diffusion, run.system.prior

@@ -43,7 +43,7 @@ def tails_of(df: float) -> Tails:
 class Noise(NamedTuple):
     """One output's error. `floor` is a level far below the data, under which the log is linear.
 
-    `df` is compiled into the code. Where it is NaN, `given` holds the tails as numbers instead,
+    `df` is fixed in the code. Where it is NaN, `given` holds the tails as numbers instead,
     which serves for all but censoring.
     """
 

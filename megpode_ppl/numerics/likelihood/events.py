@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from ..schedule import latest
+from ..schedule import earliest, latest
 from .law import Arguments, Kind, Law, Measured, Quadratic, Stage, Support, quadratic
 from .law import softly_positive as positive
 
@@ -55,7 +55,7 @@ class Hazard(Law):
     def counted(self, measured: Measured, time: Array, occasion: Array) -> Measured:
         """Events count, and each path's last value, which is marked by an infinite upper bound."""
         value, present = measured.value, measured.present
-        following = jnp.append(len(time) - 1 - latest(present[::-1])[::-1][1:], len(time))
+        following = jnp.append(earliest(present)[1:], len(time))
         last = present & (jnp.append(occasion, -1)[following] != occasion)
         followed = last & ((time > time[0]) | (occasion > 0))
         return Measured(

@@ -15,13 +15,13 @@ from scipy import stats
 
 import megpode_ppl as mp
 from megpode_ppl.design.study import view
-from megpode_ppl.infer.engine.linear import prior_at
+from megpode_ppl.infer.engine.priors import position_of, prior_at
 from megpode_ppl.infer.engine.problem import first_linearisation, set_up
-from megpode_ppl.infer.engine.program import split
 from megpode_ppl.infer.engine.runtime import working
 from megpode_ppl.infer.joint.gradient import linear_slope
 from megpode_ppl.infer.joint.linear_model import Beyond, follow, nothing_beyond, relinearise
 from megpode_ppl.infer.joint.warm_start import as_subjects
+from megpode_ppl.model.program import split
 
 TIMES = [[0, 0.4, 1.5, 1.5, 3], [1, 2.2], [0.3, 0.9, 2, 2.5], [2.8], [0, 1, 2]]
 SUBJECTS, STATES = len(TIMES), ("u", "v")
@@ -111,7 +111,7 @@ def test_posterior_and_evidence_equal_the_dense_gaussian(start):
     assert_allclose(subjects.path, truth["path"], atol=1e-8)
     assert_allclose(subjects.local[:, :6], truth["local"], atol=1e-8)
     parameter_prior = stats.norm(INFLOW_MEAN, INFLOW_SD).logpdf(at.point.parameters[0])
-    log_marginal = solution.value - prior_at(problem, at.point).value
+    log_marginal = solution.value - prior_at(problem, position_of(problem, at.point)).value
     assert_allclose(log_marginal + parameter_prior, truth["evidence"], atol=1e-8, rtol=0)
 
 

@@ -9,12 +9,13 @@ from numpy.testing import assert_allclose
 
 import megpode_ppl as mp
 from megpode_ppl.design.study import view
+from megpode_ppl.infer.engine.priors import Position
 from megpode_ppl.infer.engine.problem import set_up
 from megpode_ppl.infer.engine.runtime import working
 from megpode_ppl.infer.joint import steps, warm_start
 from megpode_ppl.infer.joint.curvature import newton_step, no_memory
 from megpode_ppl.infer.joint.gradient import gradient, no_adjoint
-from megpode_ppl.infer.joint.objective import Position, objective
+from megpode_ppl.infer.joint.objective import objective
 
 LIMIT = 1.0
 

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from megpode_ppl.infer.engine.discovery import PriorSummary
 from megpode_ppl.infer.engine.problem import Gaussian
-from megpode_ppl.infer.engine.program import Site
 from megpode_ppl.infer.joint import scales
+from megpode_ppl.model.discovery import PriorSummary
+from megpode_ppl.model.program import Site
 
 CENTRE, SPREAD = np.log(0.02), 3.0
 

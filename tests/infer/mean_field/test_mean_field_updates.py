@@ -1,6 +1,5 @@
 """Each `mean_field` update equals its published formula, written out densely."""
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -14,8 +13,8 @@ from megpode_ppl.design.study import view
 from megpode_ppl.infer.ascent import as_method, refit
 from megpode_ppl.infer.engine.chunks import by_node
 from megpode_ppl.infer.engine.problem import set_up
-from megpode_ppl.infer.engine.program import split
 from megpode_ppl.infer.mean_field import empirical_bayes, regression
+from megpode_ppl.model.program import split
 from megpode_ppl.numerics.blocks import Rows
 from megpode_ppl.storage import packing
 
@@ -26,12 +25,8 @@ SLOPES, NOISE = RANDOM.standard_normal((SUBJECTS, NODES)), RANDOM.uniform(1, 3, 
 ROWS = Rows(*(part / np.sqrt(NOISE)[..., None] for part in (SHARED, LOCAL)), -SLOPES / NOISE**0.5)
 
 
-@jax.jit
 def local_posterior(shared_mean):
     return regression.moments(regression.local_update(ROWS, shared_mean, np.full(2, PRECISION)))
-
-
-shared_update = jax.jit(regression.shared_update, static_argnums=0)
 
 
 def test_alternating_updates_reach_the_mixed_ridge_solution(x64):
@@ -41,7 +36,7 @@ def test_alternating_updates_reach_the_mixed_ridge_solution(x64):
     ridge, mean = np.linalg.solve(hessian, weighted @ SLOPES.ravel()), np.zeros(3)
     for _ in range(60):
         local = local_posterior(mean)
-        added = shared_update(regression.plain, ROWS, local, np.ones(SUBJECTS))
+        added = regression.shared_update(regression.plain, ROWS, local)
         precision = np.eye(3) + np.asarray(added.precision)
         mean = np.linalg.solve(precision, added.information_vector)
     assert_allclose(np.r_[mean, np.ravel(local.mean)], ridge, atol=1e-10)
@@ -56,14 +51,14 @@ def test_alternating_updates_reach_the_mixed_ridge_solution(x64):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_shared_rules_equal_their_dense_formulas(x64, rule, kept):
-    local, weight = jax.device_get(local_posterior(np.ones(3))), np.array([1.0, 1.0, 0.0])
+    local = local_posterior(np.ones(3))
     precision, information_vector = 0.0, 0.0
-    for i in range(2):
+    for i in range(SUBJECTS):
         doubt = LOCAL[i] @ local.root[i] @ local.root[i].T @ LOCAL[i].T
         weighted = SHARED[i].T @ np.linalg.inv(np.diag(NOISE[i]) + kept * doubt)
         precision += weighted @ SHARED[i]
         information_vector += weighted @ (SLOPES[i] - LOCAL[i] @ local.mean[i])
-    made = shared_update(regression.SHARED_UPDATES[rule], ROWS, local, weight)
+    made = regression.shared_update(regression.SHARED_UPDATES[rule], ROWS, local)
     assert_allclose(made.precision, precision, atol=1e-10)
     assert_allclose(made.information_vector, information_vector, atol=1e-10)
 

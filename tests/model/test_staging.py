@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from megpode_ppl.infer.engine.executables.staging import models_unchanged, pruned, staged
+from megpode_ppl.model.staging import models_unchanged, pruned, staged
 
 STEPS = (
     lambda a, b: a + b,

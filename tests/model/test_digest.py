@@ -1,4 +1,4 @@
-"""A model's signature finds its compiled code without a trace, and changes with any edit."""
+"""A model's digest changes with any edit, and with nothing else."""
 
 from functools import partial
 
@@ -8,19 +8,17 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from infer.engine.test_cache import folder  # noqa: F401
 from truths import Decay
 
 import megpode_ppl as mp
 from megpode_ppl.design.study import view
-from megpode_ppl.infer.engine import signature
-from megpode_ppl.infer.engine.discovery import discover
-from megpode_ppl.infer.engine.program import size
 from megpode_ppl.infer.engine.runtime import working
+from megpode_ppl.model.discovery import discover
+from megpode_ppl.model.program import size
+from megpode_ppl.model.recording import recorded
 from megpode_ppl.numerics.system import Context
 
 TABLE = np.ones(1000)
-TRACES = []
 
 
 def rate(x, p):
@@ -47,7 +45,7 @@ def bound(seed=0, subjects=5, **options):
 
 def taken(**options):
     with working():
-        return signature._of_call(*bound(**options))
+        return recorded(*bound(**options)).edition.digest
 
 
 @pytest.fixture(scope="module")
@@ -78,39 +76,19 @@ def test_any_edit_changes_it(plain, edit):
     assert taken(**edit) != plain
 
 
-def test_a_model_with_its_own_derivative_has_none():
-    @jax.custom_jvp
-    def own(x):
-        return x
-
-    own.defjvp(lambda x, dx: (x[0], 2 * dx[0]))
-    assert taken(mean=lambda x, p: rate(own(x), p)) is None
-    assert taken(mean=lambda x, p: rate(jax.nn.softplus(x), p))
-
-
-def slope(program, study):
-    TRACES.append(program)
-    run = program.run(study, *(jnp.zeros(size(sites)) for sites in program.layout.sites))
-    context = Context(0.0, jnp.zeros(0))
-    zero, one = (run.system.drift(jnp.full(1, x), run.coefficients, context) for x in (0.0, 1.0))
-    return {"slope": (one - zero)[0] / study.scaling.time_unit}
+def test_a_recording_outlives_an_edit_in_place(monkeypatch):
+    monkeypatch.setitem(globals(), "TABLE", np.ones(1000))
+    program, study = bound()
+    program, TABLE[:] = recorded(program, study), 2.0
+    with working():
+        run = program.run(study, *(np.zeros(size(sites)) for sites in program.layout.sites))
+        rate = partial(
+            run.system.drift, coefficients=run.coefficients, context=Context(0.0, np.zeros(0))
+        )
+        slope = jax.jacfwd(rate)(np.ones(1)) / study.scaling.time_unit
+    assert slope.item() == pytest.approx(-1000) and program.is_edited
 
 
-def test_a_later_process_does_not_trace_and_notices_an_edited_array(monkeypatch):
-    def anew():
-        return float(signature.signed()(slope)(*where)["slope"])
-
-    where, _ = bound(), TRACES.clear()
-    assert anew() == anew() == pytest.approx(-1000) and len(TRACES) == 1
-    with monkeypatch.context() as patch:
-        patch.setitem(globals(), "TABLE", np.where(np.arange(1000) == 567, 2.0, 1.0))
-        assert anew() == pytest.approx(-1001) and len(TRACES) == 2
-    assert anew() == pytest.approx(-1000) and len(TRACES) == 2
-    monkeypatch.setattr(signature, "_SOURCE", "another release")
-    assert anew() == pytest.approx(-1000) and len(TRACES) == 3
-
-
-def test_a_shortcut_to_an_evicted_entry_is_no_error(folder):  # noqa: F811
-    first = signature.signed()(slope)(*bound())
-    max(folder.iterdir(), key=lambda path: path.stat().st_size).unlink()
-    assert signature.signed()(slope)(*bound()) == first
+def test_one_entry_of_a_large_array_changes_it(plain, monkeypatch):
+    monkeypatch.setitem(globals(), "TABLE", np.where(np.arange(1000) == 567, 2.0, 1.0))
+    assert taken() != plain

@@ -1,10 +1,9 @@
 """Tracing a function once, and handing on only the part of the trace that matters.
 
 A model declares much that a given program never reads, and a program runs the model several times.
-The compiler would drop the excess, but only after each derivative and batching had paid for it.
+A tape would drop the excess, but only after each derivative and batching had paid for it.
 """
 
-import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import partial, wraps
@@ -14,6 +13,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, DropVar, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
+from ..native.function import TRACING
+
 Found = TypeVar("Found")
 
 
@@ -21,7 +22,7 @@ class _Memory:
     """What was learned by tracing lasts only while no code of the user's can run in between."""
 
     def __init__(self) -> None:
-        self.lock, self.depth = threading.RLock(), 0
+        self.lock, self.depth = TRACING, 0
         self.known: dict[Hashable, Any] = {}
 
 
@@ -88,10 +89,14 @@ def _without_unread(jaxpr: Jaxpr) -> Jaxpr:
     return jaxpr.replace(eqns=kept[::-1])
 
 
+def lean(jaxpr: Jaxpr) -> Jaxpr:
+    return _without_unread(_without_repeats(jaxpr))
+
+
 def _traced(function: Callable, args: tuple) -> Callable:
     closed, results = jax.make_jaxpr(function, return_shape=True)(*args)
-    lean = _without_unread(_without_repeats(closed.jaxpr))
-    replay, structure = jaxpr_as_fun(ClosedJaxpr(lean, closed.consts)), jax.tree.structure(results)
+    replay = jaxpr_as_fun(ClosedJaxpr(lean(closed.jaxpr), closed.consts))
+    structure = jax.tree.structure(results)
     return lambda *args: structure.unflatten(replay(*jax.tree.leaves(args)))
 
 

@@ -14,10 +14,10 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from numpyro.primitives import Messenger
 
-from ...numerics.likelihood.wrapped import wrap
-from ...numerics.system import Endpoint
-from ...primitives.distribution import KalmanMarginal
-from ...primitives.sites import NOTE, Effect, ModelError
+from ..numerics.likelihood.wrapped import wrap
+from ..numerics.system import Endpoint
+from ..primitives.distribution import KalmanMarginal
+from ..primitives.sites import NOTE, Effect, ModelError
 
 # Whoever traces for `find_native` marks with this the sites that came with a value.
 GIVEN = "megpode.given"

@@ -1,7 +1,6 @@
 """A model function as a function of flat vectors, given the layout of its sites."""
 
 import math
-import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -16,17 +15,17 @@ from numpyro.distributions import biject_to
 from numpyro.distributions.distribution import validation_enabled
 from numpyro.primitives import Messenger
 
-from ...design.grid import GridOptions
-from ...design.study import Study, Subjects
-from ...numerics.likelihood import Law
-from ...numerics.system import Coefficients, System
-from ...primitives.distribution import KalmanMarginal
-from ...primitives.sites import NOTE, Effect, ModelError
-from .executables.staging import staged
-from .native import AsEffects, Native, with_endpoints
-
-# NumPyro keeps one stack of handlers for the whole process, so threads must take turns at it.
-TRACING = threading.RLock()
+from ..design.grid import GridOptions
+from ..design.study import Study, Subjects
+from ..native.function import TRACING
+from ..numerics.likelihood import Law
+from ..numerics.system import Coefficients, Context, System
+from ..primitives.distribution import KalmanMarginal
+from ..primitives.path import Path
+from ..primitives.sites import NOTE, Effect, ModelError
+from ..primitives.states import Space
+from .plain_sites import AsEffects, Native, with_endpoints
+from .staging import staged
 
 
 class Site(NamedTuple):
@@ -159,17 +158,13 @@ class _Assign(Messenger):
                 note.value = note.unwhiten(unit) + self.centred[name]
 
 
-class Run(NamedTuple):
-    """One execution of a model."""
+class Execution(NamedTuple):
+    """One call of a model's own function."""
 
     law: KalmanMarginal
     trace: dict
     log_jacobian: dict[str, Callable[[], Array]]
     endpoints: tuple[str, ...] = ()
-
-    @property
-    def system(self) -> System:
-        return self.law.system
 
     @property
     def coefficients(self) -> Coefficients:
@@ -196,7 +191,7 @@ def is_prior_term(site: dict) -> bool:
 
 def execute(
     model: Callable, native: Native, study: Study, free: dict, units: dict, centred: dict
-) -> Run:
+) -> Execution:
     assigned = _Assign(free, units, centred)
     # Distributions' arguments were checked when the model was first surveyed.
     with (
@@ -209,38 +204,75 @@ def execute(
         model(study)
     law = next(s["fn"] for s in trace.values() if isinstance(s.get("fn"), KalmanMarginal))
     law = with_endpoints(law, [trace[name] for name in native.endpoints])
-    return Run(law, trace, assigned.log_jacobian, native.endpoints)
+    return Execution(law, trace, assigned.log_jacobian, native.endpoints)
+
+
+class Learned(NamedTuple):
+    """A subject's learned function; and, from a state and a context, what it is called with."""
+
+    at: Callable[[Array], Array]
+    arguments: Callable[[Array, Context], Array]
+
+
+class Run(NamedTuple):
+    """The recorded model of one subject, at given values of its sites.
+
+    `centred` has the effects, `values` the latent and deterministic sites, and `received` what the
+    parts of the model were given. `of_parameters` is their part of the `log_prior`.
+    """
+
+    system: System
+    coefficients: Coefficients
+    space: Space
+    centred: dict[str, Array]
+    log_prior: Array
+    of_parameters: Array
+    values: dict[str, Array]
+    received: dict[tuple[str, str], Array]
+    endpoints: list[Array]
+    functions: dict[str, Learned]
+    dosed: tuple[str, ...]
+    study: Study = None  # type: ignore[assignment]
 
 
 @dataclass(frozen=True)
 class Edition:
-    """A hash of what a model computed when it was set up, and a way to take that hash again.
+    """What a model computed when it was set up, with a `digest` of that, and its `current` one.
 
-    The function alone does not say, as it may read a global, or a dict that has since been edited.
+    The `path` is for its structure alone. The model read the subjects' `columns`, and has a value
+    for each subject at its `personal` sites.
     """
 
     digest: str
     current: Callable[[], str | None] = field(compare=False, repr=False)
+    replay: Callable[..., Run] = field(compare=False, repr=False)
+    path: Path = field(compare=False, repr=False)
+    columns: frozenset[str] = field(compare=False, repr=False)
+    personal: frozenset[str] = field(compare=False, repr=False)
 
 
 class Program(NamedTuple):
-    """Hashable, so that compiled functions are shared by all fits of one edition of a model."""
+    """Hashable, so that tapes are shared by all fits of one edition of a model."""
 
     model: Callable
     layout: Layout
-    edition: Edition | None = None
+    edition: Edition = None  # type: ignore[assignment]
+
+    @property
+    def is_edited(self) -> bool:
+        return self.edition.current() != self.edition.digest
 
     def unchanged(self) -> Callable:
         """The model, if running it now would give what it gave when it was set up."""
-        if self.edition is not None and self.edition.current() != self.edition.digest:
+        if self.is_edited:
             raise ModelError(
                 "The model has changed since it was fitted: a global, or something else that it "
-                "reads, has another value. Restore that value to use this fit, or fit again. To "
-                "keep fits of several variants, make each with functools.partial."
+                "reads, has another value. This request must run it again, so restore that value, "
+                "or fit again. To keep fits of several variants, make each with functools.partial."
             )
         return self.model
 
-    def run(
+    def execute(
         self,
         study: Study,
         hypers: Array,
@@ -248,8 +280,8 @@ class Program(NamedTuple):
         shared: Array,
         local: Array,
         **centred: Array,
-    ) -> Run:
-        """Execute at these unit effects. `centred` may add to the "common" and "own" ones."""
+    ) -> Execution:
+        """Call the model at these unit effects. `centred` may add to "common" and "own" ones."""
         layout = self.layout
         free = split(layout.hypers, hypers) | split(layout.parameters, parameters)
         units = split(layout.shared, shared) | split(layout.local, local)
@@ -257,14 +289,20 @@ class Program(NamedTuple):
         if centred:
             added = split(layout.shared, centred["common"], centred=True)
             added |= split(layout.local, centred["own"], centred=True)
-        return execute(self.unchanged(), layout.native, study, free, units, added)
+        return execute(self.model, layout.native, study, free, units, added)
+
+    def run(self, study: Study, *values: Array, **centred: Array) -> Run:
+        """As `execute`, for one subject, from the recording."""
+        sites = {"common": self.layout.shared, "own": self.layout.local}
+        added = (centred.get(k, np.zeros(size(each, centred=True))) for k, each in sites.items())
+        return self.edition.replay(study, *values, *added)
 
     def still(self) -> Move:
         sizes = (size(sites) for sites in self.layout.sites[1:])
         return Move(*(jnp.zeros(count) for count in sizes), jnp.zeros(()))  # type: ignore[call-arg]
 
     def at(self, study: Study, point: Point, local: Array, move: Move | None = None) -> Run:
-        """Execute at a point and one subject's centred effects, after a move."""
+        """Run at a point and one subject's centred effects, after a move."""
         move = self.still() if move is None else move
         return self.run(
             study,
@@ -279,13 +317,8 @@ class Program(NamedTuple):
     @staged
     def centred(self, study: Study, point: Point, local: Array, move: Move) -> CentredEffects:
         run = self.at(study, point, local, move)
-        sites = (*self.layout.shared, *self.layout.local)
-        values = {site.name: run.trace[site.name]["infer"][NOTE].value for site in sites}
-        return CentredEffects(
-            run.coefficients,
-            flatten(self.layout.shared, values),
-            flatten(self.layout.local, values),
-        )
+        centred = (flatten(sites, run.centred) for sites in self.layout.sites[2:])
+        return CentredEffects(run.coefficients, *centred)  # type: ignore[call-arg]
 
 
 def alone(study: Study, subject: Subjects) -> Study:

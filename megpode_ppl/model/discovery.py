@@ -14,13 +14,13 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.ops.provenance import eval_provenance
 from numpyro.primitives import Messenger
 
-from ...data.population import PopulationData
-from ...design.reference import Reference
-from ...design.study import Study, Ungrouped, with_groups
-from ...primitives.distribution import KalmanMarginal
-from ...primitives.sites import NOTE, Effect, Hint, ModelError
-from .executables.staging import remembered
-from .native import GIVEN, AsEffects, Native, find_native, refuse, with_endpoints
+from ..data.population import PopulationData
+from ..design.reference import Reference
+from ..design.study import Study, Ungrouped, with_groups
+from ..primitives.distribution import KalmanMarginal
+from ..primitives.sites import NOTE, Effect, Hint, ModelError
+from .mapping import once
+from .plain_sites import GIVEN, AsEffects, Native, find_native, refuse, with_endpoints
 from .program import (
     TRACING,
     Layout,
@@ -33,8 +33,8 @@ from .program import (
     size,
     split,
 )
-from .runtime import compiled
-from .signature import with_edition
+from .recording import recorded
+from .staging import remembered
 
 _PROBE = 3
 _QUARTILES = (0.25, 0.5, 0.75)
@@ -174,7 +174,7 @@ def _parameter_names(
         run = execute(*given, {name: values[name] for name in effects}, {})
         with TRACING, _Blank():
             coefficients = execute(*given, {}, {}).law.coefficients
-        system, trace = run.system, run.trace
+        system, trace = run.law.system, run.trace
         scales = [system.diffusion, system.slack, system.prior, [n.scales for n in system.noises]]
         scales += [
             trace[n]["infer"][NOTE].unwhiten(jnp.ones(trace[n]["fn"].shape())) for n in effects
@@ -257,13 +257,13 @@ def _discover(model: Callable, structure: Any, leaves: tuple) -> Program:
     return Program(model, found[0])
 
 
-@compiled(work="little")
+@once
 def _moves_coefficients(program: Program, study: Study) -> tuple[Array, ...]:
     """Which parameters do, for a subject with no effects and for one with some."""
     hypers, parameters, shared, local = (jnp.zeros(size(sites)) for sites in program.layout.sites)
 
     def params(parameters: Array, local: Array) -> Array:
-        return program.run(study, hypers, parameters, shared, local).law.coefficients.params
+        return program.execute(study, hypers, parameters, shared, local).law.coefficients.params
 
     slopes = (jax.jacfwd(params)(parameters + 0.1, local + unit) for unit in (0.0, 1.0))
     return tuple((slope != 0).any((0, 1)) for slope in slopes)
@@ -272,7 +272,7 @@ def _moves_coefficients(program: Program, study: Study) -> tuple[Array, ...]:
 def _with_scales_as_hypers(program: Program, study: Study) -> Program:
     """A site that only multiplies effects, as omega does in exp(omega * eta), is their scale."""
     layout = program.layout
-    moves = _moves_coefficients(with_edition(program, study), _probe(study, _PROBE))
+    moves = _moves_coefficients(recorded(program, study), _probe(study, _PROBE))
     without, under = (split(layout.parameters, np.asarray(each)) for each in moves)
     scales = tuple(s for s in layout.parameters if under[s.name].any() > without[s.name].any())
     rest = tuple(site for site in layout.parameters if site not in scales)
@@ -297,7 +297,7 @@ def discover_on(
     return discover_on(model, study, data, reference)
 
 
-@compiled(work="little")
+@once
 def _summaries(program: Program, study: Study) -> tuple[PriorSummary, PriorSummary, Array]:
     layout = program.layout
     first = alone(study, jax.tree.map(lambda column: column[0], study.subjects))
@@ -314,7 +314,7 @@ def _summaries(program: Program, study: Study) -> tuple[PriorSummary, PriorSumma
         units = (jnp.zeros(size(sites)) for sites in (layout.shared, layout.local))
         # Slopes on covariates start at zero, where they would hide how the covariate is used.
         nudged = parameters.start + 0.1 * parameters.trust_radius
-        return program.run(study, hypers.start, nudged, *units).law.coefficients.params
+        return program.execute(study, hypers.start, nudged, *units).law.coefficients.params
 
     declares_values = law.coefficients.params.shape[-1] > sum(layout.learned_start)
     if not (study.description.columns and declares_values):
@@ -325,7 +325,7 @@ def _summaries(program: Program, study: Study) -> tuple[PriorSummary, PriorSumma
 
 def prior_summaries(program: Program, study: Study) -> tuple[PriorSummary, PriorSummary]:
     """Of the hyperparameters and of the parameters, as flat NumPy vectors."""
-    hypers, parameters, separable = jax.device_get(_summaries(program, _probe(study, _PROBE)))
+    hypers, parameters, separable = _summaries(program, _probe(study, _PROBE))
     if not separable:
         raise ModelError(
             "A subject's parameters depend on the other subjects' covariates, as through "
