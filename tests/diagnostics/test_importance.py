@@ -10,7 +10,7 @@ from truths import Decay
 
 import megpode_ppl as mp
 from megpode_ppl import diagnostics
-from megpode_ppl.diagnostics.ratios import pareto_k
+from megpode_ppl.diagnostics.ratios import most_k, pareto_k
 from megpode_ppl.infer.engine.posterior import Random
 
 
@@ -61,3 +61,8 @@ def test_the_ratios_of_a_decay_are_the_closed_form():
 def test_the_papers_method_has_no_density_to_compare(mean_field):
     with pytest.raises(mp.ModelError, match="joint"):
         diagnostics.importance(mean_field)
+
+
+@pytest.mark.parametrize(("draws", "limit"), [(100, 0.5), (1000, 2 / 3), (10_000, 0.7)])
+def test_the_limit_on_pareto_k_follows_the_number_of_draws(draws, limit):
+    assert most_k(draws) == pytest.approx(limit)
