@@ -18,7 +18,7 @@ from .auto.contest import Contest, assess
 from .auto.default import DefaultModel
 from .auto.description import remarks
 from .auto.fields import CHOSEN
-from .auto.starts import against_rivals, best_of_starts, in_full
+from .auto.starts import against_rivals, in_full, search
 from .data import PopulationData, read_data
 from .data.formats.sources import Source
 from .design.study import Data
@@ -163,8 +163,7 @@ def fit(
         return CoordinateAscent(model, method, sharded=sharded).run(seed, steps, data, **settings)
 
     def run(model: Callable, needed: float | None = None) -> AscentResult:
-        resume = partial(ascend, checkpoint=checkpoint)
-        return best_of_starts(partial(attempt, model), resume, method, max_steps, needed)
+        return search(partial(attempt, model), method, max_steps, needed)
 
     def checked(result: AscentResult) -> AscentResult:
         fitted = result.progress.problem.program.model

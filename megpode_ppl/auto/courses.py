@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics import bases, kernels
+from ..numerics.gp import bases, kernels
 from ..primitives.amplitudes import Block, Place
 from ..primitives.kernels import RBF, Kernel
 from ..primitives.sites import hyperparameter

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..design.padding import padded_cells
 from ..infer.engine import linear
-from ..infer.engine.chains import effect_slopes, linearised
+from ..infer.engine.chains import about, effect_slopes, linearised
 from ..infer.engine.chunks import Chunk, by_subject
 from ..infer.engine.posterior import Posterior, Random
 from ..infer.engine.problem import Linearisation, Problem
@@ -33,7 +33,7 @@ def _residuals(problem: Problem, chunk: Chunk, at: Linearisation) -> tuple[Rows,
     Both are in sds of the value's error, and the rows are as `record.rows` lists them.
     """
     model, count = (
-        linearised(replace(problem, interaction=False), chunk, at),
+        linearised(replace(problem, interaction=False), chunk, about(problem, chunk, at)),
         chunk.record.rows.shape[1],
     )
     chain, (index, real) = model.chain, (part[:, :count] for part in model.data_rows(chunk.record))

@@ -13,11 +13,11 @@ from scipy import special
 
 from ..design.node_table import ASIDE, group_ids
 from ..design.study import Study
+from ..infer.engine import paths
 from ..infer.engine.chunks import by_node
 from ..infer.engine.problem import AT, Linearisation
 from ..infer.engine.runtime import each
 from ..infer.fitted import Fitted
-from ..infer.joint.refinement import solve_steps
 from ..infer.mean_field.posterior import MeanFieldPosterior
 from ..model.mapping import per_subject
 from ..model.program import Program
@@ -40,14 +40,16 @@ def ode_defect(fit: Fitted) -> pd.DataFrame:
     A path is `flagged` when the defect is above 0.25 and the size above 0.1.
     """
     problem, at = fit.posterior.problem, fit.posterior.linearisation
-    steps = solve_steps(problem, at)
-    moving, subject = steps.length[:, None] > 0, problem.grid["subject"]
+    parts = each(lambda chunk: paths.solve(problem, chunk, at.of(chunk), None), problem.chunks)
+    nodes, gaps = problem.grid, [part.legs.defect for part in parts]
+    moving = ~nodes["first"] & (nodes["action"] == 0)
 
     def total(change: NDArray) -> NDArray:
-        columns = np.where(moving, np.abs(change), 0.0).T
-        return np.stack([np.bincount(subject, column) for column in columns], -1).ravel()
+        columns = np.where(moving[:, None], np.abs(change), 0.0).T
+        return np.stack([np.bincount(nodes["subject"], column) for column in columns], -1).ravel()
 
-    gap, travelled = total(at.path - steps.accurate), total(at.path - steps.begin)
+    gap = total(by_node(problem.chunks, gaps, len(nodes)))
+    travelled = total(np.diff(at.path, axis=0, prepend=0.0))
     defect = gap / np.maximum(travelled, 1e-12)
     index = pd.MultiIndex.from_product([fit.data.subjects, fit.states], names=["subject", "state"])
     flagged = ~((defect <= FLAGGED_SHARE) | (gap <= FLAGGED_SIZE))

@@ -22,7 +22,7 @@ from ..infer.engine.problem import Linearisation, Problem
 from ..infer.engine.runtime import each, working
 from ..infer.fitted import Fitted
 from ..infer.joint.linear_model import follow, nothing_beyond, relinearise
-from ..infer.joint.modes import Modes, Subjects, find_modes, joined, respond
+from ..infer.joint.modes import Modes, Subjects, as_subjects, find_modes, joined, respond
 from ..infer.joint.objective import objective
 from ..infer.joint.posterior import JointPosterior
 from ..infer.joint.settings import SETTINGS
@@ -80,9 +80,8 @@ def _best(problem: Problem, at: Linearisation) -> Position:
 def _modes(problem: Problem, chunk: Chunk, at: Linearisation, mean: NDArray) -> Modes:
     own = at.of(chunk)
     rows, eliminated = jax.device_get(linear.condense(problem, chunk, own)[:2])
-    start = Subjects(
-        blocks.local_mean(rows, eliminated, mean[:, None])[..., 0], own.local, own.path
-    )
+    units = blocks.local_mean(rows, eliminated, mean[:, None])[..., 0]
+    start = as_subjects(problem, at).of(chunk)._replace(units=units)
     return find_modes(problem, chunk, at.point, start, mean, SETTINGS.adapted)
 
 

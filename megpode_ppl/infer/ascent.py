@@ -83,9 +83,7 @@ class AscentResult:
     def record(self) -> Fitted:
         progress, data = self.progress, self.progress.problem.data
         warnings = [*data.warnings, *progress.warnings, *of_one_subject(progress.problem)]
-        if progress.stalled:
-            warnings.append(self.method.stalled)
-        elif not progress.converged:
+        if not (progress.converged or progress.stalled):
             warnings.append(
                 f"The fit did not converge in {len(self.losses)} updates. Allow more (max_steps=), "
                 "check the table for outliers and wrong units, or declare a simpler model."

@@ -4,6 +4,7 @@ import hashlib
 import os
 import time
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +89,7 @@ class Checkpoint:
             return self.start, ()
         fields = {name: _restored(name, own) for name in _FIELDS}
         problem = self.start.problem.on(own["nodes"])
+        problem = replace(problem, fineness=float(own["fineness"]))
         progress = Progress(problem, warnings=tuple(own["warnings"].tolist()), **fields)
         return progress, tuple(own["losses"])
 
@@ -99,6 +101,7 @@ class Checkpoint:
         }
         named = {
             "nodes": progress.problem.grid,
+            "fineness": progress.problem.fineness,
             "losses": losses,
             "warnings": np.array(progress.warnings, str),
         }

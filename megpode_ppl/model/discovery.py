@@ -17,7 +17,7 @@ from numpyro.primitives import Messenger
 from ..data.population import PopulationData
 from ..design.reference import Reference
 from ..design.study import Study, Ungrouped, with_groups
-from ..primitives.distribution import KalmanMarginal
+from ..primitives.distribution import KalmanMarginal, measured_states
 from ..primitives.sites import NOTE, Effect, Hint, ModelError
 from .mapping import once
 from .plain_sites import GIVEN, AsEffects, Native, find_native, refuse, with_endpoints
@@ -238,8 +238,10 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
         normalised=law.system.slack is None,
         mechanistic=field is not None and field.mean is not None,
         flexible=bool(law.system.terms),
-        tolerance=law.system.tolerance,
-        noisy=law.system.diffusion is not None or law.system.prior is not None,
+        rolled=law.system.mechanistic,
+        exact=law.system.exact,
+        measured=tuple(measured_states(law.system, single.outputs, law.path.space.names).tolist()),
+        noisy=law.system.noisy,
         solved=law.system.slack is None and (corrective or bounded or not law.system.terms),
         open=field is not None and field.open and field.correction is None,
         added=law.path.added,

@@ -52,6 +52,8 @@ class Layout(NamedTuple):
 
     A drawn path is `solved` from its drawn dynamics if the field has parameters or a state is
     bounded. Otherwise the field is linear in all that is drawn, and the linearised path serves.
+    The fit's own paths are `rolled` out if the system is mechanistic, and its steps may be `exact`.
+    A `measured` state is an output.
     A path is `noisy` if its steps are. `open` is as for a field and `added` for a path, and
     `functions` lists the learned ones with their arguments. `residual_rows` is as for a system.
     """
@@ -71,7 +73,9 @@ class Layout(NamedTuple):
     normalised: bool
     mechanistic: bool
     flexible: bool
-    tolerance: float
+    rolled: bool
+    exact: bool
+    measured: tuple[bool, ...]
     solved: bool
     noisy: bool
     open: bool

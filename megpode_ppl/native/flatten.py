@@ -23,6 +23,8 @@ def _unknown(g: Graph, cause: str, shape: Sequence[int]) -> Ids:
 
 
 def _given(g: Graph, value: Any, aval: Any) -> Ids:
+    if isinstance(value, jax.core.Tracer):
+        return np.broadcast_to(g.unknown_as("a traced constant", active=False), short(aval.shape))
     if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended) or aval.dtype.kind == "c":
         return _unknown(g, f"a constant of type {aval.dtype}", aval.shape)
     if any(map(is_long, aval.shape)):

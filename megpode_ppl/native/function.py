@@ -270,6 +270,20 @@ class Taped:
         run = traced.forward or traced.jitted
         return traced.structure.unflatten(run(arrays, sizes, lengths or {}))
 
+    def abreast(self, fixed: Hashable, *arguments: Any, lengths: Lengths) -> Any:
+        """The same, with subjects in the lanes that draws would have, so that a loop vectorises.
+
+        Every subject is then run to the length of the longest.
+        """
+        longest = {letter: each.max() for letter, each in lengths.items()}
+        return jax.tree.map(
+            lambda part: part[0], self._in_lanes(fixed, *arguments, lengths=longest)
+        )
+
+    @cached_property
+    def _in_lanes(self) -> "Taped":
+        return Taped(self.function, jax.tree.map(lambda axes: axes.replace("s", "d"), self.axes))
+
     def pull_back(
         self, fixed: Hashable, *arguments: Any, weights: Any, lengths: Lengths | None = None
     ) -> list:

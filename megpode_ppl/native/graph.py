@@ -218,11 +218,11 @@ class Graph:
         extent, scope = self.nodes[ids, EXTENT], self.nodes[ids, SCOPE]
         return self.append(op.ALIAS, ids, extent=extent, scope=scope, active=active)
 
-    def unknown_as(self, cause: str, of: Ids = ZERO) -> Ids:
+    def unknown_as(self, cause: str, of: Ids = ZERO, *, active: bool = True) -> Ids:
         """A value that stops a tape from being made, but only if something needs it."""
         self.unknown.append(cause)
         where = {"extent": 0, "scope": self.scope, "payload": len(self.unknown) - 1}
-        return self.append(op.UNKNOWN, of, active=1, **where)
+        return self.append(op.UNKNOWN, of, active=active, **where)
 
     def constant(self, values: Any) -> Ids:
         values = np.asarray(values, np.float64) + 0.0
@@ -239,7 +239,7 @@ class Graph:
     def is_constant(self, ids: Ids) -> NDArray:
         return self.nodes[ids, OP] == CONSTANT
 
-    def is_active(self, ids: Ids) -> NDArray:
+    def is_active(self, ids: Ids | int) -> NDArray:
         return self.nodes[ids, ACTIVE] > 0
 
     def extent(self, shape: Sequence[int]) -> int:

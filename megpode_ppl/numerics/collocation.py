@@ -4,7 +4,6 @@ The chain's state is the departure from the reference. Its columns are the depar
 subject's params and weights from theirs, and last a constant.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,101 +14,30 @@ from .kalman import Chain
 from .likelihood.law import Measured, Stage
 from .markov import bridge_sd, safe_sqrt
 from .measurement import Entry, columns, data_rows, entries
-from .schedule import Forcing, Schedule, step_lengths
-from .small import inverse, matmul, matvec, previous
+from .schedule import Schedule, latest, step_lengths
+from .small import matmul, matvec, previous
 from .steady import close_chain
-from .system import Coefficients, Context, Record, System, context_of, permute, restarts
+from .steps import Legs, linearised_steps, moved_forcing, slopes
+from .system import Coefficients, Record, System, context_of, permute, restarts
 
 _SLOPE_SD = 10.0
-# An error's sd is never taken wholly at the data. Under a prediction many decades too high, a
-# value's row would then outweigh the rest by more than the arithmetic can hold.
-_MOST_BLEND = 0.999
+# Under an annealing of a, data count for half at this many units of time over a.
+_HORIZON = 0.06
 
 
 class Linearised(NamedTuple):
-    """The chain runs in the order `order`; adding `constant` completes its log likelihood."""
+    """The chain runs in the order `order`; adding `constant` completes its log likelihood.
+
+    `defect` is that of the collocation rule, `time` when each node acts and `length` that of the
+    step into it, all in the same order.
+    """
 
     chain: Chain
     constant: Array
     order: Array | None
-
-
-class Slopes(NamedTuple):
-    """The field at each node, with its derivatives in the state, params and weights."""
-
-    value: Float[Array, "node state"]
-    state: Float[Array, "node state state"]
-    params: Float[Array, "node state param"]
-    features: tuple[Array, ...]
-
-
-def _with_slopes(function: Callable, at: Array) -> tuple:
-    """The value, and its derivatives along a new first axis."""
-    units = jnp.eye(len(at), dtype=at.dtype)
-    return jax.vmap(lambda unit: jax.jvp(function, (at,), (unit,)), out_axes=(None, 0))(units)
-
-
-def slopes(system: System, coefficients: Coefficients, path: Array, context: Context) -> Slopes:
-    params, weights = coefficients
-
-    def at(x: Array, context: Context) -> Slopes:
-        size, both = len(x), jnp.concatenate([x, params])
-        mean, by_both = _with_slopes(lambda z: system.mean(z[:size], z[size:], context), both)
-        features, by_state = _with_slopes(lambda x: system.features(x, context), x)
-        return Slopes(
-            system.weighted(mean, weights, features),
-            system.weighted(by_both[:size], weights, by_state).T,
-            by_both[size:].T,
-            system.mixed(features),
-        )
-
-    return jax.vmap(at)(path, context)
-
-
-def _forcing(system: System, schedule: Schedule, params: Array) -> tuple[Forcing, Forcing]:
-    return system.forcing(schedule, params), jax.jacfwd(system.forcing, 1)(schedule, params)
-
-
-def hermite_simpson(
-    system: System,
-    coefficients: Coefficients,
-    schedule: Schedule,
-    path: Float[Array, "node state"],
-) -> tuple[Array, Array, Array]:
-    """Transition, offset and noise gain of the fourth-order step into each node.
-
-    With f, f' the field at the ends and f_m at x_m = (x + x')/2 + h (f - f')/8, the step is
-    x' = x + jump + h (f + 4 f_m + f')/6 + noise. J stands for df/dx.
-    """
-    acts, acts_slope = _forcing(system, schedule, coefficients.params)
-    h = step_lengths(schedule, acts.time)[:, None]
-    end = slopes(system, coefficients, path, context_of(schedule, acts.time))
-    begin = jax.tree.map(previous, end)
-    bend = begin.value - end.value
-    middle_state = (previous(path) + path) / 2 + h * bend / 8
-    middle_context = context_of(schedule, acts.time - h[:, 0] / 2)
-    middle = slopes(system, coefficients, middle_state, middle_context)
-    average = (begin.value + 4 * middle.value + end.value) / 6 + acts.inflow
-    defect = previous(path) + acts.jump + h * average - path
-
-    j_begin, j_middle, j_end = begin.state, middle.state, end.state
-    eye, hh = jnp.eye(system.size), h[..., None]
-    by_begin, by_end = (hh / 6 * (eye + sign * hh / 2 * j_middle) for sign in (1, -1))
-    gain = inverse(eye - matmul(by_end, j_end) - hh / 3 * j_middle)
-    transition = matmul(gain, eye + matmul(by_begin, j_begin) + hh / 3 * j_middle)
-    mixers = (matmul(gain, by_begin), 2 * hh / 3 * gain, matmul(gain, by_end))
-    points = list(zip(mixers, (begin, middle, end), strict=True))
-
-    per_length = average + h / 12 * matvec(j_middle, bend)
-    longer = per_length[..., None] * step_lengths(schedule, acts_slope.time)[:, None, :]
-    params = matmul(gain, acts_slope.jump + hh * acts_slope.inflow + longer)
-    params += sum(matmul(mixer, point.params) for mixer, point in points)
-    # A start ignores the node before it, and both the transition and its mixers vanish there.
-    start, first = system.start(coefficients.params), schedule.first[:, None]
-    params = jnp.where(first[..., None], jax.jacfwd(system.start)(coefficients.params), params)
-    weights = system.weight_columns(*((mixer, point.features) for mixer, point in points))
-    offset = columns(params, weights, jnp.where(first, start - path, matvec(gain, defect)))
-    return jnp.where(first[..., None], 0.0, transition), offset, gain
+    defect: Float[Array, "node state"]
+    time: Float[Array, "node"]
+    length: Float[Array, "node"]
 
 
 def _step_sd(system: System, schedule: Schedule, h: Array, annealing: Array) -> Array:
@@ -136,7 +64,7 @@ def _published(
     """The trajectory prior on (x, v), with v - f(x) observed to be zero at every distinct node."""
     assert system.prior is not None and system.slack is not None
     size, params, weights = system.size, coefficients.params, len(coefficients.weights)
-    acts, acts_slope = _forcing(system, schedule, params)
+    acts, acts_slope = moved_forcing(system, schedule, params)
     h = step_lengths(schedule, acts.time)[:, None]
     step = system.prior.step(h)
     first, fresh = schedule.first[:, None], (schedule.first | (schedule.action > 0))[:, None]
@@ -183,35 +111,50 @@ def _remembering(chain: Chain, entry: Entry) -> Chain:
     )
 
 
+def _trust(schedule: Schedule, time: Array, annealing: Array, span: Array | float) -> Array:
+    """The weight of each node's data. A wrong model strays further the longer it has run."""
+    elapsed = jax.lax.stop_gradient(time - time[latest(schedule.first)])
+    return 1 / (1 + (elapsed * annealing / (_HORIZON * span)) ** 2)
+
+
 def linearise(
     system: System,
     coefficients: Coefficients,
     record: Record,
     path: Float[Array, "node state"],
     *,
+    legs: Legs | None = None,
     annealing: Array | float = 0.0,
     annealed: Array | float = 1.0,
+    span: Array | float = 1.0,
     field_variance: Array | float = 0.0,
     interaction: Array | float = 0.0,
 ) -> Linearised:
     """The model about `path`, which comes in the schedule's own order.
 
-    `annealing` is an extra diffusion of the `annealed` states, for a search that is still far off,
-    and `field_variance` widens the published collocation noise. `interaction` is as for
-    `likelihood.expand`.
+    The `legs` of an accurate solve give the rule its midpoints. Without diffusion they also take
+    the place of its steps, and it gives only their derivatives.
+    `field_variance` widens the published collocation noise, and `interaction` is as
+    for `likelihood.expand`.
+
+    `annealing` eases the model for a search that is still far off. A noisy path gets that much more
+    diffusion in its `annealed` states. Any other is held less to the later part of a study of this
+    `span`.
     """
+    eased = not isinstance(annealing, float) or annealing > 0
     annealing = jnp.asarray(annealing, path.dtype)
     schedule, order = system.arrange(record.schedule, coefficients.params)
     path = permute(path, order)
     measured = Measured(*(permute(column, order) for column in record.measured))
     time = system.forcing(schedule, coefficients.params).time
-    context, stage = (
-        context_of(schedule, time),
-        Stage(jnp.minimum(30 * annealing, _MOST_BLEND), interaction),
-    )
+    lengths = step_lengths(schedule, time)
+    timing = jax.lax.stop_gradient((time, lengths))
+    context, stage = context_of(schedule, time), Stage(eased and annealing > 0, interaction)
     entered = entries(system, coefficients.params, context, measured.present, path)
     rows = data_rows(system, coefficients, context, measured, path, stage, entered)
-    design, target, constant = rows
+    if eased and not system.noisy:
+        rows = rows.weighted(_trust(schedule, time, annealing, span))
+    design, target, constant = rows.design, rows.target, rows.constant.sum()
     if system.slack is not None:
         extra = field_variance + annealing**2
         chain, more = _published(system, coefficients, schedule, path, extra)
@@ -220,12 +163,18 @@ def linearise(
             design=jnp.concatenate([design, chain.design], 1),
             target=jnp.concatenate([target, chain.target], 1),
         )
-        return Linearised(chain, constant + more, order)
-    transition, offset, gain = hermite_simpson(system, coefficients, schedule, path)
+        return Linearised(chain, constant + more, order, jnp.zeros_like(path), *timing)
+    legs = jax.tree.map(lambda part: permute(part, order), legs)
+    halfway = None if legs is None else legs.halfway - legs.defect / 2
+    steps = linearised_steps(system, coefficients, schedule, path, halfway)
+    own, used = jax.lax.stop_gradient(steps.defect), steps.defect
+    if legs is not None and not system.noisy:
+        used = jnp.where(schedule.first[:, None], used, legs.defect + (used - own))
+    transition, offset = steps.transition, columns(steps.params, steps.weights, used)
     if system.steady:
         transition, offset = close_chain(system, schedule, path, transition, offset, annealing)
-    sd = _step_sd(system, schedule, step_lengths(schedule, time)[:, None], annealing * annealed)
-    chain = Chain(transition, offset, gain * sd[:, None], design, target)
+    sd = _step_sd(system, schedule, lengths[:, None], annealing * annealed * system.noisy)
+    chain = Chain(transition, offset, steps.gain * sd[:, None], design, target)
     for entry in entered.values():
         chain = _remembering(chain, entry)
-    return Linearised(chain, constant, order)
+    return Linearised(chain, constant, order, own, *timing)

@@ -1,9 +1,8 @@
-"""Accurate solves of a subject's own field: draws, forecasts, and checks on the grid."""
+"""Accurate solves of a subject's own field: the paths of a fit, of draws and of forecasts."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,36 +10,46 @@ from jaxtyping import Array, Bool, Float, Int
 
 from . import steady
 from .markov import safe_sqrt
-from .schedule import STEADY, Schedule, earliest, leading, step_lengths
-from .small import matvec, previous
-from .solver import Solve, advance
+from .schedule import STEADY, Schedule, earliest, latest, leading, step_lengths
+from .small import inverse, matvec
+from .solver import Accuracy, Solve, advance, begun
+from .steps import Legs, without_transients
 from .system import Coefficients, Context, System, context_of, permute, restarts, restore
 
+# The relative error allowed in one step. A learned field is never known to more than the second.
+TOLERANCE, _LEARNED_TOLERANCE = 1e-5, 5e-4
 
-def _advance(
-    system: System, rate: Callable, solve: Solve, end: Array, length: Array, finer: float = 1.0
+
+def accuracy_of(system: System, tolerance: Array | float | None = None) -> Accuracy:
+    """Equations may take a state through many decades and back. A GP acts on the data's scale."""
+    if system.terms:
+        escape = 1e30 if system.mechanistic else 1e6
+        return Accuracy(_LEARNED_TOLERANCE if tolerance is None else tolerance, 0.1, escape)
+    return Accuracy(TOLERANCE if tolerance is None else tolerance, 1e-6, 1e30, system.regrows)
+
+
+class _Stretch(NamedTuple):
+    """A stretch of time in which no dose begins or ends."""
+
+    end: Context
+    length: Array
+    inflow: Float[Array, "state"]
+
+
+def _across(
+    system: System, own: Coefficients, solve: Solve, leg: _Stretch, accuracy: Accuracy
 ) -> Solve:
-    """Drawn rate constants can be very fast, while a GP's Jacobian is mild and costly to find."""
-    return advance(rate, solve, end, length, finer * system.tolerance, stiff=not system.terms)
+    if system.linear:
+        transition, gained = system.linear_step(own.params, leg.end, leg.inflow, leg.length / 2)
+        halfway = matvec(transition, solve.state) + gained
+        moved = matvec(transition, halfway) + gained
+        failed = solve.failed | ~(jnp.abs(moved).max() <= accuracy.escape)
+        return Solve(jnp.where(failed, solve.state, moved), solve.step, failed, solve.peak, halfway)
 
+    def rate(x: Array, time: Array) -> Array:
+        return system.drift(x, own, leg.end._replace(time=time)) + leg.inflow
 
-def _driven(system: System, coefficients: Coefficients, at: Context, inflow: Array) -> Callable:
-    return lambda x, t: system.drift(x, coefficients, at._replace(time=t)) + inflow
-
-
-def step_by_step(
-    system: System, coefficients: Coefficients, schedule: Schedule, path: Array
-) -> Float[Array, "node state"]:
-    """Where an accurate solve from each node of `path` arrives at the next, in acting order."""
-    acts = system.forcing(schedule, coefficients.params)
-
-    def one(x: Array, length: Array, end: Context, inflow: Array) -> Array:
-        rate, begin = _driven(system, coefficients, end, inflow), Solve(x, length, jnp.array(False))
-        return _advance(system, rate, begin, end.time, length, 0.25).state
-
-    lengths = step_lengths(schedule, acts.time)
-    arrived = jax.vmap(one)(previous(path), lengths, context_of(schedule, acts.time), acts.inflow)
-    return jnp.where(schedule.first[:, None], path, arrived + acts.jump)
+    return advance(rate, solve, leg.end.time, leg.length, accuracy)
 
 
 class Plan(NamedTuple):
@@ -58,6 +67,7 @@ class Plan(NamedTuple):
 class Rollout(NamedTuple):
     path: Float[Array, "node state"]
     failed: Bool[Array, "node"]
+    legs: Legs
 
 
 class Steering(NamedTuple):
@@ -70,6 +80,14 @@ class Steering(NamedTuple):
 
     noise: Float[Array, "node state"]
     gain: Float[Array, "node state state"]
+
+
+class Guide(NamedTuple):
+    """A linearised path to `aim` at, by `steering` or, at the nodes that are `pinned`, outright."""
+
+    aim: Float[Array, "node state"]
+    steering: Steering | None
+    pinned: Bool[Array, "node"] | None = None
 
 
 def _pushed(system: System, state: Array, push: Array, *, measured: bool = False) -> Array:
@@ -94,11 +112,14 @@ def roll_out(
     plan: Plan,
     fitted: Float[Array, "fitted state"],
     shocks: Float[Array, "node 2 state"],
-    steering: Steering | None = None,
+    guide: Guide | None = None,
+    *,
+    tolerance: Array | float | None = None,
+    leak: Array | float = 0.0,
 ) -> Rollout:
     """Solve the field along a plan. Half of each step's diffusion enters at either end.
 
-    With `steering`, the plan is the fitted grid, and `fitted` the linearised draw on it.
+    With a `guide`, the plan is the fitted grid. `leak` is as for a steady state.
     """
     schedule, order = system.arrange(plan.schedule, coefficients.params)
     anchor, back = permute(plan.anchor, order), permute(plan.back, order)
@@ -112,59 +133,60 @@ def roll_out(
     )
     given, anchored = schedule.first | (anchor >= 0), (anchor >= 0)[:, None]
 
+    accuracy, guide = (
+        accuracy_of(system, tolerance),
+        jax.tree.map(lambda x: permute(x, order), guide),
+    )
+
     def step(solve: Solve, node: tuple) -> tuple[Solve, Rollout]:
-        end, length, inflow, jump, kick, is_given, value, reset, guide = node
-        rate = _driven(system, coefficients, end, inflow)
+        leg, (jump, added), kick, is_given, value, reset, guide = node
         shaken = (lambda x, push: x) if system.diffusion is None else partial(_pushed, system)
         solve = solve._replace(state=shaken(solve.state, kick[0]))
-        solve = _advance(system, rate, solve, end.time, length)
-        state = jnp.where(is_given | reset, value, shaken(solve.state + jump, kick[1]))
-        if guide is not None:
-            aim, (noise, gain) = guide
-            state = _pushed(system, state, noise + matvec(gain, aim - noise - state), measured=True)
+        solve = _across(system, coefficients, solve, leg, accuracy)
+        arrived, failed = solve.state + jump, solve.failed & ~is_given
+        state = jnp.where(is_given | reset, value, shaken(arrived + added, kick[1]))
+        if guide is not None and guide.steering is not None:
+            noise, gain = guide.steering
+            push = noise + matvec(gain, guide.aim - noise - state)
+            state = _pushed(system, state, push, measured=True)
         # Only rounding, or a field that still drains an empty state, can have crossed zero.
         state = jnp.where(state < system.positive_floor, system.positive_floor, state)
-        failed = solve.failed & ~is_given
-        return Solve(state, solve.step, failed), Rollout(state, failed)
+        stuck = failed
+        if guide is not None and guide.pinned is not None:
+            state, stuck = jnp.where(guide.pinned, guide.aim, state), failed & ~guide.pinned
+        onward = Solve(state, jnp.where(solve.failed, 1.0, solve.step), stuck, solve.peak, state)
+        return onward, Rollout(state, failed, Legs(arrived - state, solve.halfway))
 
-    def run(starts: Array, kicks: Array, reset: Array, guide: tuple | None = None) -> Rollout:
+    def run(starts: Array, lengths: Array, kicks: Array, reset: Array, guide: Any) -> Rollout:
         values = jnp.where(anchored, fitted[anchor], starts)
         values = steady.taken(schedule, values) if system.continued else values
-        jumps = acts.jump + steady.added(schedule, values) if system.superposed else acts.jump
-        nodes = (
-            context_of(schedule, time),
-            lengths,
-            acts.inflow,
-            jumps,
-            kicks,
-            given,
-            values,
-            reset,
-        )
-        begin = Solve(starts[0], jnp.ones(()), jnp.array(False))
-        return jax.lax.scan(step, begin, (*nodes, guide))[1]
+        added = steady.added(schedule, values) if system.superposed else jnp.zeros_like(values)
+        legs = _Stretch(context_of(schedule, time), lengths, acts.inflow)
+        nodes = (legs, (acts.jump, added), kicks, given, values, reset, guide)
+        return jax.lax.scan(step, begun(starts[0]), nodes)[1]
 
     reset = never = jnp.zeros(starts.shape, bool)
     if system.steady:
         cyclic = (schedule.cycle_end >= 0) & ~_waiting(schedule, anchor)
-        starts, reset = steady.solve_starts(
-            system, schedule, lambda x: run(x, 0 * kicks, never).path, starts, cyclic
-        )
-    guide = steering and jax.tree.map(lambda part: permute(part, order), (fitted, steering))
-    return Rollout(*(restore(part, order) for part in run(starts, kicks, reset, guide)))
+        cyclic &= True if guide is None or guide.pinned is None else ~guide.pinned
+        begins = latest(schedule.first)
+        within = cyclic[begins] & (jnp.arange(len(time)) <= schedule.cycle_end[begins])
+
+        def cycles(starts: Array) -> Array:
+            return run(starts, jnp.where(within, lengths, 0.0), 0 * kicks, never, None).path
+
+        closing = (starts, cyclic, accuracy.tolerance, leak)
+        starts, reset = steady.solve_starts(system, schedule, cycles, *closing)
+    return jax.tree.map(lambda x: restore(x, order), run(starts, lengths, kicks, reset, guide))
 
 
 def follow(
-    system: System,
-    coefficients: Coefficients,
-    schedule: Schedule,
-    linear: Float[Array, "node state"],
-    steering: Steering,
+    system: System, coefficients: Coefficients, schedule: Schedule, guide: Guide, **options: Any
 ) -> Rollout:
-    """The path that drawn coefficients and drawn noise really give, on the fitted grid."""
-    nodes = len(schedule.time)
+    """The path that given coefficients and given noise really lead to, on the fitted grid."""
+    nodes, system = len(schedule.time), replace(system, diffusion=None)
     plan, calm = Plan(schedule, jnp.full(nodes, -1), jnp.zeros(nodes)), jnp.zeros((nodes, 2, 1))
-    return roll_out(replace(system, diffusion=None), coefficients, plan, linear, calm, steering)
+    return roll_out(system, coefficients, plan, guide.aim, calm, guide, **options)
 
 
 def interpolate(
@@ -176,7 +198,7 @@ def interpolate(
     time: Float[Array, "target"],
     shocks: Float[Array, "target state"],
 ) -> Float[Array, "target state"]:
-    """The collocation cubic between nodes, plus the Brownian bridge of the diffusion.
+    """A solve from the node before; or for a noisy path, its cubic plus a Brownian bridge.
 
     At a discontinuity it gives the state just before it.
     """
@@ -195,12 +217,26 @@ def interpolate(
     right = jnp.minimum(left + 1, len(path) - 1)
     h = step_lengths(schedule, acts.time)[right][:, None] * (right > left)[:, None]
     u = jnp.clip((time - acts.time[left])[:, None] / jnp.where(h > 0, h, jnp.inf), 0, 1)
+    if not system.noisy:
+        lengths = (u * h)[:, 0]
+        end = Context(acts.time[left] + lengths, schedule.inputs[left], schedule.occasion[left])
+
+        def onward(x: Array, leg: _Stretch) -> Array:
+            return _across(system, coefficients, begun(x), leg, accuracy_of(system)).state
+
+        state = jax.vmap(onward)(path[left], _Stretch(end, lengths, acts.inflow[left]))
+        return jnp.maximum(state, system.positive_floor)
     ends = jnp.stack([left, right])
     context = Context(acts.time[ends], schedule.inputs[ends], schedule.occasion[ends])
     drift = jax.vmap(jax.vmap(system.drift, (0, None, 0)), (0, None, 0))
     rate_left, rate_right = drift(path[ends], coefficients, context) + acts.inflow[ends]
     rise = path[right] - path[left]
     bulge = (1 - u) * (h * rate_left - rise) - u * (h * rate_right - rise)
+    if system.mechanistic:
+        last = jax.tree.map(lambda part: part[1], context)
+        slope = jax.vmap(jax.jacfwd(system.drift), (0, None, 0))(path[right], coefficients, last)
+        slope = jnp.where(jnp.isfinite(slope), slope, 0.0)
+        bulge = without_transients(inverse(jnp.eye(system.size) - h[..., None] * slope / 3), bulge)
     state = _pushed(system, path[left] + u * rise, u * (1 - u) * bulge, measured=True)
     if system.diffusion is not None:
         state = _pushed(system, state, system.diffusion * safe_sqrt(h * u * (1 - u)) * shocks)

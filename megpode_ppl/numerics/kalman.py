@@ -143,20 +143,27 @@ def smooth_covariances(chain: Chain, known: Gains) -> Covariances:
     )
 
 
-def feedback(chain: Chain) -> Float[Array, "node state state"]:
-    """The share of an error in the prediction of x_k that the posterior of its noise takes back.
+class Feedback(NamedTuple):
+    """Of an error in the prediction of x_k: the share that the posterior of the step's noise takes
+    back, and the information that rows k onward hold about what is left."""
 
-    That is R (I + R^T N R)^-1 R^T N, with N the information about x_k in rows k onward.
-    """
+    gain: Float[Array, "node state state"]
+    information: Float[Array, "node state state"]
+
+
+def feedback(chain: Chain) -> Feedback:
+    """The gain is R (I + R^T N R)^-1 R^T N, with N the information about x_k in rows k onward."""
     eye = jnp.eye(chain.transition.shape[-1])
 
-    def step(later: Array, node: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def step(later: Array, node: tuple[Array, Array | None, Array]) -> tuple[Array, Feedback]:
         transition, root, design = node
-        information = later + matmul(design.mT, design)
-        damped = sandwich(root, inverse(eye + sandwich(root.mT, information)))
-        gain = matmul(damped, information)
-        earlier = sandwich(transition.mT, information - matmul(information, gain))
-        return (earlier + earlier.mT) / 2, gain
+        information, gain = later + matmul(design.mT, design), 0 * eye
+        if root is not None:
+            damped = sandwich(root, inverse(eye + sandwich(root.mT, information)))
+            gain = matmul(damped, information)
+            information -= matmul(information, gain)
+        earlier = sandwich(transition.mT, information)
+        return (earlier + earlier.mT) / 2, Feedback(gain, information)
 
     nodes = (chain.transition, chain.noise_root, chain.design)
     return jax.lax.scan(step, 0 * eye, nodes, reverse=True)[1]

@@ -56,8 +56,9 @@ def iterate(
     def once(path: Array, _: None) -> tuple[Array, Array]:
         linearised = linearise(system, coefficients, record, path, interaction=1.0)
         move, log_likelihood = _solved(given_coefficients(linearised), shocks)
-        move = jnp.clip(move[:, : system.size, 0], -_LARGEST_MOVE, _LARGEST_MOVE)
-        return path + restore(move, linearised.order), log_likelihood + linearised.constant
+        move = restore(move[:, : system.size, 0], linearised.order)
+        most = _LARGEST_MOVE * (1 + jax.lax.stop_gradient(jnp.abs(path)))
+        return path + jnp.clip(move, -most, most), log_likelihood + linearised.constant
 
     if iterations == 1:  # outside a loop, whichever result goes unused is never computed
         return Marginal(*once(path, None)[::-1])

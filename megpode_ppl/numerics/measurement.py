@@ -19,7 +19,12 @@ class DataRows(NamedTuple):
 
     design: Float[Array, "node row state"]
     target: Float[Array, "node row column"]
-    constant: Array
+    constant: Float[Array, "node"]
+
+    def weighted(self, root: Float[Array, "node"]) -> "DataRows":
+        """With each node's log likelihood times the square of this."""
+        wide = root[:, None, None]
+        return DataRows(self.design * wide, self.target * wide, self.constant * root**2)
 
 
 def columns(params: Array, weights: list[Array] | int, constant: Array) -> Array:
@@ -49,7 +54,7 @@ def _of_errors(
         jnp.where(present, slope, 0.0) * weight[..., None] for slope in (by_state, by_params)
     )
     target = columns(-by_params, len(coefficients.weights), target)
-    return DataRows(by_state, target, constant.sum())
+    return DataRows(by_state, target, constant.sum(-1))
 
 
 def _only_if(counts: Array, values: Any) -> Any:
@@ -93,7 +98,7 @@ def _of_endpoint(
     where = (path[0], coefficients, measured, stage)
     rows = _of_value(endpoint.law, lambda _, own: endpoint.given(own.params)[1], *where)
     others = ((0, len(path) - 1), (0, 0), (0, 0))
-    return DataRows(*(jnp.pad(part[None], others) for part in rows[:2]), rows.constant)  # type: ignore[call-arg]
+    return jax.tree.map(lambda part: jnp.pad(part[None], others[: part.ndim + 1]), rows)
 
 
 class Entry(NamedTuple):
@@ -165,7 +170,7 @@ def data_rows(
             rows = of_output(index, noise.law)
             design = design.at[:, index].set(rows.design[:, 0])
             target = target.at[:, index].set(rows.target[:, 0])
-            more.append(DataRows(rows.design[:, 1:], rows.target[:, 1:], rows.constant.sum()))
+            more.append(DataRows(rows.design[:, 1:], rows.target[:, 1:], rows.constant))
     more += [_of_endpoint(each, coefficients, path, stage) for each in system.endpoints]
     return DataRows(
         jnp.concatenate([design, *(each.design for each in more)], 1),

@@ -22,7 +22,7 @@ from .schedule import Schedule, latest, leading, replacing
 from .small import inverse, matmul, matvec
 from .system import System
 
-_NEWTON_STEPS = 8
+_NEWTON_STEPS = 20
 Cycles = Float[Array, "node state state"]
 Held = Bool[Array, "node state"]
 
@@ -78,7 +78,11 @@ def _resets(system: System, schedule: Schedule, held: Held) -> Held:
 def close_chain(
     system: System, schedule: Schedule, path: Array, transition: Array, offset: Array, leak: Array
 ) -> tuple[Array, Array]:
-    """The linearised steps about `path`, with x = P x + p solved for each cycle's composed ones."""
+    """The linearised steps about `path`, with x = P x + p solved for each cycle's composed ones.
+
+    A `leak` draws each cycle's start toward the declared one, so that a steady state exists even
+    under parameters that cannot clear the dose.
+    """
     size, first = system.size, schedule.first[:, None, None]
     eye = jnp.broadcast_to(jnp.eye(size), transition.shape)
     seeds = jnp.concatenate([jnp.where(first, eye, 0.0), jnp.where(first, 0.0, offset)], -1)
@@ -87,6 +91,7 @@ def close_chain(
     held = cyclic & _held(system, cycle)
     gap = composed[..., size:].at[..., -1].add(path[schedule.cycle_end] - path)
     free = cyclic & ~held
+    gap += leak * offset
     offset = matmul(_closing(cycle, free, leak), jnp.where(free[..., None], gap, offset))
     starts, reset = offset.at[..., -1].add(path), _resets(system, schedule, held)[..., None]
     values = starts[latest(schedule.first)]
@@ -103,6 +108,8 @@ def solve_starts(
     solve: Callable[[Array], Array],
     declared: Float[Array, "node state"],
     cyclic: Bool[Array, "node"],
+    tolerance: Array | float,
+    leak: Array | float,
 ) -> tuple[Float[Array, "node state"], Held]:
     """The starts from which `solve` closes the `cyclic` segments, and where states are reset.
 
@@ -111,15 +118,23 @@ def solve_starts(
     """
     still, cyclic = jnp.zeros_like(declared[0]), cyclic[:, None]
 
-    def newton(_: int, carry: tuple[Array, Held]) -> tuple[Array, Held]:
-        starts, held = carry
+    def newton(carry: tuple[Array, Held, Array]) -> tuple[Array, Held, Array]:
+        starts, held, left = carry
         cycle, end = jax.jacfwd(
             lambda shift: (solve(starts + shift)[schedule.cycle_end],) * 2, has_aux=True
         )(still)
         held &= _held(system, cycle)
         free = cyclic & ~held
-        return starts + matvec(_closing(cycle, free), jnp.where(free, end - starts, 0.0)), held
+        gap = jnp.where(free, end - starts + leak * (declared - starts), 0.0)
+        moved = starts + matvec(_closing(cycle, free, leak), gap)
+        # Convergence is quadratic, so the next step would be within the tolerance.
+        size = jnp.abs(moved) + tolerance * jnp.abs(moved).max(1, keepdims=True)
+        goes_on = (jnp.abs(moved - starts) > jnp.sqrt(tolerance) / 10 * size).any()
+        return moved, held, jnp.where(goes_on, left - 1, 0)
 
-    begin = (declared, jnp.broadcast_to(cyclic, declared.shape))
-    starts, held = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, begin)
-    return starts, _resets(system, schedule, held)
+    steps = jnp.where(cyclic.any(), _NEWTON_STEPS, 0)
+    begin = (declared, jnp.broadcast_to(cyclic, declared.shape), steps)
+    found = (
+        newton(begin) if system.linear else jax.lax.while_loop(lambda c: c[2] > 0, newton, begin)
+    )
+    return found[0], _resets(system, schedule, found[1])

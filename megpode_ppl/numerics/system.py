@@ -15,6 +15,11 @@ from jaxtyping import Array, Bool, Float, Int
 from .likelihood import Arguments, Expansion, Law, Measured, Noise, expand
 from .markov import MarkovPrior
 from .schedule import Dosing, Forcing, Schedule, forcing, reorder
+from .solver import exact_step
+
+# The derivative of a matrix exponential costs size^3 for each parameter. Beyond this size, the
+# collocation rule on a refined grid is cheaper.
+_MOST_EXACT = 4
 
 
 class Context(NamedTuple):
@@ -88,7 +93,9 @@ class System:
     `dosing` takes doses' routes, the params, and the doses' contexts. The flags leave out code:
     whether a dose may act late, be at steady state, be both, add its steady state, or take
     it on a path that is `continued`. If the `mean` holds corrections, `declared` is the mean
-    without them.
+    without them. A system is `mechanistic` if its mean is meant to be the field, so that its paths
+    are solved, and `linear` if the field is affine in the state and does not depend on time.
+    A state `regrows` if its rate may be such as to bring it back from almost nothing.
     """
 
     mean: Callable[[Array, Array, Context], Array]
@@ -102,6 +109,9 @@ class System:
     slack: Float[Array, "state"] | None
     prior: MarkovPrior | None
     positive_floor: Float[Array, "state"]
+    mechanistic: bool = False
+    linear: bool = False
+    regrows: Bool[Array, "state"] | bool = False
     delayed: bool = False
     steady: bool = False
     wraps: bool = False
@@ -116,9 +126,13 @@ class System:
         return len(self.restart_sd)
 
     @property
-    def tolerance(self) -> float:
-        """The relative error allowed in one step. A learned field is never known to more."""
-        return 5e-4 if self.terms else 2e-5
+    def noisy(self) -> bool:
+        return self.diffusion is not None or self.prior is not None
+
+    @property
+    def exact(self) -> bool:
+        """Whether a step's derivatives are exact too, so that no grid is too coarse."""
+        return self.linear and not self.noisy and self.size <= _MOST_EXACT
 
     @property
     def residual_rows(self) -> tuple[bool, ...]:
@@ -200,6 +214,16 @@ class System:
         mean = self.mean(x, coefficients.params, context)
         return self.weighted(mean, coefficients.weights, self.features(x, context))
 
+    def linear_step(
+        self, params: Array, context: Context, inflow: Array, length: Array
+    ) -> tuple[Array, Array]:
+        """The `exact_step` of a system that is `linear`."""
+        zero = jnp.zeros(self.size, inflow.dtype)
+        matrix, rate = jax.jacfwd(lambda x: (self.mean(x, params, context),) * 2, has_aux=True)(
+            zero
+        )
+        return exact_step(matrix, rate + inflow, length)
+
     def weight_columns(self, *parts: tuple[Array, tuple[Array, ...]]) -> list[Array]:
         """The sum of M df/dweights over (M, features) pairs, one block of columns per term."""
         blocks = []
@@ -235,7 +259,7 @@ class System:
         self,
         outputs: Array,
         measured: Measured,
-        blend: Array | float = 0.0,
+        far: Array | bool = False,
         interaction: Array | float = 0.0,
     ) -> Expansion:
         """Each cell's log likelihood, as a quadratic about these outputs; zero for an `Outcome`."""
@@ -245,7 +269,7 @@ class System:
                 outputs[..., index],
                 Measured(*(column[..., index] for column in measured)),
                 censored=self.censored,
-                blend=blend,
+                far=far,
                 interaction=interaction,
             )
             if isinstance(noise, Noise)

@@ -166,8 +166,8 @@ def make_plans(problem: Problem, data: PopulationData, targets: Targets, free: N
     nodes = table.number_segments([*events, wanted])
     # The moment of a steady-state dose belongs to the steady state, unless it was a sample.
     moments = table.group_ids(nodes, "subject", "occasion", "time")
-    annealing = (nodes["target"] >= 0) & (nodes["order"] == _BEFORE_DOSES)
-    nodes["segment"][annealing] = table.group_max(nodes["segment"], moments)[annealing]
+    asked_for = (nodes["target"] >= 0) & (nodes["order"] == _BEFORE_DOSES)
+    nodes["segment"][asked_for] = table.group_max(nodes["segment"], moments)[asked_for]
     nodes = table.carry_inputs(table.in_order([nodes, _anchors(problem, free)]))
     segments = table.group_ids(nodes, "subject", "segment")
     known_until = table.group_max(np.where(nodes["anchor"] >= 0, nodes["time"], -np.inf), segments)

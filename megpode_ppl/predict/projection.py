@@ -88,9 +88,9 @@ def _project(
     state, failed = jnp.zeros((len(beyond), system.size)), jnp.zeros_like(beyond)
     path = jnp.zeros((1, system.size)) if path is None else path
     if steps is not None and gain is not None:
-        steering = flow.Steering(steps, gain)
-        path, escaped = flow.follow(system, coefficients, asked.schedule, path, steering)
-        failed |= escaped.any()
+        guide = flow.Guide(path, flow.Steering(steps, gain))
+        followed = flow.follow(system, coefficients, asked.schedule, guide)
+        path, failed = followed.path, failed | followed.failed.any()
     if shocks.bridge is not None:
         where: tuple = (asked.schedule, path, asked.segment, asked.context.time, shocks.bridge)
         state = flow.interpolate(system, coefficients, *where)
@@ -192,9 +192,8 @@ def _check_size(job: Job, edges: _Edges, draws: int) -> None:
 
 def _determined(problem: Problem) -> bool:
     """Whether a draw's effects fix its whole path, which is then solved afresh from its start."""
-    layout, nodes = problem.program.layout, np.bincount(problem.grid["subject"]).max()
-    restarts = any(layout.learned_start) and problem.data.occasions.occasion.any()
-    return not (layout.noisy or restarts or nodes > MOST_FORECAST_NODES // 8)
+    nodes = np.bincount(problem.grid["subject"]).max()
+    return not (problem.has_noise or nodes > MOST_FORECAST_NODES // 8)
 
 
 @models_unchanged()

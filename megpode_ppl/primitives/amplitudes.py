@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from ..design.formulation import Formulation
-from ..numerics.bases import Features
+from ..numerics.gp.bases import Features
 from .bases import Basis
 from .sites import Setting, hyperparameter
 from .states import Domain

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from ..design.scaling import ANCHORS
-from ..numerics import bases
+from ..numerics.gp import bases
 from .sites import ModelError
 from .states import Domain
 

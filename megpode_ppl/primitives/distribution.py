@@ -45,18 +45,21 @@ def first_path(
     study: Study,
     schedule: Schedule,
     guess: Array,
+    *,
+    solved: bool = True,
 ) -> Float[Array, "node state"]:
-    """Where to linearise first: at the data for measured states, and at a solve for the others."""
+    """Where to linearise first: at the data for measured states, and the others `solved`."""
     outputs, names = study.outputs, space.names
     measured = measured_states(system, outputs, names)
     index = np.array([outputs.index(name) if name in outputs else 0 for name in names])
     least = jnp.where(space.logged, jnp.asarray(study.scaling.least)[index], -jnp.inf)
     least = jnp.where(space.kneed, space.warp.foot, least)
     from_data = space.standard(jnp.maximum(guess[:, index], least))
-    if measured.all():
+    if (measured.all() and system.noisy) or not solved:
         return from_data
-    solved = free_run(system, coefficients, schedule, jnp.zeros((len(guess), 2, system.size)))
-    return jnp.where(measured, from_data, jnp.clip(solved, -1e3, 1e3))
+    free = free_run(system, coefficients, schedule, jnp.zeros((len(guess), 2, system.size)))
+    free = free if system.mechanistic else jnp.clip(free, -1e3, 1e3)
+    return jnp.where(measured & system.noisy, from_data, free)
 
 
 class KalmanMarginal(Distribution):
@@ -102,7 +105,7 @@ class KalmanMarginal(Distribution):
         assert self.gridded is not None
         system, shocks = self.system, self.shocks
         starts_known = all(state.initial is not None for state in self.path.space.states)
-        if starts_known and system.diffusion is None and system.prior is None:
+        if starts_known and not system.noisy:
             shocks = jnp.zeros((*self.gridded.guess.shape[:2], system.size))
 
         def one(

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from numpyro.primitives import apply_stack
 
 from ..design.study import Data, Study, view
-from ..numerics.bases import Mixed
+from ..numerics.gp.bases import Mixed
 from ..numerics.system import Context, Term
 from .amplitudes import Block, Place
 from .bases import Basis, as_basis

@@ -1,5 +1,6 @@
 """A user's function of the state and named parameters, split into code and numbers."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from ..design.study import Study
+from ..native.degree import affine_entries
 from ..numerics.system import Context
 from .sites import ModelError
 
@@ -50,11 +52,13 @@ class Bound(NamedTuple):
     """`apply(x, own, context)`, where `own` is one subject's slice of `values`.
 
     `arguments` takes the same, and gives by name what each learned function is then called with.
+    `linear` marks the results that are affine in the state, and do not depend on time.
     """
 
     apply: Callable[[Any, Any, Context], Array]
     values: Any
     arguments: Callable[[Any, Any, Context], dict[str, Array]] = lambda *_: {}
+    linear: Callable[[], Any] = lambda: False
 
 
 class Calls:
@@ -172,10 +176,12 @@ def bind(
         arguments = jax.tree.leaves((x, now, time, context.inputs, weights))
         return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, consts))(*arguments)
 
+    degrees = [1, *[0] * len(named), math.inf, *[0] * (len(traced.in_avals) - len(named) - 2)]
     return Bound(
         lambda *where: results(*where)[0],
         (named, hoisted, {name: each.weights for name, each in learned.items()}),
         lambda *where: dict(zip(sorted(learned), results(*where)[1:], strict=True)),
+        partial(affine_entries, traced, degrees),
     )
 
 

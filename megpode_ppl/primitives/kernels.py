@@ -17,7 +17,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from scipy import special
 
-from ..numerics import kernels
+from ..numerics.gp import kernels
 from .amplitudes import Block, Place, one_amplitude
 from .bases import Shape, Spectrum
 from .sites import ModelError, Setting, hyperparameter

@@ -101,10 +101,13 @@ def assemble(
         return own._replace(arguments=lambda m, params, at: given(m, unpack(params)[4][index], at))
 
     bounded = np.array([state.positive and not state.warped for state in space.states])
+    terms, plain = () if field is None else field.terms, ~(space.logged | space.kneed)
+    linear = plain & (mean is not None and not terms and mean.linear())
+    mechanistic = field is not None and mean is not None and (field.corrective or not terms)
     moving = doses_move(path.grid_options, described)
     system = System(
         mean=partial(standard_mean, None if mean is None else mean.apply),
-        terms=() if field is None else field.terms,
+        terms=terms,
         start=lambda params: params[: len(space.names)],
         dosing=dosing if path.routes else None,
         output=lambda x, params, at: output.apply(space.natural(x), unpack(params)[3], at),
@@ -114,6 +117,9 @@ def assemble(
         slack=path.slack,
         prior=path.prior,
         positive_floor=jnp.where(bounded, -space.offset / space.unit, -jnp.inf),
+        mechanistic=mechanistic and path.slack is None,
+        linear=bool(linear.all()),
+        regrows=plain & ~linear & (space.offset == 0),
         delayed=moving,
         steady=described.steady,
         wraps=moving and described.steady,
@@ -181,7 +187,7 @@ def observe(
     shocks = None
     if gridded is not None and (study.description.explicit or not marginalize):
         shape = (*gridded.guess.shape[:2], system.size * (1 if system.slack is None else 2))
-        if system.diffusion is not None or system.prior is not None:
+        if system.noisy:
             shocks = numpyro.sample(f"{name}.shocks", dist.Normal().expand(shape).to_event())
     law = KalmanMarginal(system, coefficients, path, errors, gridded, shocks=shocks)
     return numpyro.sample(name, law, obs=law.observed)

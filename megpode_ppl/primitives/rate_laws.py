@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 from jaxtyping import Array
 
-from ..numerics import kernels
-from ..numerics.bases import Features
+from ..numerics.gp import kernels
+from ..numerics.gp.bases import Features
 from .amplitudes import Block, Place, one_amplitude, own_scales
 from .bases import Shape
 from .kernels import Kernel

@@ -1,12 +1,8 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 import megpode_ppl as mp
-from megpode_ppl.auto import starts
 from megpode_ppl.auto.contest import SUSPICIOUS, Contest, signs_of_misfit
-from megpode_ppl.infer.joint.method import Joint
 
 
 def signs(size, growth=0.0, df=1e6):
@@ -40,17 +36,3 @@ def test_a_candidate_that_fails_stays_on_the_record():
         contest.enter(mp.DefaultModel())
     ((name, evidence),) = contest.record()
     assert name.startswith("GP field") and np.isnan(evidence)
-
-
-def test_a_brief_start_that_wins_is_carried_to_its_end(monkeypatch):
-    monkeypatch.setattr(starts, "is_sparse", lambda problem: True)
-
-    def attempt(method, steps):
-        state, usual = SimpleNamespace(ended=False), method == Joint()
-        losses = [100.0 if usual else 1.0] * steps
-        progress = SimpleNamespace(problem=None)
-        return SimpleNamespace(
-            losses=losses, converged=False, state=state, method=method, progress=progress
-        )
-
-    assert starts.best_of_starts(attempt, lambda *given: given[2], Joint(), 80, None) == 80 - 16

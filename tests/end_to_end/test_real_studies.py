@@ -11,7 +11,6 @@ import megpode_ppl as mp
 from megpode_ppl.auto.backbones import PoolModel
 from megpode_ppl.infer.joint.method import Joint
 from megpode_ppl.infer.joint.rivals import parameter_names
-from megpode_ppl.infer.joint.warm_start import Approach
 
 pytestmark = [pytest.mark.slow, pytest.mark.long]
 
@@ -45,7 +44,7 @@ def test_worked_models_agree_from_starts_ten_times_off(studies, name):
     # The guesses centre the priors too, so only the start is moved for the second search.
     problem = high.posterior.problem
     guessed = np.isin(parameter_names(problem.program.layout), list(guesses))
-    start = Approach(parameters=(*(problem.parameters.start - np.log(100) * guessed),))
+    start = tuple(problem.parameters.start - np.log(100) * guessed)
     low, table = fit(data, high.model, method=Joint(start)), high.parameters()
     assert high.converged and low.converged and guessed.sum() == len(guesses)
     assert low.losses[-1] == pytest.approx(high.losses[-1], abs=0.1)

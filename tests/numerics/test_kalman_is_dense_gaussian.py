@@ -116,4 +116,4 @@ def test_feedback_is_how_a_steps_noise_answers_a_shift_before_it(x64, case):
     shift = np.zeros_like(chain.offset)
     shift[3] = np.eye(2)
     moved = dense(chain._replace(offset=chain.offset + shift))[0] - dense(chain)[0]
-    assert_allclose(kalman.feedback(chain)[3], np.eye(2) - moved[3], atol=1e-10)
+    assert_allclose(kalman.feedback(chain).gain[3], np.eye(2) - moved[3], atol=1e-10)

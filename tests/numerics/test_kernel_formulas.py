@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special
 
-from megpode_ppl.numerics import kernels
+from megpode_ppl.numerics.gp import kernels
 
 points = st.lists(st.floats(-3, 3), min_size=2, max_size=2).map(np.array)
 matern = jax.jit(kernels.matern, static_argnums=2)

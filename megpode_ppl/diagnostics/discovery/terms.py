@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
 
-from ...numerics.kernels import monomial_factors
+from ...numerics.gp.kernels import monomial_factors
 from .laws import LAWS, Law
 from .selection import select, whitener
 

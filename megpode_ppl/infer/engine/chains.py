@@ -11,15 +11,20 @@ from numpy.typing import NDArray
 from ...design.study import Study
 from ...model.mapping import per_subject
 from ...model.program import Move, Point, Program
+from ...native.function import Taped
 from ...native.kalman import Chains
 from ...numerics.blocks import Rows
 from ...numerics.collocation import linearise
+from ...numerics.kalman import Chain, Feedback, feedback
 from ...numerics.likelihood import Measured
 from ...numerics.schedule import Schedule
+from ...numerics.steps import Legs
 from ...numerics.system import Record, System
-from ...primitives.distribution import measured_states
+from . import paths
 from .chunks import Chunk
 from .problem import AT, Linearisation, Problem
+
+_feedback = Taped(lambda _, a, root, h: feedback(Chain(a, a, root, h, h)), ["sn"] * 3)
 
 
 class Linearised(NamedTuple):
@@ -33,6 +38,9 @@ class Linearised(NamedTuple):
     counts: Int[NDArray, "subject"]
     order: Int[NDArray, "subject node"]
     back: Int[NDArray, "subject node"]
+    defect: Float[NDArray, "subject node state"]
+    time: Float[NDArray, "subject node"]
+    length: Float[NDArray, "subject node"]
 
     def restore(self, values: Float[NDArray, "subject node ..."]) -> NDArray:
         """In the schedule's order. Unused slots repeat a subject's last node."""
@@ -42,6 +50,11 @@ class Linearised(NamedTuple):
 
     def permute(self, values: Float[NDArray, "subject node ..."]) -> NDArray:
         return values[np.arange(len(values))[:, None], self.order]
+
+    def feedback(self, *, noisy: bool) -> Feedback:
+        """In the chain's order."""
+        a, _, root, h, _ = self.chain
+        return _feedback.abreast(None, a, root if noisy else None, h, lengths={"n": self.counts})
 
     def data_rows(self, record: Record) -> tuple[NDArray, NDArray]:
         """The rows of the measured cells, and then any further rows at every node.
@@ -68,48 +81,61 @@ class Conditions(NamedTuple):
     interaction: float
 
 
-def _annealed(program: Program, study: Study, system: System) -> NDArray:
+def _annealed(program: Program, system: System) -> NDArray:
     """States that the data hold in place, or that a GP drives. Any other would only wander."""
-    driven = {index for term in system.terms for index in term.components}
-    measured = measured_states(system, study.outputs, program.layout.states)
-    return measured | np.isin(np.arange(len(measured)), list(driven))
+    driven = [index for term in system.terms for index in term.components]
+    return np.array(program.layout.measured) | np.isin(np.arange(system.size), driven)
 
 
-@per_subject(AT, "sn", "sn", "", moving=[0])
+@per_subject(AT, "sn", "sn", "sn", "", moving=[0])
 def _chains(
     program: Program,
     study: Study,
     at: Linearisation,
     schedule: Schedule,
     measured: Measured,
+    legs: Legs | None,
     how: Conditions,
 ) -> Linearised:
     run, record = program.at(study, at.point, at.local), Record(schedule, measured, None)  # type: ignore[arg-type]
-    which = _annealed(program, study, run.system)
-    chain, constant, order = linearise(
-        run.system, run.coefficients, record, at.path, annealed=which, **how._asdict()
+    eased = {"annealed": _annealed(program, run.system), "span": study.scaling.span}
+    chain, constant, order, *rest = linearise(
+        run.system, run.coefficients, record, at.path, legs=legs, **eased, **how._asdict()
     )
     orders = [jnp.arange(len(at.path))] * 2 if order is None else (order, jnp.argsort(order))
-    return Linearised(Chains(*chain), constant, jnp.array(len(at.path)), *orders)  # type: ignore[arg-type]
+    return Linearised(Chains(*chain), constant, jnp.array(len(at.path)), *orders, *rest)  # type: ignore[arg-type]
 
 
-def _given(problem: Problem, chunk: Chunk, at: Linearisation, annealing: float) -> tuple:
-    how = Conditions(1.0 * annealing, 1.0 * problem.interaction)
-    return problem.program, chunk.study, at, *chunk.record[:2], how
+class About(NamedTuple):
+    """What a chunk is linearised about. `legs` are from an accurate solve, if one is needed."""
+
+    at: Linearisation
+    annealing: float = 0.0
+    legs: Legs | None = None
 
 
-def linearised(
-    problem: Problem, chunk: Chunk, at: Linearisation, annealing: float = 0.0
-) -> Linearised:
-    """`at` is the chunk's own."""
-    return _chains(*_given(problem, chunk, at, annealing), lengths=chunk.lengths)
+def about(problem: Problem, chunk: Chunk, at: Linearisation, annealing: float = 0.0) -> About:
+    """A path as it stands, whether or not it is a solution. `at` is the chunk's own."""
+    layout = problem.program.layout
+    if layout.exact or not layout.rolled:
+        return About(at, annealing)
+    return About(at, annealing, paths.solve(problem, chunk, at, None).legs)
+
+
+def _given(problem: Problem, chunk: Chunk, where: About) -> tuple:
+    how = Conditions(1.0 * where.annealing, 1.0 * problem.interaction)
+    return problem.program, chunk.study, where.at, *chunk.record[:2], where.legs, how
+
+
+def linearised(problem: Problem, chunk: Chunk, where: About) -> Linearised:
+    return _chains(*_given(problem, chunk, where), lengths=chunk.lengths)
 
 
 def through_chains(
-    problem: Problem, chunk: Chunk, at: Linearisation, annealing: float, weights: Linearised
+    problem: Problem, chunk: Chunk, where: About, weights: Linearised
 ) -> Linearisation:
     """Each subject's derivatives of its weighted chain and constant."""
-    given = _given(problem, chunk, at, annealing)
+    given = _given(problem, chunk, where)
     return _chains.pull_back(*given, weights=weights, lengths=chunk.lengths)[0]
 
 

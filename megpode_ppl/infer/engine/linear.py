@@ -15,7 +15,7 @@ from ...model.program import size
 from ...native import kalman
 from ...numerics import blocks
 from ...numerics.symmetric import eigh
-from .chains import Effects, Linearised, effect_slopes, linearised
+from .chains import About, Effects, Linearised, about, effect_slopes, linearised
 from .chunks import Chunk
 from .priors import Prior
 from .problem import Gaussian, Linearisation, Problem
@@ -39,6 +39,7 @@ class Condensed(NamedTuple):
     gains: kalman.Gains
     filtered: kalman.Filtered
     columns: Float[NDArray, "subject row coefficient+1"]
+    about: About
 
 
 def eliminated(rows: blocks.Rows) -> tuple[blocks.Eliminated, NDArray, float]:
@@ -51,7 +52,11 @@ def condense(
     problem: Problem, chunk: Chunk, at: Linearisation, annealing: float = 0.0
 ) -> Condensed:
     """`at` is the chunk's own."""
-    model = linearised(problem, chunk, at, annealing)
+    return condense_about(problem, chunk, about(problem, chunk, at, annealing))
+
+
+def condense_about(problem: Problem, chunk: Chunk, where: About) -> Condensed:
+    model, at = linearised(problem, chunk, where), where.at
     effects = effect_slopes(problem.program, chunk.study, at.point, at.local)
     gains = kalman.gains(model.chain, model.counts)
     filtered, (index, real) = (
@@ -63,7 +68,7 @@ def condense(
     rows = effects.rows(columns, size(problem.program.layout.local))
     solved, schur, constant = eliminated(rows)
     constant += (model.constant - gains.log_determinant / 2).sum()
-    return Condensed(rows, solved, schur, constant, model, effects, gains, filtered, columns)
+    return Condensed(rows, solved, schur, constant, model, effects, gains, filtered, columns, where)
 
 
 def natural_prior(problem: Problem, prior: Prior) -> tuple[NDArray, NDArray]:

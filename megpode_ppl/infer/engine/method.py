@@ -16,7 +16,8 @@ class Progress(NamedTuple, Generic[Inner]):
     """After an update. `log_marginal` is the evidence with hyperparameters at their best values.
 
     `inner` is what the method carries, and `residual` each value's whitened innovation, if known.
-    A search has `stalled` if it has not converged, and no further update can help.
+    A search has `stalled` if it has not converged, and no further update can help; one of its
+    `warnings` says why.
     """
 
     problem: Problem
@@ -33,10 +34,9 @@ class Progress(NamedTuple, Generic[Inner]):
 
 class Method(Protocol):
     """Only a method that `has_evidence` can choose between models, and only a `scalable` one can be
-    sharded or checkpointed. `stalled` is the warning for a search that has."""
+    sharded or checkpointed."""
 
     name: str
-    stalled: str
     formulation: Formulation
     has_evidence: bool
     scalable: bool

@@ -38,7 +38,8 @@ def _renumbered(index: NDArray, kept: NDArray) -> NDArray:
 class Problem:
     """Without `interaction`, linearising holds each error sd still, as some saved fits need.
 
-    A problem that is being `searched` holds no draws, and so has wide chunks.
+    A problem that is being `searched` holds no draws, and so has wide chunks. Its `fineness`
+    multiplies the tolerances of the solver and the grid, which began with `first_nodes` a subject.
     """
 
     program: Program
@@ -51,6 +52,8 @@ class Problem:
     communicator: Communicator = field(default_factory=Communicator)
     interaction: bool = True
     searched: bool = False
+    fineness: float = 1.0
+    first_nodes: float = np.inf
 
     @cached_property
     def chunks(self) -> tuple[Chunk, ...]:
@@ -74,6 +77,14 @@ class Problem:
     def measured_subjects(self) -> int:
         return len(np.unique(self.whole.observations.subject))
 
+    @cached_property
+    def has_noise(self) -> bool:
+        """Whether a path takes more than its subject's effects: diffusion, or a later start."""
+        layout = self.program.layout
+        return layout.noisy or (
+            any(layout.learned_start) and bool(self.whole.occasions.occasion.any())
+        )
+
     def on(self, grid: NDArray) -> "Problem":
         return replace(self, grid=grid)
 
@@ -87,12 +98,6 @@ class Problem:
             nodes[name] = _renumbered(nodes[name], np.isin(data.inputs.subject, rows))
         chosen = data.select([data.subjects[row] for row in rows])
         return replace(self, data=chosen, study=self.study.take(rows), grid=nodes)
-
-    def first_chunk(self) -> "Problem":
-        """One process's problem that visits only a few subjects."""
-        few = replace(self, communicator=Communicator(), searched=False)
-        vars(few)["chunks"] = few.chunks[:1]
-        return few
 
     def without(self, hidden: NDArray) -> "Problem":
         """The same grid, with these observations taken off it."""
@@ -175,7 +180,8 @@ def bound(
     _check_endpoints(program, study, data)
     if nodes is None:
         nodes = fitting_grid(data, study.scaling, program.layout.grid_options)
-    return Problem(program, data, study, nodes, *priors, reference)
+    each_has = len(nodes) / data.num_subjects
+    return Problem(program, data, study, nodes, *priors, reference, first_nodes=each_has)
 
 
 @per_subject("", "sn", "sn")
@@ -183,15 +189,22 @@ def _first_paths(
     program: Program, study: Study, point: Point, schedule: Schedule, guess: Array
 ) -> Array:
     run = program.at(study, point, np.zeros(size(program.layout.local, centred=True)))
-    return first_path(run.system, run.coefficients, run.space, study, schedule, guess)
+    where = (run.coefficients, run.space, study, schedule, guess)
+    return first_path(run.system, *where, solved=not program.layout.rolled)
 
 
 def first_linearisation(problem: Problem, point: Point | None = None) -> Linearisation:
-    """Every subject at the population's values, with a path drawn through its own data."""
+    """Every subject at the population's values, with a path drawn through its own data.
+
+    A path that will be rolled out needs that only as something to steer toward.
+    """
     layout = problem.program.layout
     if point is None:
         shared = np.zeros(size(layout.shared, centred=True))
         point = Point(problem.hypers.start, problem.parameters.start, shared)
+    local = np.zeros((problem.data.num_subjects, size(layout.local, centred=True)))
+    if layout.rolled and not (layout.noisy and any(layout.measured)):
+        return Linearisation(point, local, np.zeros((len(problem.grid), len(layout.states))))
     nodes = changed(problem.grid, subject=problem.grid["subject"] + problem.communicator.first)
     guess = guess_at(nodes, problem.whole, problem.study.scaling)
 
@@ -200,7 +213,6 @@ def first_linearisation(problem: Problem, point: Point | None = None) -> Lineari
         return _first_paths(problem.program, chunk.study, *given, lengths=chunk.lengths)
 
     paths = each(first, problem.chunks)
-    local = np.zeros((problem.data.num_subjects, size(layout.local, centred=True)))
     return Linearisation(point, local, by_node(problem.chunks, paths, len(problem.grid)))
 
 

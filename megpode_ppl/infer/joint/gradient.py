@@ -39,7 +39,7 @@ def reverse_chunk(
     The factorisations are not differentiated: `row_gradient` stands for the Schur complements, and
     one Newton correction has the derivative of the solve for a subject's effects.
     """
-    rows, eliminated, _, _, chains, effects, gains, filtered, columns = condensed
+    rows, eliminated, _, _, chains, effects, gains, filtered, columns, where = condensed
     own, (mean, root) = model.subjects.of(chunk), model.shared
     on_rows = blocks.row_gradient(rows, eliminated, mean, root @ root.T)
     score = (on_rows.residual[:, None] @ rows.shared)[:, 0]
@@ -84,8 +84,8 @@ def reverse_chunk(
     slopes = kalman.filter_slopes(chains.chain, gains, filtered, on_innovations)
     for total, part, spread in zip(slopes, on_chain, (0, 1, 0, 0, 1), strict=True):
         total += part * stepped.mT[:, None] if spread else part
-    at, both = own.about(model.point), chains._replace(chain=slopes, constant=np.ones(len(units)))
-    slope = through_chains(problem, chunk, at, model.annealing, both)
+    at, both = where.at, chains._replace(chain=slopes, constant=np.ones(len(units)))
+    slope = through_chains(problem, chunk, where, both)
     point, centred = effect_slopes.pull_back(
         problem.program, chunk.study, *at[:2], weights=on_effects
     )
@@ -110,8 +110,8 @@ class Gradient(NamedTuple):
 
 
 def no_adjoint(subjects: Subjects) -> Subjects:
-    local, path = map(np.zeros_like, subjects[1:])
-    return Subjects(local[:, :0], local, path)
+    local, path = np.zeros_like(subjects.local), np.zeros_like(subjects.path)
+    return Subjects(local[:, :0], local, path, subjects.steering[..., :0])
 
 
 class _Pass(NamedTuple):

@@ -14,7 +14,6 @@ from ..engine.problem import Gaussian, Problem
 from ..engine.runtime import each
 from .modes import Subjects, joined, step_toward
 from .objective import Kept, keep, solve_shared
-from .settings import SETTINGS
 
 
 class Beyond(NamedTuple):
@@ -70,16 +69,16 @@ def relinearise(
 
 
 def follow(
-    problem: Problem, model: LinearModel, mean: NDArray, largest: float = SETTINGS.largest_move
+    problem: Problem, model: LinearModel, mean: NDArray, share: float = 1.0
 ) -> tuple[Position, Subjects]:
-    """The shared block at `mean`, and each subject a step toward its answer to that."""
+    """The shared block at `mean`, and each subject a `share` of the way to its answer."""
 
     def one(chunk: Chunk) -> Subjects:
         own = model.subjects.of(chunk)
         condensed = model.kept.get(id(chunk)) or linear.condense(
             problem, chunk, own.about(model.point), model.annealing
         )
-        return step_toward(problem, chunk, own, condensed, mean, largest)
+        return step_toward(problem, chunk, own, condensed, mean, share)
 
     hypers, parameters, _ = model.point
     change, units = np.split(mean, [len(parameters)])

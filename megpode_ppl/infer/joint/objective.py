@@ -21,6 +21,7 @@ from ..engine.priors import Position, Prior, position_of, prior_at
 from ..engine.problem import Gaussian, Linearisation, Problem
 from ..engine.runtime import each
 from .modes import Subjects, find_modes, joined
+from .refinement import is_coarse, may_grow
 from .settings import SETTINGS
 
 
@@ -29,8 +30,10 @@ class Evaluation(NamedTuple):
 
     `log_likelihood` is the sum of the L_i, and `log_marginal` the objective less the log prior
     of the hyperparameters.
-    `root` is a triangular root of S^-1. `distance`, `misfit` and `residual` are as the subjects'
-    searches left them, and `unsettled` is the sum of their Newton decrements.
+    `root` is a triangular root of S^-1, and `best` the shared block's optimum in the linear model.
+    The grid is `coarse` if a rolled-out path needs more steps for its derivatives. `distance`,
+    `misfit` and `residual` are as the subjects' searches left them, and
+    `unsettled` is the sum of their Newton decrements.
     """
 
     position: Position
@@ -40,6 +43,8 @@ class Evaluation(NamedTuple):
     log_likelihood: float
     log_marginal: float
     root: Float[NDArray, "shared shared"]
+    best: Float[NDArray, "shared"]
+    coarse: bool
     annealing: float
     unsettled: float
     distance: Float[NDArray, "subject"]
@@ -60,7 +65,10 @@ Kept = dict[int, linear.Condensed]
 
 
 def keep(kept: Kept, chunk: Chunk, condensed: linear.Condensed) -> None:
-    if len(kept) * sum(part.nbytes for part in jax.tree.leaves(condensed)) < SETTINGS.kept_bytes:
+    if (
+        len(kept) * sum(np.asarray(x).nbytes for x in jax.tree.leaves(condensed))
+        < SETTINGS.kept_bytes
+    ):
         kept[id(chunk)] = condensed
 
 
@@ -88,6 +96,7 @@ def objective(
     *,
     adjoint: Subjects | None = None,
     annealing: float = 0.0,
+    iterations: int = SETTINGS.inner_iterations,
 ) -> tuple[Evaluation, Kept] | None:
     """J, with each subject's mode found from `start` to this tolerance; or None if not finite.
 
@@ -97,9 +106,10 @@ def objective(
     prior, mean = prior_at(problem, position), position.mean
     point = Point(*position[:2], prior.centred)
     kept: Kept = {}
+    growing = may_grow(problem)
 
     def one(chunk: Chunk) -> tuple:
-        search = (start.of(chunk), mean, tolerance, annealing)
+        search = (start.of(chunk), mean, tolerance, annealing, iterations)
         own, condensed, response, distance = find_modes(problem, chunk, point, *search)
         correction = -(distance**2) / 2
         if adjoint is not None:
@@ -110,9 +120,13 @@ def objective(
         constant = condensed.constant + correction.sum()
         keep(kept, chunk, condensed)
         details = (own, distance, response.misfit, response.residual)
-        return condensed.schur, constant, *details
+        solved = condensed.about.legs is not None and growing
+        coarse = solved and is_coarse(problem, chunk, condensed.about, condensed.linearised)
+        return condensed.schur, constant, coarse, *details
 
-    schurs, constants, own, *details, residual = zip(*each(one, problem.chunks), strict=True)
+    schurs, constants, coarse, own, *details, residual = zip(
+        *each(one, problem.chunks), strict=True
+    )
     schur, constant = map(problem.communicator.sum_chunks, (schurs, constants))
     solved = solve_shared(problem, prior, schur)
     if solved is None or not np.isfinite(constant):
@@ -130,6 +144,8 @@ def objective(
         log_likelihood=likelihood,
         log_marginal=marginal + float(prior.of_parameters),
         root=root,
+        best=solved[0].mean,
+        coarse=problem.communicator.any(coarse),
         annealing=annealing,
         unsettled=float(problem.communicator.sum(distance @ distance / 2)),
         distance=distance,

@@ -10,21 +10,16 @@ from numpy.typing import NDArray
 
 from ...model.program import per_entry, size
 from ...native import kalman
-from ...native.function import Taped
 from ...numerics import blocks
-from ...numerics.kalman import Chain, feedback
 from ..engine import linear
 from ..engine.chunks import Chunk
 from ..engine.posterior import Individuals, Population, Random, shared_draws
 from ..engine.problem import Gaussian, Linearisation, Problem
 from ..engine.ridges import shortened
-from . import refinement
+from .modes import as_subjects
 from .settings import SETTINGS
 from .settling import Held
 from .uncertainty import Uncertainty, held, strata
-from .warm_start import Approach, as_subjects
-
-_feedback = Taped(lambda _, a, root, h: feedback(Chain(a, a, root, h, h)), ["sn"] * 3)
 
 
 @dataclass(frozen=True)
@@ -157,8 +152,7 @@ class JointPosterior:
                 whole[:, draws] = np.moveaxis(model.restore(part[:, :, states]), -1, 1)
             # It only corrects a solve for its curvature, so one component's serves them all.
             if steered and gain is None:
-                gain = _feedback(None, a, root, h, lengths={"n": model.counts})
-                gain = model.restore(gain[..., states, states])
+                gain = model.restore(model.feedback(noisy=True).gain[..., states, states])
         if steered:
             moves[1] *= chunk.place.real[:, None, :, None]
         return Individuals(local, path[:, None] + moves[0], moves[1] if steered else None, gain)
@@ -170,14 +164,9 @@ class JointPosterior:
     def adapt(self, problem: Problem) -> tuple["JointPosterior", bool]:
         point = self.linearisation.point
         problem = replace(problem, interaction=self.problem.interaction)
-        aim = (point, self.shared.mean, SETTINGS.adapted)
-        subjects, distance = Held(problem, *aim).highest()
-        for left in reversed(range(Approach().refinements + 1)):
-            coarse, finer = refinement.refine(problem, point, subjects)
-            if finer is None or not left:
-                break
-            problem = finer[0]
-            subjects, distance = Held(problem, *aim).settle(finer[1])
+        population = Held(problem, point, self.shared.mean, SETTINGS.adapted)
+        population, (subjects, distance), coarse = population.refined(population.highest())
+        problem = population.problem
         adapted = replace(self, problem=problem, linearisation=subjects.about(point))
         return adapted, bool(distance.max() < SETTINGS.loosest) and not coarse
 

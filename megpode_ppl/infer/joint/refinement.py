@@ -1,110 +1,134 @@
-"""Checks after an ascent: is the grid fine enough, and is any subject fitted far too badly?"""
+"""The grid's error control: each step of the collocation rule against an accurate solve."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from numpy.typing import NDArray
-from scipy import special
 
 from ...design.grid import insert
 from ...design.node_table import MOST_NODES, counting, group_ids, group_max
-from ...design.study import Study
-from ...model.mapping import per_subject
-from ...model.program import Point, Program
-from ...numerics import flow
-from ...numerics.schedule import Schedule, step_lengths
-from ...numerics.small import previous
-from ...numerics.system import permute, restore
-from ..engine.chains import linearised
+from ...model.program import Point
+from ..engine import paths
+from ..engine.chains import About, Linearised, linearised
 from ..engine.chunks import Chunk, by_node
-from ..engine.problem import AT, Linearisation, Problem
+from ..engine.problem import Problem
 from ..engine.runtime import each
-from .modes import Subjects
+from .modes import Subjects, feasible
 from .settings import SETTINGS
 
-
-class Steps(NamedTuple):
-    """The step into each node: its end, length and starting state, and where the field leads."""
-
-    time: Float[Array, "node"]
-    length: Float[Array, "node"]
-    begin: Float[Array, "node state"]
-    accurate: Float[Array, "node state"]
+# A step is split once its error is this many times what is allowed, so seldom twice.
+_LEEWAY = 2.0
 
 
-@per_subject(AT, "sn")
-def _steps(program: Program, study: Study, at: Linearisation, given: Schedule) -> Steps:
-    run = program.at(study, at.point, at.local)
-    system, own = run.system, run.coefficients
-    schedule, order = system.arrange(given, own.params)
-    path, time = permute(at.path, order), system.forcing(schedule, own.params).time
-    accurate = flow.step_by_step(system, own, schedule, path)
-    steps = (time, step_lengths(schedule, time), previous(path), accurate)
-    return Steps(*(restore(column, order) for column in steps))
+class _Steps(NamedTuple):
+    """The step into each node: its end and length, and its error over what is allowed."""
+
+    time: Float[NDArray, "*subject node"]
+    length: Float[NDArray, "*subject node"]
+    error: Float[NDArray, "*subject node"]
 
 
-def solve_steps(problem: Problem, at: Linearisation) -> Steps:
-    """An accurate solve of every subject's own field across each step of its path."""
-    parts = each(
-        lambda c: _steps(problem.program, c.study, at.of(c), c.record.schedule, lengths=c.lengths),
-        problem.chunks,
-    )
-    columns = zip(*parts, strict=True)
-    return Steps(*(by_node(problem.chunks, column, len(problem.grid)) for column in columns))
+def _steps(problem: Problem, chunk: Chunk, where: About, model: Linearised) -> _Steps:
+    """An error must be small beside the state, or the step's own noise. Where equations may carry
+    it through decades, what it does to the predictions must be small beside their noise, too."""
+    states, length = slice(where.at.path.shape[-1]), model.length * chunk.place.real
+    solved = where.legs is not None
+    accurate = np.asarray((where.legs or paths.solve(problem, chunk, where.at, None).legs).defect)
+    miss = np.where(length[..., None] > 0, model.defect - model.permute(accurate), 0.0)
+    size = np.abs(model.permute(where.at.path))
+    peak = size.max(1, keepdims=True)
+    allowed = SETTINGS.grid_tolerance * (size + 0.1 * peak + 1e-9 * peak.max(2, keepdims=True))
+    if problem.has_noise:
+        sd = np.linalg.norm(model.chain.noise_root[:, :, states], axis=-1)
+        allowed += SETTINGS.grid_noise_share * sd
+    error = (np.abs(miss) / (allowed + 1e-300)).max(-1)
+    if solved:
+        known = model.feedback(noisy=problem.has_noise).information[..., states, states]
+        shift = np.abs(miss[..., None, :] @ known @ miss[..., None])[..., 0, 0]
+        # While a subject is far from its data, that distance is the noise.
+        values = np.maximum(chunk.record.measured.present.sum((1, 2)), 1)
+        noise = np.maximum((model.chain.target[..., -1] ** 2).sum((1, 2)) / values, 1.0)
+        shift = np.nan_to_num(np.sqrt(shift / noise[:, None]))
+        # Errors add up. If the sum is too large, the steps with more than their share are split.
+        shares = np.minimum(shift * model.counts[:, None], shift.sum(1, keepdims=True))
+        error = np.fmax(error, shares / SETTINGS.grid_shift)
+    error = np.where(np.isfinite(miss).all(-1), error / problem.fineness, np.inf)
+    # No grid helps a path that the solver could not follow.
+    error[np.isnan(accurate).any((1, 2)) & solved] = 0.0
+    return _Steps(*map(model.restore, (model.time, length, error)))
 
 
-def grid_error(problem: Problem, at: Linearisation, steps: Steps) -> NDArray:
-    """Each step's gap between collocation and the accurate solve, over what can be tolerated."""
-
-    def collocated(chunk: Chunk) -> tuple[NDArray, NDArray]:
-        model, states = linearised(problem, chunk, at.of(chunk)), at.path.shape[1]
-        sd = np.linalg.norm(model.chain.noise_root[:, :, :states], axis=-1)
-        return model.restore(model.chain.offset[..., :states, -1]), model.restore(sd)
-
-    columns = zip(*each(collocated, problem.chunks), strict=True)
-    move, sd = (by_node(problem.chunks, column, len(problem.grid)) for column in columns)
-    size = np.abs(at.path) + 0.1 * problem.communicator.mean(np.abs(at.path)) + 1e-9
-    allowed = (
-        SETTINGS.grid_tolerance * problem.program.layout.tolerance * size
-        + SETTINGS.grid_noise_share * sd
-    )
-    error = (np.abs(at.path + move - steps.accurate) / allowed).max(1)
-    # Only delayed doses lie past a segment's last node. A node added there would pass for its end.
-    last = group_max(problem.grid["time"], group_ids(problem.grid, "subject", "segment"))
-    return np.where(
-        (steps.length > 0) & (steps.time <= last), np.nan_to_num(error, nan=np.inf), 0.0
-    )
+def is_coarse(problem: Problem, chunk: Chunk, where: About, model: Linearised) -> bool:
+    return bool((_steps(problem, chunk, where, model).error >= _LEEWAY).any())
 
 
 class Refined(NamedTuple):
-    """Whether the grid is too `coarse`; and a `finer` one, unless that would be too large."""
+    """A problem, and its subjects. Its grid is still `coarse` if it may grow no further.
 
-    coarse: bool
-    finer: tuple[Problem, Subjects] | None = None
+    `spread` takes values at the former grid's nodes to this one's, with zeros at those added.
+    """
+
+    problem: Problem
+    subjects: Subjects
+    coarse: bool = False
+    spread: Callable[[NDArray], NDArray] = np.asarray
 
 
-def refine(problem: Problem, point: Point, subjects: Subjects) -> Refined:
-    if not problem.program.layout.normalised:
-        return Refined(False)
-    at = subjects.about(point)
-    steps = solve_steps(problem, at)
-    error = grid_error(problem, at, steps)
-    if not problem.communicator.any(error >= 2):
-        return Refined(False)
-    extra = np.minimum(np.ceil((2 * error) ** 0.2), SETTINGS.most_pieces).astype(int).clip(1) - 1
-    if problem.communicator.any(np.bincount(problem.grid["subject"], extra + 1) > MOST_NODES):
-        return Refined(True)
-    rows = np.repeat(np.arange(len(extra)), extra)
-    back = (1 + counting(extra)) / (1 + extra[rows])
+def _pieces(problem: Problem, steps: _Steps) -> NDArray:
+    # Only delayed doses lie past a segment's last node. A node added there would pass for its end.
+    last = group_max(problem.grid["time"], group_ids(problem.grid, "subject", "segment"))
+    error = np.where(steps.time <= last, steps.error, 0.0)
+    if not problem.communicator.any(error >= _LEEWAY):
+        return np.ones(len(error), int)
+    return np.ceil((_LEEWAY * error) ** 0.2).clip(1, SETTINGS.most_pieces).astype(int)
+
+
+def may_grow(problem: Problem) -> bool:
+    most = SETTINGS.most_grid_growth[problem.program.layout.rolled] * problem.first_nodes
+    return bool(problem.communicator.sum(len(problem.grid)) < most * problem.whole.num_subjects)
+
+
+def _split(problem: Problem, subjects: Subjects, steps: _Steps, pieces: NDArray) -> Refined:
+    rows = np.repeat(np.arange(len(pieces)), pieces - 1)
+    back = (1 + counting(pieces - 1)) / pieces[rows]
     nodes, order = insert(problem.grid, rows, steps.time[rows] - back * steps.length[rows])
-    between = at.path[rows] + back[:, None] * (steps.begin[rows] - at.path[rows])
-    path = np.concatenate([at.path, between])[order]
-    return Refined(True, (problem.on(nodes), subjects._replace(path=path)))
+
+    def spread(values: NDArray) -> NDArray:
+        return np.concatenate([values, np.zeros_like(values[rows])])[order]
+
+    path = subjects.path
+    between = path[rows] + back[:, None] * (path[rows - 1] - path[rows])
+    moved = subjects._replace(
+        path=np.concatenate([path, between])[order], steering=spread(subjects.steering)
+    )
+    return Refined(problem.on(nodes), moved, spread=spread)
 
 
-def misfitting(problem: Problem, misfit: NDArray) -> NDArray:
-    """Subjects whose misfit, a chi-square on their number of values, is out of all proportion."""
-    count = np.bincount(problem.data.observations.subject, minlength=len(misfit))
-    odds = special.chdtrc(np.maximum(count, 1), misfit)
-    return (odds < SETTINGS.misfit_odds / problem.whole.num_subjects**0.5) & (misfit > 3 * count)
+def refine(problem: Problem, point: Point, subjects: Subjects, annealing: float = 0.0) -> Refined:
+    """The same problem, if its grid is fine enough.
+
+    A path that is rolled out is right on any grid, so its steps are split until none is too long.
+    Any other must find its mode again after each split.
+    """
+    layout = problem.program.layout
+    if layout.exact or not layout.normalised:
+        return Refined(problem, subjects)
+
+    def one(chunk: Chunk) -> _Steps:
+        where = feasible(problem, chunk, point, subjects.of(chunk), annealing)
+        return _steps(problem, chunk, where, linearised(problem, chunk, where))
+
+    columns = zip(*each(one, problem.chunks), strict=True)
+    steps = _Steps(*(by_node(problem.chunks, column, len(problem.grid)) for column in columns))
+    pieces = _pieces(problem, steps)
+    coarse = problem.communicator.any(pieces > 1)
+    too_long = problem.communicator.any(np.bincount(problem.grid["subject"], pieces) > MOST_NODES)
+    if not coarse or too_long or not may_grow(problem):
+        return Refined(problem, subjects, coarse)
+    once = _split(problem, subjects, steps, pieces)
+    if not layout.rolled:
+        return once
+    again = refine(once.problem, point, once.subjects, annealing)
+    return again._replace(spread=lambda values: again.spread(once.spread(values)))

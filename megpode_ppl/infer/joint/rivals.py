@@ -1,14 +1,17 @@
 """Other values of the parameters that the data may not tell from the fitted ones."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ...model.program import Layout, Point, size
 from ...numerics.symmetric import eigh
+from ..engine.communicator import Communicator
 from ..engine.problem import Problem
 from ..engine.runtime import working
 from . import warm_start
-from .objective import Evaluation, objective
+from .objective import Evaluation
 from .settings import SETTINGS
 
 
@@ -41,25 +44,45 @@ def apart(one: NDArray, other: NDArray, root: NDArray) -> NDArray:
     return np.abs(one - other) > SETTINGS.apart * np.linalg.norm(root[: len(one)], axis=1)
 
 
-def _scout(problem: Problem, hypers: NDArray, parameters: NDArray) -> Evaluation | None:
-    """Where Gauss-Newton leads from these parameters, with the hyperparameters held."""
-    state: warm_start.Warming | None = warm_start.start_at(problem, hypers, parameters)
-    for _ in range(SETTINGS.scout_sweeps):
-        assert state is not None
-        annealing = warm_start.cooled(state.annealing, warm_start.Approach().cooling)
-        last, state = state, warm_start.gauss_newton(problem, state._replace(annealing=annealing))
-        if state is None or (not annealing and abs(state.value - last.value) < SETTINGS.loosest):
-            break
-    found = state and objective(problem, state.position, state.subjects, SETTINGS.loosest)
-    return found[0] if found and found[0].unsettled < SETTINGS.as_good else None
+def _few(problem: Problem) -> Problem:
+    """Some subjects, spread over the study, solved roughly and on a grid that does not grow."""
+    measured = np.unique(problem.data.observations.subject)
+    rows = measured[np.linspace(0, len(measured) - 1, SETTINGS.scouted).round().astype(int)]
+    rough = {"fineness": SETTINGS.scout_fineness, "first_nodes": 0.0}
+    return replace(problem, communicator=Communicator(), **rough).among(np.unique(rows))  # type: ignore[arg-type]
+
+
+def _scouted(problem: Problem, hypers: NDArray, starts: list[NDArray]) -> list[Evaluation]:
+    """Where Gauss-Newton leads from each start, with the hyperparameters held.
+
+    The first start is home. At each level, any other is dropped if it has come back to one before
+    it, or is far behind home. None is left if home is not finite.
+    """
+    stages = [(level, SETTINGS.early_gain) for level in warm_start.levels(problem)[::2]]
+    states = [warm_start.start_at(problem, hypers, each)[:2] for each in starts]
+    handicap = SETTINGS.as_good + SETTINGS.handicap * problem.data.num_subjects
+    radius, kept = problem.parameters.trust_radius, []
+    for annealing, least in (*stages, (0.0, SETTINGS.loosest)):
+        how = (annealing, least, SETTINGS.scout_steps)
+        reached = [warm_start.gauss_newton(problem, at, own, *how) for at, own in states]
+        if reached[0] is None:
+            return []
+        kept = [reached[0][1]]
+        for _, here in filter(None, reached[1:]):
+            gaps = (here.position.parameters - other.position.parameters for other in kept)
+            distinct = all((np.abs(gap) > SETTINGS.linear * radius).any() for gap in gaps)
+            kept += [here] * (distinct and here.value > kept[0].value - handicap - 2 * least)
+        states = [(here.position, here.subjects) for here in kept]
+    # One that is left on a ridge would pass for an optimum.
+    return kept[:1] + [here for here in kept[1:] if warm_start.promise(here) < SETTINGS.as_good]
 
 
 def rival_start(problem: Problem, point: Point, root: NDArray) -> NDArray | None:
-    """The best other optimum that scattered starts find on one chunk of subjects, if any is close.
+    """The best other optimum that scattered starts find on a few subjects, if any is close.
 
     The hyperparameters suit the fitted optimum, so another is allowed to trail it for each subject.
     """
-    prior, few = problem.parameters, problem.first_chunk()
+    prior, few = problem.parameters, _few(problem)
     if not len(point.parameters):
         return None
     noise = np.random.default_rng(0).standard_normal((SETTINGS.scouts // 2, len(prior.start)))
@@ -70,15 +93,12 @@ def rival_start(problem: Problem, point: Point, root: NDArray) -> NDArray | None
     reach = SETTINGS.scatter * prior.spread
     starts = starts.clip(prior.centre - reach, prior.centre + reach)
     with working():
-        home, *others = (_scout(few, point.hypers, each) for each in (point.parameters, *starts))
-    if home is None:
+        found = _scouted(few, point.hypers, [point.parameters, *starts])
+    if not found:
         return None
-    least = home.value - SETTINGS.as_good - SETTINGS.handicap * len(few.chunks[0].subjects)
+    home, *others = found
     close = [
-        other
-        for other in others
-        if other and other.value > least
-        if apart(other.position.parameters, home.position.parameters, home.root).any()
+        o for o in others if apart(o.position.parameters, home.position.parameters, home.root).any()
     ]
     # The scout from the fitted values moves a little, as its subjects are few; or off a plateau.
     if (np.abs(home.position.parameters - point.parameters) > prior.trust_radius).any():

@@ -29,8 +29,11 @@ class Settings(NamedTuple):
     # From the population's values. Under proportional error, a prediction that is far too high
     # falls by only a fifth in each.
     far_iterations: int = 60
-    # Shares of a step to try once it is refused. The last stands in any case, if it is finite.
-    retreats: tuple[float, ...] = (0.4, 0.1)
+    # The share of a refused step that is tried next.
+    retreat: float = 1 / 3
+    # Nats by which a subject's cost may rise while it nears its mode. The cost comes from the
+    # solver and its derivatives from the grid, so their optima differ by less than this.
+    unseen: float = 0.01
     # Iterates in Anderson's mixture. A subject has few directions in which Gauss-Newton is slow.
     mixed: int = 4
     # The adjoint is iterated until the gradient changes by less than this share of its length. It
@@ -52,10 +55,15 @@ class Settings(NamedTuple):
     # An ascent may yet gain this many times what its last update did. Gains usually fall by half.
     most_to_come: float = 4.0
 
-    # The warm start. Its extra diffusion, in standardised units, begins large enough for any path
-    # to follow its data, and is dropped once it is far below any noise.
-    first_annealing: float = 0.5
-    last_annealing: float = 2e-3
+    # The warm start's levels of annealing. An extra diffusion, in standardised units, begins large
+    # enough for any path to follow its data, and ends far below any noise. Hyperparameters move
+    # from the fourth level on. Without diffusion, the first level trusts an eighth of the study.
+    diffusions: tuple[float, ...] = tuple(0.5 * 0.6 ** np.arange(11))
+    learn_from: int = 3
+    horizons: tuple[float, ...] = (0.5, 0.2, 0.08, 0.01)
+    # Gauss-Newton steps at one level, and a subject's own tries within each.
+    early_steps: int = 40
+    early_iterations: int = 3
     # Steps that are far from the optimum gain about this much, so need no more accuracy.
     early_gain: float = 30.0
     # The shared scales are searched at every other sweep up to this one, by which the noise and
@@ -78,26 +86,38 @@ class Settings(NamedTuple):
     most_scale_growth: float = 3.5
     averaged_rounds: int = 8
 
-    # The grid. A step may be off by this many times the solver's tolerance, plus this share of its
-    # own noise, and is split into at most so many pieces at a time.
-    grid_tolerance: float = 5.0
+    # The grid. A step may be off by this share of the state, plus this share of its own noise; and
+    # all of a subject's may move its predictions by this many sds. The most pieces in one split.
+    grid_tolerance: float = 2.5e-3
     grid_noise_share: float = 0.3
+    grid_shift: float = 0.1
     most_pieces: int = 6
-    # A grid that has grown this many times over is chasing a stiff field, and is left as it is.
-    most_grid_growth: float = 5.0
+    # The most that a grid may grow: with no equations, where it would be chasing a wild field, and
+    # with them.
+    most_grid_growth: tuple[float, float] = (5.0, 40.0)
+    # A fit is checked under tolerances this many times tighter, and carried on under them if its
+    # objective moves by more than this many nats times the root of the number of values.
+    tightening: float = 8.0
+    tightenings: int = 3
+    unmoved: float = 0.02
     # A subject whose misfit or effects have smaller odds than the first is started again. A
     # misfit under the second, in a study of one, is reported.
     suspect_odds: float = 1e-3
     misfit_odds: float = 1e-5
+    # Scattered starts for such a subject.
+    restarts: int = 6
 
     # Rival optima. Starts, and their scatter in trust radii: two rates that can trade places are
     # often twenty times apart.
     scouts: int = 8
     scatter: float = 3.0
+    # The subjects on which they are tried, for so many steps at a level and under tolerances this
+    # many times looser.
+    scouted: int = 8
+    scout_steps: int = 12
+    scout_fineness: float = 100.0
     # A parameter that keeps this share of its prior's sd gets two starts of its own.
     vague: float = 0.25
-    # Eleven go to the fading diffusion. A scout that is left on a ridge would pass for an optimum.
-    scout_sweeps: int = 30
     # Nats by which an optimum may trail the best and still be as good: odds of 150 to 1. A scout
     # may trail by more for each subject, as it borrows the best one's variances.
     as_good: float = 5.0

@@ -76,14 +76,15 @@ def begin(
     adjoint: Subjects,
     annealing: float = 0.0,
     gain: float = 0.0,
+    memory: Memory | None = None,
 ) -> Climb | None:
-    """A climb with no memory, accurate enough for a step that should `gain` this much."""
+    """A climb that is accurate enough for a step that should `gain` this much."""
     near = inner_tolerance(problem, gain)
     found = objective(problem, position, subjects, near, adjoint=adjoint, annealing=annealing)
     slope = found and _slope(problem, found, adjoint, exact=not (gain and adjoint.path.any()))
     if found is None or slope is None:
         return None
-    memory = no_memory(len(slope.whitened))
+    memory = memory or no_memory(len(slope.whitened))
     step = newton_step(problem, slope, memory, warm=not annealing)
     return Climb(found[0], slope, memory, step, not gain)
 

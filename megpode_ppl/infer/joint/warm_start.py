@@ -1,88 +1,58 @@
-"""How the ascent begins: continuation in an extra diffusion, and searches of the shared scales.
+"""How the ascent begins: by continuation, from a model that is eased until it is easy to fit.
 
-The diffusion keeps the paths near the data while the field is still wrong. The objective changes as
-it fades, so the values of these sweeps are not comparable.
+`numerics.collocation.linearise` says what an annealing eases. Each of its levels has an objective
+of its own, against which every step is tested, so values at different levels are not comparable.
 """
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model.program import Point, per_entry, size
+from ...model.program import Point, size
 from ..engine.priors import Position, prior_at
-from ..engine.problem import Gaussian, Linearisation, Problem, first_linearisation
+from ..engine.problem import Gaussian, Problem
 from . import scales
 from .gradient import no_adjoint
-from .linear_model import Beyond, follow, nothing_beyond, relinearise
-from .modes import Subjects
-from .objective import objective
+from .linear_model import Beyond, LinearModel, follow, nothing_beyond, relinearise
+from .modes import Subjects, fresh_subjects
+from .objective import Evaluation, Kept, objective
+from .refinement import may_grow, refine
 from .settings import SETTINGS
 from .steps import begin, line_search
 
 
-class Approach(NamedTuple):
-    """How a search begins, which decides the optimum that it finds when there are several.
-
-    The extra diffusion is multiplied by `cooling` at each sweep, and hyperparameters move from
-    sweep `learn_from`. Before that, a path moves by at most `first_moves` in a sweep. The field's
-    scales start `boldness` of the way from their prior medians to their usual start, and the
-    unconstrained `parameters` at their medians unless given. The grid may be refined
-    `refinements` times; with none, it is not even checked. The search gives up once its log
-    marginal likelihood is plainly not going to reach `needed`.
-    """
-
-    cooling: float = 0.6
-    learn_from: int = 3
-    boldness: float = 1.0
-    first_moves: float = SETTINGS.largest_move
-    refinements: int = 4
-    parameters: tuple[float, ...] = ()
-    needed: float = -np.inf
-
-
 class Warming(NamedTuple):
-    """`annealing` is the extra diffusion of the next sweep, and `value` the last one's."""
+    """After so many `sweeps`, one at each level. `value` is the last one's."""
 
     position: Position
     subjects: Subjects
     adjoint: Subjects
-    annealing: float = SETTINGS.first_annealing
     value: float = -np.inf
     sweeps: int = 0
+
+
+Found = tuple[Evaluation, Kept]
+
+
+def levels(problem: Problem) -> tuple[float, ...]:
+    return SETTINGS.diffusions if problem.program.layout.noisy else SETTINGS.horizons
 
 
 def point_of(problem: Problem, position: Position) -> Point:
     return Point(*position[:2], prior_at(problem, position).centred)
 
 
-def as_subjects(problem: Problem, at: Linearisation) -> Subjects:
-    """With no unit effects yet: a first step finds them."""
-    return Subjects(np.zeros((len(at.local), size(problem.program.layout.local))), *at[1:])
-
-
 def start_at(problem: Problem, hypers: NDArray, parameters: NDArray) -> Warming:
     shared = problem.program.layout.shared
     point = Point(hypers, parameters, np.zeros(size(shared, centred=True)))
-    subjects = as_subjects(problem, first_linearisation(problem, point))
+    subjects = fresh_subjects(problem, point)
     return Warming(Position(*point[:2], np.zeros(size(shared))), subjects, no_adjoint(subjects))
-
-
-def start(problem: Problem, approach: Approach) -> Warming:
-    hypers, centre = problem.hypers[:2]
-    field = per_entry(problem.program.layout.hypers, lambda site: site.kind == "field")
-    hypers = hypers + field * (1 - approach.boldness) * (centre - hypers)
-    return start_at(problem, hypers, np.array(approach.parameters or problem.parameters.start))
 
 
 def is_warm(problem: Problem, state: Warming) -> bool:
     searching = scales.groups(problem.program.layout) and state.sweeps <= SETTINGS.last_search
-    return not (state.annealing or searching)
-
-
-def cooled(annealing: float, cooling: float) -> float:
-    return annealing * cooling * (annealing * cooling > SETTINGS.last_annealing)
+    return state.sweeps >= len(levels(problem)) and not searching
 
 
 def _held_back(shared: Gaussian, trust_radius: NDArray) -> NDArray:
@@ -100,37 +70,83 @@ def _held_back(shared: Gaussian, trust_radius: NDArray) -> NDArray:
     return shared.mean - shared.root @ (scaled.T @ pull)
 
 
+def promise(here: Evaluation) -> float:
+    step = np.linalg.solve(here.root, here.best - here.position.mean)
+    return float(step @ step / 2 + here.unsettled)
+
+
+def _step(problem: Problem, found: Found, share: float, least: float) -> tuple[Found, float] | None:
+    """The first share of a Gauss-Newton step that raises the objective, if it can gain `least`."""
+    here, kept = found
+    shared = Gaussian(here.best, here.root)
+    model = LinearModel(here.point, here.subjects, here.annealing, shared, here.value, kept)
+    mean, gain = _held_back(shared, problem.parameters.trust_radius), promise(here)
+    options = {"annealing": here.annealing, "iterations": SETTINGS.early_iterations}
+    for _ in range(SETTINGS.backtracks):
+        far, subjects = follow(problem, model, mean, share)
+        position = Position(*(a + share * (b - a) for a, b in zip(here.position, far, strict=True)))
+        near = np.sqrt(gain / problem.measured_subjects)
+        trial = objective(problem, position, subjects, near, **options)  # type: ignore[arg-type]
+        if trial and trial[0].value > here.value:
+            return trial, share
+        if (share := share * SETTINGS.retreat) * gain < least / 2:
+            break
+    return None
+
+
+def _evaluated(
+    problem: Problem, position: Position, subjects: Subjects, annealing: float
+) -> tuple[Problem, Found | None]:
+    """Where things stand, on a grid that is refined if that is needed for the derivatives."""
+    found = objective(problem, position, subjects, np.inf, annealing=annealing)
+    if found[0].coarse if found else problem.program.layout.rolled and may_grow(problem):
+        finer = refine(problem, point_of(problem, position), subjects, annealing)
+        if finer.problem is not problem:
+            problem = finer.problem
+            found = objective(problem, position, finer.subjects, np.inf, annealing=annealing)
+    return problem, found
+
+
 def gauss_newton(
     problem: Problem,
-    state: Warming,
-    largest: float = SETTINGS.largest_move,
-    hypers: NDArray | None = None,
-    beyond: Beyond | None = None,
-) -> Warming | None:
-    """All but the hyperparameters toward the solution of the linear model, with no test."""
-    point = point_of(problem, state.position)
-    point = point if hypers is None else point._replace(hypers=hypers)
-    beyond = beyond or nothing_beyond(point)
-    model = relinearise(problem, point, state.subjects, beyond, state.annealing)
-    if model is None:
-        return None
-    mean = _held_back(model.shared, problem.parameters.trust_radius)
-    position, subjects = follow(problem, model, mean, largest)
-    return state._replace(position=position, subjects=subjects, value=model.value)
+    position: Position,
+    subjects: Subjects,
+    annealing: float,
+    least: float = SETTINGS.early_gain,
+    most_steps: int = SETTINGS.early_steps,
+) -> tuple[Problem, Evaluation] | None:
+    """Steps in all but the hyperparameters, until less than `least` is left to gain.
+
+    None if the model is not finite where they would begin.
+    """
+    (problem, found), share = _evaluated(problem, position, subjects, annealing), 1.0
+    for _ in range(most_steps):
+        if found is None or promise(found[0]) < least:
+            break
+        if (stepped := _step(problem, found, share, least)) is None:
+            break
+        before, (found, share) = found[0].value, stepped
+        here, share = found[0], min(1.0, SETTINGS.lengthening * share)
+        if here.coarse:
+            finer, again = _evaluated(problem, here.position, here.subjects, annealing)
+            problem, found = (finer, again) if again else (problem, found)
+        if here.value - before < least / SETTINGS.early_steps:
+            break
+    return found and (problem, found[0])
 
 
-def _ascend(problem: Problem, state: Warming) -> tuple[Warming, Beyond] | None:
-    """One step of the ascent, under the present diffusion."""
-    climb = begin(problem, *state[:4], SETTINGS.early_gain)
-    if climb is None:
+def _ascend(problem: Problem, state: Warming, annealing: float) -> tuple[Warming, Beyond] | None:
+    """One step of the ascent."""
+    where = (state.position, state.subjects, state.adjoint)
+    if (climb := begin(problem, *where, annealing, SETTINGS.early_gain)) is None:
         return None
     searched = line_search(problem, climb)
     here = searched[0][0] if searched else climb.here
-    moved = (here.position, here.subjects, climb.slope.adjoint, state.annealing, here.value)
-    return Warming(*moved, state.sweeps), climb.slope.beyond
+    moved = Warming(here.position, here.subjects, climb.slope.adjoint, here.value, state.sweeps)
+    return moved, climb.slope.beyond
 
 
-def _jump(problem: Problem, state: Warming, beyond: Beyond | None) -> Warming:
+def _jump(problem: Problem, state: Warming, annealing: float, beyond: Beyond | None) -> Warming:
     """To a clearly higher peak in the shared scales, if the linear model shows one.
 
     The local scales move with them, unseen by that model, so the objective may dip before it rises.
@@ -138,33 +154,38 @@ def _jump(problem: Problem, state: Warming, beyond: Beyond | None) -> Warming:
     """
     point = point_of(problem, state.position)
     # Under the extra diffusion, the slope beyond the linear model changes too fast to rely on.
-    beyond = nothing_beyond(point) if state.annealing or beyond is None else beyond
-    model = relinearise(problem, point, state.subjects, beyond, state.annealing)
-    if model is None:
+    beyond = nothing_beyond(point) if annealing or beyond is None else beyond
+    if (model := relinearise(problem, point, state.subjects, beyond, annealing)) is None:
         return state
     hypers, gain = scales.better_scales(problem, point.hypers, model.shared)
-    moved = gain > SETTINGS.worth_a_jump and gauss_newton(problem, state, 1.0, hypers, beyond)
-    if not moved:
+    if not gain > SETTINGS.worth_a_jump:
         return state
-    found = objective(problem, *moved[:2], SETTINGS.loosest, annealing=state.annealing)
+    model = relinearise(problem, point._replace(hypers=hypers), state.subjects, beyond, annealing)
+    if model is None:
+        return state
+    moved = follow(problem, model, _held_back(model.shared, problem.parameters.trust_radius))
+    found = objective(problem, *moved, SETTINGS.loosest, annealing=annealing)
     if found is None or found[0].value < state.value - gain - SETTINGS.early_gain:
         return state
-    return moved._replace(subjects=found[0].subjects, value=found[0].value)
+    return state._replace(position=moved[0], subjects=found[0].subjects, value=found[0].value)
 
 
-def sweep(problem: Problem, state: Warming, approach: Approach) -> Warming | None:
-    """None if the model is not finite here."""
-    number = state.sweeps
-    ascended = _ascend(problem, state) if number >= approach.learn_from else None
-    moved, beyond = ascended or (gauss_newton(problem, state, approach.first_moves), None)
-    if moved is None:
+def sweep(problem: Problem, state: Warming) -> tuple[Problem, Warming] | None:
+    """The next level; or None if the model is not finite there.
+
+    Hyperparameters are held until the data count in full, and the paths have come near them.
+    """
+    number, layout = state.sweeps, problem.program.layout
+    annealing = (*levels(problem)[number:], 0.0)[0]
+    learning = number >= (SETTINGS.learn_from if layout.noisy else len(levels(problem)))
+    if learning and (ascended := _ascend(problem, state, annealing)):
+        moved, beyond = ascended
+    elif found := gauss_newton(problem, state.position, state.subjects, annealing):
+        (problem, here), beyond = found, None
+        moved = Warming(here.position, here.subjects, no_adjoint(here.subjects), here.value)
+    else:
         return None
-    if number in range(2, SETTINGS.last_search + 1, 2) and scales.groups(problem.program.layout):
-        moved = _jump(problem, moved, beyond)
-    return moved._replace(annealing=cooled(state.annealing, approach.cooling), sweeps=number + 1)
-
-
-def halfway(good: Warming, bad: Warming) -> Warming:
-    """Back from a sweep's end where the model is not finite, toward its beginning."""
-    position, subjects = jax.tree.map(lambda a, b: (a + np.nan_to_num(b)) / 2, good[:2], bad[:2])
-    return bad._replace(position=position, subjects=subjects)
+    searching = number in range(2, SETTINGS.last_search + 1, 2) and scales.groups(layout)
+    if searching and (learning or layout.noisy):
+        moved = _jump(problem, moved, annealing, beyond)
+    return problem, moved._replace(sweeps=number + 1)

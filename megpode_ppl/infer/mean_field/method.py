@@ -22,6 +22,10 @@ from .regression import Moments, Natural
 _WHOLE_STEPS, _FIELD_PASSES = 30, 2
 _LEARN_AFTER = 0.25
 _FIRST_PRECISION, _NEW_PRECISION = 5.0, 2.5
+_STALLED = (
+    "The fit did not converge: its paths were still moving after the last iteration. Allow "
+    'more with method=MeanField(iterations=...), or use method="joint".'
+)
 # In sds of the states. The paper makes its iterations and has no test.
 _SETTLED = 0.02
 
@@ -91,10 +95,6 @@ class MeanField:
     damping: float = 1.0
     iterations: int | None = None
     name = "mean_field"
-    stalled = (
-        "The fit did not converge: its paths were still moving after the last iteration. Allow "
-        'more with method=MeanField(iterations=...), or use method="joint".'
-    )
     formulation = PAPER
     has_evidence = scalable = False
 
@@ -153,7 +153,9 @@ class MeanField:
         change = float(np.sqrt(np.mean((at.path - before.path) ** 2)))
         ended, still = state.updates >= self.updates, change < _SETTLED
         converged, stalled = ended and still, ended and not still
-        return Progress(problem, state, at, change, np.nan, converged, stalled=stalled)
+        return Progress(
+            problem, state, at, change, np.nan, converged, (_STALLED,) * stalled, stalled=stalled
+        )
 
     def posterior(self, progress: Progress[State]) -> MeanFieldPosterior:
         return progress.inner.posterior.with_starts(population=True)

@@ -15,12 +15,13 @@ from ...model.program import Point, Program, Run, size
 from ...native import kalman
 from ...native.function import Taped
 from ...numerics.blocks import Rows
-from ...numerics.collocation import linearise, slopes
+from ...numerics.collocation import linearise
 from ...numerics.kalman import Chain, gains, smooth_covariances
 from ...numerics.likelihood import Measured
 from ...numerics.marginal import given_coefficients
 from ...numerics.schedule import Schedule, step_lengths
 from ...numerics.small import inverse, matmul, matvec, previous, sandwich
+from ...numerics.steps import slopes
 from ...numerics.system import Record, context_of
 from ..engine.chains import Effects, effect_slopes
 from ..engine.chunks import Chunk

@@ -46,8 +46,9 @@ class Position(NamedTuple):
 def _innovations(program: Program, study: Study, at: Linearisation, record: Record) -> Array:
     """One subject's whitened innovations, which are linear in its coefficients."""
     run = program.at(study, at.point, at.local)
-    chain, _, order = linearise(run.system, run.coefficients, record, at.path, interaction=1.0)
-    found = restore(kalman.kalman_filter(chain, kalman.gains(chain)).innovation, order)
+    model = linearise(run.system, run.coefficients, record, at.path, interaction=1.0)
+    filtered = kalman.kalman_filter(model.chain, kalman.gains(model.chain))
+    found = restore(filtered.innovation, model.order)
     parts = jnp.split(found, [len(study.outputs)], 1)
     cells, rest = (part.reshape(-1, found.shape[-1]) for part in parts)
     return jnp.concatenate([cells.at[record.rows].get(mode="fill", fill_value=0.0), rest])

@@ -80,6 +80,12 @@ class Noise(NamedTuple):
         variance = self.additive**2 + self.proportional**2 * (mean**2 + self.floor**2)
         return namespace(variance).sqrt(variance)
 
+    def steadied(self, y: Any) -> Any:
+        """The integral of 1 / sd from zero."""
+        xp, least = namespace(y, *self[:3]), self.sd(0.0)
+        rate = xp.where(self.proportional > 0, self.proportional, 1.0)
+        return xp.where(self.proportional > 0, xp.arcsinh(rate * y / least) / rate, y / least)
+
     def centre(self, mean: Any) -> Any:
         """The middle of new values, on the scale of the error."""
         xp = namespace(mean, self.floor)
@@ -171,7 +177,7 @@ def expand(
     measured: Measured,
     *,
     censored: bool,
-    blend: Array | float = 0.0,
+    far: Array | bool = False,
     interaction: Array | float = 0.0,
 ) -> Expansion:
     """Expand one output's log likelihood about `mean`.
@@ -179,35 +185,43 @@ def expand(
     With `interaction` at 1, the slope is exact and the curvature is Fisher's information, as in
     FOCE with interaction. At 0 the error sd is held at its value at `mean`.
 
-    With `blend` at 1 the sd and the log's slope are taken at the data instead, which is safe
-    while the prediction is still far off.
+    For a prediction that may be `far` off, both sides are put on the scale on which the sd is
+    constant. One that is a thousand times too low then costs as much as one that is as much too
+    high, where under proportional error it would cost without bound, and the other almost nothing.
     """
     value, lower, upper, present = measured
     xp = namespace(mean, *measured, *noise[:3])
-    level = xp.where(present, mean + blend * (value - mean), value)
+    level = xp.where(present, mean, value)
     sd, slope = noise.sd(level), noise.slope(level)
-    centre = noise.link(level) + slope * (xp.where(present, mean, value) - level)
-    u = (noise.link(value) - centre) / sd
+    steadied = far is not False and not noise.log
+
+    def standardised(y: Array) -> Array:
+        plain = (noise.link(y) - noise.link(level)) / sd
+        return (
+            xp.where(far, noise.steadied(y) - noise.steadied(level), plain) if steadied else plain
+        )
+
+    u, spread = standardised(value), xp.where(far, noise.sd(value), sd) if steadied else sd
     curvature = _precision(noise, u)
-    score, log_density = curvature * u, noise.unit_log_pdf(u) + xp.log(noise.slope(value) / sd)
+    score, log_density = curvature * u, noise.unit_log_pdf(u) + xp.log(noise.slope(value) / spread)
     widening = score * u - 1
     if censored:
         bounded = lower < upper
         open_below = xp.isinf(lower) | (noise.log & (lower <= 0))
         low, high = (
-            (noise.link(xp.where(is_open, value, end)) - centre) / sd
+            standardised(xp.where(is_open, value, end))
             for end, is_open in ((lower, open_below), (upper, xp.isinf(upper)))
         )
-        far = _FAR if math.isinf(noise.df) else _FAR_IN_HEAVY_TAILS
-        low = xp.where(open_below | ~bounded, xp.minimum(high, 0) - far, low)
-        high = xp.where(xp.isinf(upper), xp.maximum(low, 0) + far, high)
+        remote = _FAR if math.isinf(noise.df) else _FAR_IN_HEAVY_TAILS
+        low = xp.where(open_below | ~bounded, xp.minimum(high, 0) - remote, low)
+        high = xp.where(xp.isinf(upper), xp.maximum(low, 0) + remote, high)
         log_density, score, curvature, widening = (
             xp.where(bounded, within, exact)
             for within, exact in zip(
                 _interval(noise, low, high), (log_density, score, curvature, widening), strict=True
             )
         )
-    growth = interaction * (1 - blend) * noise.proportional**2 * level / sd
+    growth = interaction * (1 - far) * noise.proportional**2 * level / sd
     # An outlier loses its weight but still pulls the sd up, so that pull keeps its own curvature.
     about_sd = 2 / (1 + 3 * noise.tails.weight)
     if censored:
@@ -262,14 +276,14 @@ class Scatter(Law):
             wider = self.noise((mean, factor * noise[0], factor * noise[1], noise.floor))
             return log_density(wider, mean, measured, censored=self.censored)
 
-        held = expand(noise, mean, measured, censored=self.censored, blend=stage.blend)
+        held = expand(noise, mean, measured, censored=self.censored, far=stage.far)
         widening = jax.jvp(scaled, (jnp.ones(()),), (jnp.ones(()),))[1]
         by_log_sd = jax.grad(lambda z: jnp.log(self.noise((*z, noise.floor)).sd(z[0])))
         root = math.sqrt(2 / (1 + 3 / self.df))
-        second = stage.interaction * (1 - stage.blend) * root * by_log_sd(jnp.stack(arguments[:3]))
+        second = stage.interaction * (1 - stage.far) * root * by_log_sd(jnp.stack(arguments[:3]))
         weight = jnp.stack([jnp.zeros(3).at[0].set(held.weight), second])
         value = held.constant - held.target**2 / 2
-        return quadratic(weight, jnp.stack([held.target, widening / root]), value)
+        return quadratic(weight, jnp.stack([held.target, (1 - stage.far) * widening / root]), value)
 
     def sample(self, arguments: Arguments, key: Array) -> Array:
         unit = jax.random.normal(key) if math.isinf(self.df) else jax.random.t(key, self.df)

@@ -70,7 +70,7 @@ class Hazard(Law):
     def expand(self, arguments: Arguments, measured: Measured, stage: Stage) -> Quadratic:
         (_, log_total, log_ratio), event = arguments, measured.value
         total = jnp.where(jnp.isinf(measured.upper), jnp.exp(log_total), 0.0)
-        root = jnp.sqrt(total + event * (stage.blend + _LEAST_CURVATURE) + _NO_HAZARD)
+        root = jnp.sqrt(total + event * (stage.far + _LEAST_CURVATURE) + _NO_HAZARD)
         weight, target = jnp.diag(jnp.stack([root, event])), [(event - total) / root, event]
         return quadratic(weight, jnp.stack(target), event * (log_total + log_ratio) - total)
 

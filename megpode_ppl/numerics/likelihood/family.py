@@ -85,7 +85,7 @@ class Family(Law):
         error, variance = measured.value - mean, self.variance_of(arguments) + _TINY
         rest = score - by_mean * error / variance
         # Where a prediction is still far off, its variance says little of how far it may move.
-        root = jnp.sqrt((1 + stage.blend * jnp.abs(error) / variance) / variance)
+        root = jnp.sqrt((1 + stage.far * jnp.abs(error) / variance) / variance)
         if len(moving) > 1:
             target = jnp.stack([error / variance / root, 1.0])
             return quadratic(jnp.stack([root * by_mean, rest]), target, value)

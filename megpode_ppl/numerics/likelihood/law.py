@@ -29,9 +29,9 @@ class Measured(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """`blend` is 1 while a search is far off, and 0 at its end. See `errors.expand`."""
+    """Whether a search is still `far` off, and its `interaction`. See `errors.expand`."""
 
-    blend: Array | float = 0.0
+    far: Array | bool = False
     interaction: Array | float = 1.0
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from ...numerics.kernels import level_off
+from ...numerics.gp.kernels import level_off
 
 # The most half-waves in a cosine, over all its arguments, by their number.
 _HALF_WAVES = {1: 7, 2: 4, 3: 3}

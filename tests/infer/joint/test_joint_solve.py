@@ -20,7 +20,7 @@ from megpode_ppl.infer.engine.problem import first_linearisation, set_up
 from megpode_ppl.infer.engine.runtime import working
 from megpode_ppl.infer.joint.gradient import linear_slope
 from megpode_ppl.infer.joint.linear_model import Beyond, follow, nothing_beyond, relinearise
-from megpode_ppl.infer.joint.warm_start import as_subjects
+from megpode_ppl.infer.joint.modes import as_subjects
 from megpode_ppl.model.program import split
 
 TIMES = [[0, 0.4, 1.5, 1.5, 3], [1, 2.2], [0.3, 0.9, 2, 2.5], [2.8], [0, 1, 2]]
@@ -104,7 +104,7 @@ def dense(problem, at):
 def test_posterior_and_evidence_equal_the_dense_gaussian(start):
     problem, at = start
     solution, truth = solve(problem, at), dense(problem, at)
-    subjects = follow(problem, solution, solution.shared.mean, np.inf)[1]
+    subjects = follow(problem, solution, solution.shared.mean)[1]
     mean, root = solution.shared
     assert_allclose(mean, truth["mean"], atol=1e-8)
     assert_allclose(root @ root.T, truth["covariance"], atol=1e-8)

@@ -1,5 +1,7 @@
 """The objective's gradient equals finite differences that solve for every mode again."""
 
+from dataclasses import replace
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -52,11 +54,11 @@ def model(data):
 @pytest.fixture(scope="module")
 def somewhere():
     data = study()
-    problem = set_up(model, data, view(data))
+    # The rule's columns are its own derivatives only to within its error.
+    problem = replace(set_up(model, data, view(data)), fineness=1e-5)
     with working():
-        state = warm_start.start(problem, warm_start.Approach())
-        for _ in range(4):
-            state = warm_start.gauss_newton(problem, state)
+        state = warm_start.start_at(problem, problem.hypers.start, problem.parameters.start)
+        problem, state = warm_start.gauss_newton(problem, *state[:2], 0.5, 0.1, 4)
         found = objective(problem, state.position, state.subjects, 1e-10)
         adjoint = no_adjoint(state.subjects)
         for _ in range(8):

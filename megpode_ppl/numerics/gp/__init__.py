@@ -1,0 +1,1 @@
+"""Kernels, and the finite features that stand for them."""
