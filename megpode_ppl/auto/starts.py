@@ -51,7 +51,8 @@ def against_rivals(
     if (start := rivals.rival_start(problem, at.point, ours.root)) is None:
         return result
     try:
-        other = attempt(replace(result.method, parameters=(*start,)), steps)
+        needed = result.progress.log_marginal - 2 * SETTINGS.as_good
+        other = attempt(Joint((*start,), needed=needed), steps)
     except FitError:
         return result
     lead = other.losses[-1] - result.losses[-1]

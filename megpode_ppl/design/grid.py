@@ -216,8 +216,13 @@ def _merge_samples(nodes: NDArray) -> NDArray:
     return in_order([nodes[~sampled], merged])
 
 
-def fitting_grid(data: PopulationData, scaling: Scaling, options: GridOptions) -> NDArray:
-    """The grid of a fit: each segment that was measured, up to its last measurement."""
+def fitting_grid(
+    data: PopulationData, scaling: Scaling, options: GridOptions, *, exact: bool = False
+) -> NDArray:
+    """The grid of a fit: each segment that was measured, up to its last measurement.
+
+    Steps that are `exact` need no nodes between the records.
+    """
     seen = data.observations
     samples = located(seen, data, scaling)
     samples["cell"][np.arange(len(samples)), seen.output] = np.arange(len(samples))
@@ -227,7 +232,8 @@ def fitting_grid(data: PopulationData, scaling: Scaling, options: GridOptions) -
         begins = (nodes["segment"] == 0) & nodes["first"]
         return (nodes["cell"].max(1) >= 0) | (begins & ~np.isin(nodes["subject"], seen.subject))
 
-    return fill(spell_out(nodes, needed, scaling, options), scaling, options)
+    nodes = spell_out(nodes, needed, scaling, options)
+    return nodes if exact else fill(nodes, scaling, options)
 
 
 def insert(nodes: NDArray, rows: NDArray, time: NDArray) -> tuple[NDArray, NDArray]:

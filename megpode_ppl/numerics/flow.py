@@ -17,7 +17,7 @@ from .steps import Legs, without_transients
 from .system import Coefficients, Context, System, context_of, permute, restarts, restore
 
 # The relative error allowed in one step. A learned field is never known to more than the second.
-TOLERANCE, _LEARNED_TOLERANCE = 1e-5, 5e-4
+_TOLERANCE, _LEARNED_TOLERANCE = 1e-5, 5e-4
 
 
 def accuracy_of(system: System, tolerance: Array | float | None = None) -> Accuracy:
@@ -25,7 +25,7 @@ def accuracy_of(system: System, tolerance: Array | float | None = None) -> Accur
     if system.terms:
         escape = 1e30 if system.mechanistic else 1e6
         return Accuracy(_LEARNED_TOLERANCE if tolerance is None else tolerance, 0.1, escape)
-    return Accuracy(TOLERANCE if tolerance is None else tolerance, 1e-6, 1e30, system.regrows)
+    return Accuracy(_TOLERANCE if tolerance is None else tolerance, 1e-6, 1e30, system.regrows)
 
 
 class _Stretch(NamedTuple):

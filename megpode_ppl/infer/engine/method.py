@@ -54,7 +54,8 @@ class FitError(RuntimeError):
 
 def no_finite_fit() -> FitError:
     return FitError(
-        "The model gave no finite likelihood at its starting values. Check that its functions are "
-        "finite and differentiable at the priors' medians and wherever the states go (a log, a "
-        "root or a division at zero is the usual cause), and that the priors are of the right size."
+        "The model gave no finite likelihood at or near its starting values. Check that its "
+        "functions are finite and differentiable at the priors' medians and wherever the states go "
+        "(a log, a root or a division at zero is the usual cause), and that the priors are of the "
+        "right size."
     )

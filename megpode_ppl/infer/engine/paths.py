@@ -17,6 +17,9 @@ from ...numerics.steps import Legs
 from .chunks import Chunk
 from .problem import AT, Linearisation, Problem
 
+# The relative error allowed in one step, at first. A fit is checked under less before it ends.
+_TOLERANCE = 1e-4
+
 
 class Solved(NamedTuple):
     """As a `flow.Rollout`, with defects of NaN where the solver failed."""
@@ -66,6 +69,6 @@ def solve(
     real, pinned = chunk.place.real, np.full(chunk.place.real.shape, steering is None)
     if steering is None:
         steering = np.zeros((*real.shape, *steering_shape(problem)))
-    how = (steering * real[..., None, None], pinned, flow.TOLERANCE * problem.fineness)
+    how = (steering * real[..., None, None], pinned, _TOLERANCE * problem.fineness)
     given = (at, chunk.record.schedule, *how, 1.0 * annealing)
     return _solved.abreast(problem.program, chunk.study, *given, lengths=chunk.lengths)

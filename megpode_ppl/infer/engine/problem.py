@@ -179,7 +179,9 @@ def bound(
     check_support(program.layout.laws, program.layout.strict, data)
     _check_endpoints(program, study, data)
     if nodes is None:
-        nodes = fitting_grid(data, study.scaling, program.layout.grid_options)
+        nodes = fitting_grid(
+            data, study.scaling, program.layout.grid_options, exact=program.layout.exact
+        )
     each_has = len(nodes) / data.num_subjects
     return Problem(program, data, study, nodes, *priors, reference, first_nodes=each_has)
 

@@ -32,7 +32,10 @@ class Search(NamedTuple):
 
 def _warm(problem: Problem, state: Warming) -> tuple[Problem, Warming | Climb]:
     """A sweep, and the start of the ascent if it was the last."""
-    if (swept := warm_start.sweep(problem, state)) is None:
+    swept = warm_start.sweep(problem, state)
+    if swept is None and not state.sweeps and (other := warm_start.elsewhere(problem)):
+        swept = warm_start.sweep(problem, other)
+    if swept is None:
         raise no_finite_fit()
     problem, state = swept
     if not warm_start.is_warm(problem, state):
@@ -115,7 +118,7 @@ def _progress(problem: Problem, search: Search, doubts: list[str] | None = None)
 class Joint:
     """The unconstrained `parameters` start at their priors' medians, unless they are given.
 
-    A search that is only a `trial` does not check its tolerances, and it gives up once its log
+    A search that is only a `trial` does not check its tolerances. Any search gives up once its log
     marginal likelihood is plainly not going to reach `needed`.
     """
 

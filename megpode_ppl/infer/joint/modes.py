@@ -1,7 +1,7 @@
 """Level 1: each subject's path and effects at their mode, given the population.
 
-A Gauss-Newton step goes to the solution of the model linearised about the present guess. Subjects
-step and stop on their own, so none depends on who shares its chunk.
+A Gauss-Newton step goes to the solution of the model linearised about the present guess. Each
+subject tests its own steps, so one's trouble does not stop the others.
 """
 
 from typing import Any, NamedTuple
@@ -191,8 +191,11 @@ def find_modes(
     tolerance: float,
     annealing: float = 0.0,
     iterations: int = SETTINGS.inner_iterations,
+    *,
+    together: bool = False,
 ) -> Modes:
     """Step each subject until its `distance`, in posterior sds, is within the tolerance.
+    `together`, their root mean square will do.
 
     A step stands if it lowers the cost. One that does not, or on which the solver fails, is tried
     again shorter, and a subject that no step helps stays where it was.
@@ -227,7 +230,8 @@ def find_modes(
         done = stuck | (distance < tolerance) & (noisy | (cost < base_cost + SETTINGS.unseen))
         stands = done | finite & ((cost < base_cost) | nearer)
         hopeless = not (finite | np.isfinite(least_distance)).any()
-        if done.all() or left < 0 or (not left and stands.all()) or hopeless:
+        enough = not left or (together and np.mean(distance**2) < tolerance**2 / 2)
+        if done.all() or left < 0 or (enough and stands.all()) or hopeless:
             break
         refused = np.where(stands, 0, refused + 1)
         stuck |= refused > SETTINGS.backtracks

@@ -110,7 +110,9 @@ def objective(
 
     def one(chunk: Chunk) -> tuple:
         search = (start.of(chunk), mean, tolerance, annealing, iterations)
-        own, condensed, response, distance = find_modes(problem, chunk, point, *search)
+        own, condensed, response, distance = find_modes(
+            problem, chunk, point, *search, together=True
+        )
         correction = -(distance**2) / 2
         if adjoint is not None:
             pull, step = adjoint.of(chunk), response.step

@@ -52,6 +52,13 @@ def _few(problem: Problem) -> Problem:
     return replace(problem, communicator=Communicator(), **rough).among(np.unique(rows))  # type: ignore[arg-type]
 
 
+def _differ(one: Evaluation, other: Evaluation, least: NDArray | None) -> bool:
+    """By at least so much in some parameter, or else by more than the posterior allows."""
+    ours, theirs = one.position.parameters, other.position.parameters
+    far = apart(ours, theirs, other.root) if least is None else np.abs(ours - theirs) > least
+    return bool(far.any())
+
+
 def _scouted(problem: Problem, hypers: NDArray, starts: list[NDArray]) -> list[Evaluation]:
     """Where Gauss-Newton leads from each start, with the hyperparameters held.
 
@@ -62,15 +69,16 @@ def _scouted(problem: Problem, hypers: NDArray, starts: list[NDArray]) -> list[E
     states = [warm_start.start_at(problem, hypers, each)[:2] for each in starts]
     handicap = SETTINGS.as_good + SETTINGS.handicap * problem.data.num_subjects
     radius, kept = problem.parameters.trust_radius, []
-    for annealing, least in (*stages, (0.0, SETTINGS.loosest)):
+    for annealing, least in (*stages, (0.0, SETTINGS.scout_gain)):
         how = (annealing, least, SETTINGS.scout_steps)
         reached = [warm_start.gauss_newton(problem, at, own, *how) for at, own in states]
         if reached[0] is None:
             return []
         kept = [reached[0][1]]
         for _, here in filter(None, reached[1:]):
-            gaps = (here.position.parameters - other.position.parameters for other in kept)
-            distinct = all((np.abs(gap) > SETTINGS.linear * radius).any() for gap in gaps)
+            # Until all the data count, what they will determine may still look free.
+            least_gap = SETTINGS.linear * radius if annealing else None
+            distinct = all(_differ(here, other, least_gap) for other in kept)
             kept += [here] * (distinct and here.value > kept[0].value - handicap - 2 * least)
         states = [(here.position, here.subjects) for here in kept]
     # One that is left on a ridge would pass for an optimum.
@@ -96,10 +104,7 @@ def rival_start(problem: Problem, point: Point, root: NDArray) -> NDArray | None
         found = _scouted(few, point.hypers, [point.parameters, *starts])
     if not found:
         return None
-    home, *others = found
-    close = [
-        o for o in others if apart(o.position.parameters, home.position.parameters, home.root).any()
-    ]
+    home, *close = found
     # The scout from the fitted values moves a little, as its subjects are few; or off a plateau.
     if (np.abs(home.position.parameters - point.parameters) > prior.trust_radius).any():
         close.append(home)

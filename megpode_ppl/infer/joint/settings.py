@@ -115,7 +115,9 @@ class Settings(NamedTuple):
     # many times looser.
     scouted: int = 8
     scout_steps: int = 12
-    scout_fineness: float = 100.0
+    scout_fineness: float = 20.0
+    # A scout has arrived when it has so many nats left to gain.
+    scout_gain: float = 0.5
     # A parameter that keeps this share of its prior's sd gets two starts of its own.
     vague: float = 0.25
     # Nats by which an optimum may trail the best and still be as good: odds of 150 to 1. A scout

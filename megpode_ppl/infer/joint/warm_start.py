@@ -170,6 +170,18 @@ def _jump(problem: Problem, state: Warming, annealing: float, beyond: Beyond | N
     return state._replace(position=moved[0], subjects=found[0].subjects, value=found[0].value)
 
 
+def elsewhere(problem: Problem) -> Warming | None:
+    """A start at which the model is finite, from ever further out in the parameters' priors."""
+    prior, rng = problem.parameters, np.random.default_rng(0)
+    for reach in np.linspace(0.5, 3, SETTINGS.scouts) if len(prior.start) else ():
+        move = reach * prior.spread * rng.standard_normal(len(prior.start))
+        for parameters in (prior.start + move, prior.start - move):
+            state = start_at(problem, problem.hypers.start, parameters)
+            if _evaluated(problem, state.position, state.subjects, levels(problem)[0])[1]:
+                return state
+    return None
+
+
 def sweep(problem: Problem, state: Warming) -> tuple[Problem, Warming] | None:
     """The next level; or None if the model is not finite there.
 
