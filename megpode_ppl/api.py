@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,24 +11,37 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .auto import corrections
+from .analysis.covariates import CovariateSearch, search_covariates
 from .auto.approximation import approximation_doubts
-from .auto.choice import choose
-from .auto.contest import Contest, assess
+from .auto.candidates import Candidate
+from .auto.corrections import corrections_space, is_open
 from .auto.default import DefaultModel
-from .auto.description import remarks
-from .auto.fields import CHOSEN
-from .auto.starts import against_rivals, in_full, search
+from .auto.description import with_choice
+from .auto.optima import settled
+from .auto.search import Fitter, search
+from .auto.space import CHOSEN, default_space
 from .data import PopulationData, read_data
 from .data.formats.sources import Source
 from .design.study import Data
 from .fit import Fit, as_fit
-from .infer.ascent import MOST_UPDATES, AscentResult, AscentState, advance, as_method, ascend, begin
+from .infer.ascent import (
+    MOST_UPDATES,
+    AscentResult,
+    AscentState,
+    advance,
+    as_method,
+    ascend,
+    begin,
+    carried_on,
+)
 from .infer.engine.communicator import whole_study
 from .infer.engine.method import Method
 from .infer.engine.runtime import working
+from .infer.engine.start import values_of
+from .infer.joint.method import Joint
 from .model.staging import models_unchanged
 from .predict.prediction import FitWarning
+from .primitives.covariates import Power
 from .primitives.sites import ModelError
 from .status import STATUS
 from .storage import netcdf
@@ -127,11 +140,21 @@ def _default_model(options: dict[str, Any]) -> DefaultModel:
     return DefaultModel(**options)
 
 
+def _begun_at(start: Fit, method: Method) -> Joint:
+    if not isinstance(start, Fit):
+        raise TypeError(f"start= takes a fit, not a {type(start).__name__}.")
+    if not isinstance(method, Joint):
+        raise ModelError('start= needs method="joint".')
+    values, effects = values_of(start.posterior)
+    return Joint(values, effects=effects)
+
+
 def fit(
     data: PopulationData | Source,
     model: Callable | None = None,
     *,
     method: str | Method = "joint",
+    start: Fit | None = None,
     seed: int = 0,
     progress_bar: bool = True,
     max_steps: int = MOST_UPDATES,
@@ -141,13 +164,15 @@ def fit(
 ) -> Fit:
     """Fit a study, with your own `model(data)` or with no equations.
 
-    With no equations, candidate models are compared by their evidence and their `backtest`, and
-    `fit.notes` says which was chosen. The options `error` and `positive` hold for them all. Any
-    other option of `DefaultModel` asks for that model, and leaves only its other options to choose.
+    With no equations, candidate models are compared by their evidence, and `fit.notes` says which
+    leads. Forecasts are averaged over near ties. The options `error` and `positive` hold for them
+    all. Any other option of `DefaultModel` asks for that model, and leaves only its other
+    options to choose.
     With "auto" GPs beside your equations, the candidates are ways to correct them, and none.
 
     Args:
         method: "joint", "mean_field" for the paper's algorithm, or a `MeanField`.
+        start: another fit, at whose values to begin, for the sites and subjects that both have.
         seed: seeds the draws behind predictions. The search does not depend on it.
         max_steps: the most updates to allow each fit before it is reported as not converged.
         checkpoint: a file in which to keep progress. If it exists, the fit resumes from it.
@@ -158,36 +183,59 @@ def fit(
     data, method = whole_study(data)[0] if sharded else data, as_method(method)
     options = {k: v for k, v in options.items() if not (k in CHOSEN and v in (None, "auto"))}
 
-    def attempt(model: Callable, method: Method, steps: int) -> AscentResult:
-        settings: dict[str, Any] = {"progress_bar": progress_bar, "checkpoint": checkpoint}
-        return CoordinateAscent(model, method, sharded=sharded).run(seed, steps, data, **settings)
+    def run(model: Callable, method: Method, some: PopulationData, steps: int) -> AscentResult:
+        """Every process holds the same sample of a study, which is neither shared out nor kept."""
+        whole = some.num_subjects == data.num_subjects
+        ascent = CoordinateAscent(model, method, sharded=sharded and whole)
+        kept = checkpoint if whole else None
+        given = data if whole else some
+        return ascent.run(seed, steps, given, progress_bar=progress_bar, checkpoint=kept)
 
-    def run(model: Callable, needed: float | None = None) -> AscentResult:
-        return search(partial(attempt, model), method, max_steps, needed)
+    def resume(trial: Candidate) -> AscentResult:
+        return carried_on(trial.result, max_steps, checkpoint)
 
-    def checked(result: AscentResult) -> AscentResult:
-        fitted = result.progress.problem.program.model
-        return against_rivals(partial(attempt, fitted), result, max_steps)
-
-    complete = partial(in_full, ascend=partial(ascend, steps=max_steps, checkpoint=checkpoint))
+    method = method if start is None else _begun_at(start, method)
+    fitter = Fitter(data, run, resume, max_steps, getattr(method, "start", ()))
+    if model is not None and options:
+        raise ModelError(f"{min(options)} is an option of the default model, not of your own.")
     with STATUS.shown(progress_bar), models_unchanged(), working():
-        if model is not None:
-            if options:
-                raise ModelError(
-                    f"{min(options)} is an option of the default model, not of your own."
-                )
-            if corrections.is_open(model, data, method):
-                result = corrections.choose(Contest(data, run, complete), model, checked)
-            else:
-                result = assess(checked(run(model))).record()
-        elif not method.has_evidence:
-            default = _default_model(options)
-            result = replace(assess(run(default)).record(), notes=remarks(default, data))
+        if not method.has_evidence:
+            own = model or _default_model(options)
+            result = Candidate(run(own, method, data, max_steps), own).record()
+        elif model is None:
+            result = search(default_space(data, _default_model(options), set(options)), fitter)
+        elif is_open(model, data, method):
+            result = search(corrections_space(model), fitter)
         else:
-            result = choose(Contest(data, run, complete), _default_model(options), set(options))
+            first = Candidate(run(model, method, data, max_steps), model)
+            result = settled(run, max_steps, first)
+    result = with_choice(result, chosen=model is None)
     for warning in result.warnings:
         warnings.warn(warning, FitWarning, stacklevel=2)
     return as_fit(result)
+
+
+def covariate_search(
+    fit: Fit,
+    covariates: Mapping[str, Sequence[str | Power]],
+    *,
+    level: float = 0.01,
+    progress_bar: bool = True,
+) -> CovariateSearch:
+    """Add covariates to a fit's random effects, and drop them again, a step at a time.
+
+    The result has the final `fit`, the `selected` pairs of parameter and column, and the `steps`.
+
+    Args:
+        covariates: by parameter, the columns to try. A number that is always positive acts on a
+            log-normal parameter as a `Power`, any other by a slope, and a category by steps.
+        level: the chance that a pair with no effect is selected, by its likelihood ratio test.
+    """
+    with STATUS.shown(progress_bar, subject="searching"), models_unchanged(), working():
+        found = search_covariates(fit, covariates, level)
+    for warning in found.fit.warnings:
+        warnings.warn(warning, FitWarning, stacklevel=2)
+    return found._replace(fit=as_fit(found.fit))
 
 
 def load(path: str | os.PathLike, model: Callable | None = None) -> Fit:

@@ -11,6 +11,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from .analysis import dose
+from .analysis.bootstrap import bootstrap
 from .auto.backtest import backtest_table
 from .data.cohort import Covariates
 from .data.formats.sources import Source
@@ -23,19 +25,22 @@ from .diagnostics.discovery.equations import Equations, equations
 from .diagnostics.export import LeaveOut, to_arviz
 from .diagnostics.reports.summary import summary
 from .infer.ascent import refit
-from .infer.engine.posterior import Random
+from .infer.engine.posterior import Posterior, Random
 from .infer.fitted import Fitted
 from .infer.sampling import CHAINS, KEPT, SECONDS, WARMUP, by_mcmc
 from .predict import exposure, fields, prediction, simulation
 from .predict.adaptation import adapt
+from .predict.averaging import averaged
 from .predict.contrast import PAIRS, as_scenario, contrast
-from .predict.estimates import parameter_table
+from .predict.estimates import Identifiability, identifiability, parameter_table
 from .predict.fields import Label, Points
 from .predict.individual import subject_parameters
 from .predict.occasions import Occasion, for_occasion
 from .predict.prediction import DRAWS, Scenario
-from .predict.stand_ins import doses_for
+from .predict.stand_ins import cohort_of, doses_for
 from .storage.netcdf import save
+
+Range = tuple[float | None, float | None] | None
 
 
 class Fit(Fitted):
@@ -79,8 +84,12 @@ class Fit(Fitted):
             states: predict the states, hidden ones included, instead of the outputs.
         """
         asked = (as_times(times, self.data), self._random(draws))
-        posterior, path = for_occasion(self.posterior, doses, occasion)
-        return prediction.predict(posterior, *asked, doses, path, states)
+
+        def ask(whole: Posterior) -> xr.Dataset:
+            posterior, path = for_occasion(whole, doses, occasion)
+            return prediction.predict(posterior, *asked, doses, path, states)
+
+        return ask(self.posterior) if states else averaged(self, ask)
 
     def predict_population(
         self,
@@ -100,7 +109,7 @@ class Fit(Fitted):
         """
         asked = (as_times(times, self.data), self._random(draws))
         scenario = Scenario(doses, covariates, between_subjects)
-        return prediction.predict_population(self.posterior, *asked, scenario)
+        return averaged(self, lambda each: prediction.predict_population(each, *asked, scenario))
 
     def contrast(
         self,
@@ -118,7 +127,7 @@ class Fit(Fitted):
         """
         sides = as_scenario("a", a), as_scenario("b", b)
         asked = (as_times(times, self.data), self._random(draws))
-        return contrast(self.posterior, *asked, *sides)
+        return averaged(self, lambda each: contrast(each, *asked, *sides))
 
     def simulate(
         self,
@@ -175,6 +184,45 @@ class Fit(Fitted):
             raise ValueError("occasion= is a fitted subject's own: a simulated one has only one.")
         new = simulation.new_subjects(self.posterior, subjects, 1, random.seed, doses, covariates)
         return exposure.of_simulated(new, window, threshold)
+
+    def find_dose(
+        self,
+        start: float,
+        end: float,
+        doses: Schedule,
+        *,
+        auc: Range = None,
+        cmax: Range = None,
+        trough: Range = None,
+        output: str | None = None,
+        subjects: int | None = None,
+        covariates: Covariates | None = None,
+        occasion: Occasion = None,
+        draws: int = DRAWS,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Scale a schedule so that the `exposure` from `start` to `end` is likeliest on target.
+
+        By subject: the `amount` of the schedule's first dose, the `scale` of all its doses, and the
+        `probability` of meeting every target. If no dose does, the amount is NaN, with a warning.
+
+        Args:
+            auc, cmax, trough: each a range (low, high). With None for an end, the dose is the
+                nearest that has nine tenths of the best probability.
+            output: the one that the targets are for, if there are several.
+            subjects, covariates: with either, there is one row, for the population that
+                `simulate` gives. Otherwise each fitted or adapted subject has its own.
+        """
+        window, random = as_times([start, end], self.data), self._random(draws, seed)
+        ranges = {"auc": auc, "cmax": cmax, "trough": trough}
+        asked = (self.posterior, window, doses, dose.as_targets(ranges, output, self.data.outputs))
+        if subjects is None and covariates is None:
+            return dose.for_subjects(*asked, random, occasion)
+        if occasion is not None:
+            raise ValueError("occasion= is a fitted subject's own: a simulated one has only one.")
+        if subjects is None and not cohort_of(self.posterior.problem, covariates, doses).rows:
+            subjects = draws
+        return dose.for_population(*asked, random.seed, subjects, covariates)
 
     def field(
         self,
@@ -238,8 +286,25 @@ class Fit(Fitted):
         )
 
     def parameters(self) -> pd.DataFrame:
-        """Estimates and 95% intervals, with between-subject variation and shrinkage."""
+        """Estimates, 95% intervals and standard errors, with between-subject variation.
+
+        `rse` and `between_cv` are in percent, and `shrinkage` is a share.
+        """
         return parameter_table(self)
+
+    def identifiability(self) -> Identifiability:
+        """The estimates' `correlations` and `condition_number`, and which are `undetermined`."""
+        return identifiability(self)
+
+    def bootstrap(
+        self, n: int, *, by: Names = None, seed: int | None = None, progress_bar: bool = True
+    ) -> pd.DataFrame:
+        """The estimates from `n` resamples of the subjects, a row each, and which `converged`.
+
+        A replicate that could not be fitted has NaN. With `by`, a column or several, subjects are
+        drawn within its groups. A number with over six values is cut into thirds.
+        """
+        return bootstrap(self, n, by, self.seed if seed is None else seed, progress_bar)
 
     def subject_parameters(self) -> pd.DataFrame:
         """Each subject's values as the equations receive them, with covariates and 95% intervals.

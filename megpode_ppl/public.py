@@ -1,6 +1,6 @@
 """Every name of `mp`."""
 
-from .api import CoordinateAscent, fit, load
+from .api import CoordinateAscent, covariate_search, fit, load
 from .auto.default import DefaultModel
 from .data import DataError, PopulationData, read_data, simulate_study, theophylline
 from .design.study import covariate
@@ -12,8 +12,9 @@ from .infer.mean_field.method import MeanField
 from .predict.prediction import FitWarning
 from .primitives.bases import Fourier, Hilbert, Inducing
 from .primitives.compartments import compartments
+from .primitives.covariates import Power
 from .primitives.distribution import KalmanMarginal
-from .primitives.effects import random_effect, random_effects
+from .primitives.effects import about, random_effect, random_effects
 from .primitives.field import hierarchical_field
 from .primitives.kernels import RBF, Custom, Matern, Periodic
 from .primitives.learned.function import learned_function
@@ -32,6 +33,7 @@ from .primitives.likelihoods import (
     StudentT,
 )
 from .primitives.observe import observe
+from .primitives.ode import ode
 from .primitives.path import collocation, iwp_trajectory, matern_trajectory
 from .primitives.rate_laws import Linear, Polynomial, Saturating
 from .primitives.routes import Route
@@ -42,9 +44,9 @@ __all__ = [  # noqa: RUF022
     "Additive", "Bernoulli", "Binomial", "Combined", "CoordinateAscent", "Custom", "DataError",
     "DefaultModel", "Event", "Fit", "FitError", "FitWarning", "Fourier", "Hilbert", "Inducing",
     "KalmanMarginal", "Likelihood", "Linear", "LogNormal", "Matern", "MeanField", "ModelError",
-    "NegativeBinomial", "Ordinal", "Periodic", "Poisson", "Polynomial", "PopulationData",
-    "Proportional", "RBF", "Route", "Saturating", "State", "StudentT", "collocation",
-    "compare", "compartments", "covariate", "fit", "hierarchical_field", "iwp_trajectory",
-    "learned_function", "load", "matern_trajectory", "observe", "random_effect", "random_effects",
-    "read_data", "simulate_study", "theophylline", "validate",
+    "NegativeBinomial", "Ordinal", "Periodic", "Poisson", "Polynomial", "PopulationData", "Power",
+    "Proportional", "RBF", "Route", "Saturating", "State", "StudentT", "about", "collocation",
+    "compare", "compartments", "covariate", "covariate_search", "fit", "hierarchical_field",
+    "iwp_trajectory", "learned_function", "load", "matern_trajectory", "observe", "ode",
+    "random_effect", "random_effects", "read_data", "simulate_study", "theophylline", "validate",
 ]  # fmt: skip

@@ -11,6 +11,13 @@ from tqdm import tqdm
 PATIENCE = 2.0
 
 
+class _Line(tqdm):
+    def refresh(self, *_: object, **__: object) -> None:
+        """tqdm's own keeps its lock for ever if the write fails, as on a full disk."""
+        with self.get_lock():
+            super().refresh(nolock=True)
+
+
 class Status:
     """It reads "subject: task". While any thread compiles, that stands in for the task."""
 
@@ -70,7 +77,7 @@ class Status:
     def _open(self, task: str | None, subject: str) -> None:
         with self._lock:
             if self._bar is None:
-                self._bar = tqdm(bar_format="[{elapsed}] {desc}", leave=False)
+                self._bar = _Line(bar_format="[{elapsed}] {desc}", leave=False)
             self.say(task, subject)
 
     def say(self, task: str | None = None, subject: str | None = None) -> None:

@@ -12,13 +12,10 @@ import megpode_ppl as mp
 
 def model(data):
     priors = {"intercept": dist.Normal(0, 3), "slope": dist.Normal(0, 0.3)}
-    own = mp.random_effects("line", data, priors, kind="normal")
+    p = mp.random_effects("line", data, priors, kind="normal")
     man = mp.covariate("gender", data) == "Men"
     for name, prior in priors.items():
-        own[name] += man * numpyro.sample(f"{name}_men", prior)
-    states = [mp.State("log_rate", initial=own["intercept"], scale=1.0)]
-    field = mp.hierarchical_field(
-        "f", data, states=states, mean=lambda x, p: p.slope, params=own, shared=None, local=None
-    )
-    path = mp.collocation("ode", mp.iwp_trajectory("x", data, states=states), field)
-    mp.observe("y", path, data, output=lambda x, p: jnp.exp(x), error=mp.Poisson())
+        p[name] += man * numpyro.sample(f"{name}_men", prior)
+    initial = {"log_rate": mp.State(initial=p["intercept"], scale=1.0)}
+    path = mp.ode("x", data, lambda x, p: p.slope, initial=initial, params=p)
+    mp.observe("y", path, data, output=lambda x, p: jnp.exp(x.log_rate), error=mp.Poisson())

@@ -8,14 +8,12 @@ import numpyro.distributions as dist
 import megpode_ppl as mp
 
 
+def rates(x, p):
+    return {"prey": -p.k * x.prey * x.predator, "predator": 0.0}
+
+
 def model(data):
-    params = {"k": mp.random_effect("k", data, dist.LogNormal(0, 1), covariates=["c1"])}
-    field = mp.hierarchical_field(
-        "f",
-        data,
-        mean=lambda x, p: [-p.k * x[0] * x[1], 0.0],
-        params=params,
-        shared=mp.Polynomial(2),
-        local=mp.Polynomial(2),
-    )
-    mp.observe("y", mp.collocation("ode", mp.iwp_trajectory("x", data), field), data)
+    p = {"k": mp.random_effect("k", data, dist.LogNormal(0, 1), covariates=["c1"])}
+    initial = {"prey": None, "predator": None}
+    path = mp.ode("x", data, rates, initial=initial, params=p, gp=mp.Polynomial(2))
+    mp.observe("y", path, data)

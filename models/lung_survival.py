@@ -3,21 +3,15 @@
 megpode fit lung_survival.csv --model models/lung_survival.py --out fit.nc
 """
 
-import math
-
 import numpyro
 import numpyro.distributions as dist
 
 import megpode_ppl as mp
 
-STATES = [mp.State("clock", initial=0, scale=1.0)]
-
 
 def model(data):
-    scale = numpyro.sample("scale", dist.LogNormal(math.log(200), 2))
+    scale = numpyro.sample("scale", mp.about(200))
     shape = numpyro.sample("shape", dist.LogNormal(0, 1))
-    field = mp.hierarchical_field(
-        "f", data, states=STATES, mean=lambda x, p: 1 / scale, shared=None, local=None
-    )
-    path = mp.collocation("ode", mp.iwp_trajectory("x", data, states=STATES), field)
-    mp.observe("y", path, data, output=lambda x, p: x**shape, error=mp.Event())
+    initial = {"clock": mp.State(initial=0, scale=1.0)}
+    path = mp.ode("x", data, lambda x, p: 1 / scale, initial=initial)
+    mp.observe("y", path, data, output=lambda x, p: x.clock**shape, error=mp.Event())

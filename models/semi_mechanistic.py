@@ -10,13 +10,15 @@ import megpode_ppl as mp
 
 
 def rates(x, p):
-    prey, predator = x
-    return [(p.birth - p.predation * predator) * prey, (p.conversion * prey - p.death) * predator]
+    return {
+        "prey": (p.birth - p.predation * x.predator) * x.prey,
+        "predator": (p.conversion * x.prey - p.death) * x.predator,
+    }
 
 
 def model(data, gp="auto"):
     prior = dist.LogNormal(0, 1)
-    params = {name: numpyro.sample(name, prior) for name in ("birth", "death")}
-    params |= mp.random_effects("encounter", data, {"predation": prior, "conversion": prior})
-    field = mp.hierarchical_field("f", data, mean=rates, params=params, shared=gp, local=gp)
-    mp.observe("y", mp.collocation("ode", mp.iwp_trajectory("x", data), field), data)
+    p = {name: numpyro.sample(name, prior) for name in ("birth", "death")}
+    p |= mp.random_effects("encounter", data, {"predation": prior, "conversion": prior})
+    path = mp.ode("x", data, rates, initial={"prey": None, "predator": None}, params=p, gp=gp)
+    mp.observe("y", path, data)

@@ -3,43 +3,27 @@
 megpode fit target_binding.csv --model models/target_binding.py --out fit.nc
 """
 
-import math
-
-import numpyro.distributions as dist
-
 import megpode_ppl as mp
 
 GUESSES = {"VC": 30, "K10": 0.2, "K12": 1, "K21": 1, "VM": 5, "KMC": 2, "K03": 20, "K30": 1}
 
 
 def rates(x, p):
-    central, peripheral, target = x
-    bound = central * target / (central + p.KMC * p.VC)
-    exchange = p.K12 * central - p.K21 * peripheral
-    return [
-        -exchange - p.K10 * central - p.VM * bound,
-        exchange,
-        p.K03 - p.K30 * target - (p.VM - p.K30) * bound,
-    ]
+    bound = x.central * x.receptor / (x.central + p.KMC * p.VC)
+    exchange = p.K12 * x.central - p.K21 * x.peripheral
+    return {
+        "central": -exchange - p.K10 * x.central - p.VM * bound,
+        "peripheral": exchange,
+        "receptor": p.K03 - p.K30 * x.receptor - (p.VM - p.K30) * bound,
+    }
+
+
+def outputs(x, p):
+    return {"drug": x.central / p.VC, "target": x.receptor / p.VC}
 
 
 def model(data):
-    priors = {name: dist.LogNormal(math.log(guess), 1.5) for name, guess in GUESSES.items()}
-    params = mp.random_effects("tmdd", data, priors)
-    states = [
-        mp.State("central", initial=0, positive=True),
-        mp.State("peripheral", initial=0, positive=True),
-        mp.State("receptor", initial=params["K03"] / params["K30"], scale=50.0, positive=True),
-    ]
-    field = mp.hierarchical_field(
-        "f", data, states=states, mean=rates, params=params, shared=None, local=None
-    )
-    path = mp.iwp_trajectory("x", data, states=states, doses="central")
-    mp.observe(
-        "y",
-        mp.collocation("ode", path, field),
-        data,
-        output=lambda x, p: {"drug": x[0] / p.VC, "target": x[2] / p.VC},
-        params={"VC": params["VC"]},
-        error="proportional",
-    )
+    p = mp.random_effects("tmdd", data, {name: mp.about(x, 4.5) for name, x in GUESSES.items()})
+    initial = {"central": 0, "peripheral": 0, "receptor": p["K03"] / p["K30"]}
+    path = mp.ode("x", data, rates, initial=initial, params=p, doses="central")
+    mp.observe("y", path, data, output=outputs, error="proportional")

@@ -15,8 +15,6 @@ def model(data):
     start = mp.random_effect("intercept", data, dist.Normal(0, 5), kind="normal")
     slope = numpyro.sample("slope", dist.Normal(0, 1))
     slope += numpyro.sample("treated", dist.Normal(0, 1)) * mp.covariate("treatment", data)
-    states = [mp.State("log_odds", initial=start, scale=3.0)]
-    equations = {"mean": lambda x, p: p.slope, "params": {"slope": slope}}
-    field = mp.hierarchical_field("f", data, states=states, **equations, shared=None, local=None)
-    path = mp.collocation("ode", mp.iwp_trajectory("x", data, states=states), field)
-    mp.observe("y", path, data, output=lambda x, p: x, error=mp.Bernoulli())
+    initial = {"log_odds": mp.State(initial=start, scale=3.0)}
+    path = mp.ode("x", data, lambda x, p: p.slope, initial=initial, params={"slope": slope})
+    mp.observe("y", path, data, output=lambda x, p: x.log_odds, error=mp.Bernoulli())

@@ -15,7 +15,7 @@ import megpode_ppl
 # Within each package, a part may import only from those before it.
 ORDERS = {
     "": "version files status native numerics data design primitives model infer predict "
-    "auto diagnostics storage fit api public cli __main__",
+    "auto analysis diagnostics storage fit api public cli __main__",
     "data": "formats columns examples",
     "infer": "engine joint mean_field nuts fitted subsets ascent sampling",
     "diagnostics": "plots reports",

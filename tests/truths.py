@@ -27,6 +27,15 @@ def rmse(predicted, truth):
     return float(np.sqrt(np.mean((predicted["mean"].to_numpy() - truth) ** 2)))
 
 
+def assert_same_table(fitted, released):
+    """Shrinkage is computed again, so it is the same only to within the old solver's error."""
+    table = pd.DataFrame(**released, dtype=float)
+    # A fixed sd between subjects was left blank.
+    now = fitted.parameters().loc[table.index, table.columns].where(table.notna())
+    np.testing.assert_allclose(now.pop("shrinkage"), table.pop("shrinkage"), atol=2e-4)
+    np.testing.assert_allclose(now, table, rtol=1e-6, atol=1e-9)
+
+
 class Decay:
     """y = start exp(-k t), with k log-normal about 0.4, and noise of sd 0.05."""
 

@@ -3,22 +3,18 @@
 A saved fit holds only their options, so what an option stands for must never change.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
+import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
 from ..design.study import Data, Study, view
 from ..primitives.compartments import Compartments, compartments, levels, numbered, pace
-from ..primitives.effects import Prior, random_effects
 from ..primitives.field import hierarchical_field
 from ..primitives.functions import Parameters
 from ..primitives.kernels import Kernel
-from ..primitives.learned.function import learned_factor
-from ..primitives.learned.shapes import Ramps
 from ..primitives.likelihoods import (
     Bernoulli,
     Binomial,
@@ -33,9 +29,14 @@ from ..primitives.rate_laws import Linear
 from ..primitives.sites import hyperparameter
 from ..primitives.states import State, time_name, unused
 from .courses import Bend, Course, Level
+from .forms import FORMS, Drive, Part, Site, forms_of, odds_state
 
-# The typical size of log odds.
-ODDS = 2.0
+# The typical size of a slowly changing relative error.
+_DEPARTURE = 0.2
+
+
+def _departure(study: Study) -> str:
+    return unused("departure", [*study.outputs, *study.description.inputs])
 
 
 def is_count(error: Likelihood) -> bool:
@@ -44,10 +45,6 @@ def is_count(error: Likelihood) -> bool:
 
 def takes_odds(error: Likelihood) -> bool:
     return isinstance(error, Bernoulli | Binomial | Ordinal) and getattr(error, "logit", True)
-
-
-def odds_state(study: Study, name: str) -> State:
-    return State(unused(f"logit {name}", [*study.outputs, *study.description.inputs]), scale=ODDS)
 
 
 @dataclass(frozen=True)
@@ -99,67 +96,22 @@ class TrendModel:
         observe("y", path, data, output=output, error=self.error)
 
 
-Rate = Callable[[Array, Array, Parameters], Array]
-
-
-def _turnover(
-    study: Study, output: int, role: str, knots: Array, columns: list[str]
-) -> tuple[State, dict[str, Array], Rate]:
-    """An output that is produced at a rate set by the concentration, and lost at its own."""
-    name, spread = study.outputs[output], study.scaling.outputs
-    size = jnp.hypot(spread.mean[output], spread.sd[output])
-    mean, sd = (0.0, ODDS) if role == "odds" else (spread.mean[output], spread.sd[output])
-    state = odds_state(study, name) if role == "odds" else State(name)
-    role = "signed" if role == "odds" else role
-    kout, level = f"{name}.kout", f"{name}.{'yield' if role == 'metabolite' else 'baseline'}"
-    potency = f"{name}.potency"
-    priors: dict[str, Prior] = {
-        kout: dist.LogNormal(jnp.log(2 * pace(study)), 1.5),
-        level: {
-            "metabolite": dist.LogNormal(jnp.log(size / knots[1]), 1.5),
-            "response": dist.LogNormal(jnp.log(size), 1.0),
-            "signed": dist.Normal(mean, 2 * sd),
-        }[role],
-    }
-    if role != "metabolite":
-        # The factor's shape holds the population's, so only a subject's departure is learned.
-        priors[potency] = 1.0
-    kinds = {level: "normal" if role == "signed" else "lognormal"}
-    shifts = {key: columns for key in priors if key != kout}
-    params = random_effects(f"{name}.turnover", study, priors, kind=kinds, covariates=shifts)
-    reference, strength = (knots[1], 0.1) if role == "metabolite" else (0 * knots[1], 0.4)
-    shape = Ramps(knots, reference)
-    factor = learned_factor(f"{name}.factor", study, name, "concentration", shape, size=strength)
-
-    def rate(state: Array, concentration: Array, p: Parameters) -> Array:
-        if role == "metabolite":
-            aim = p[level] * factor(concentration) * concentration
-        elif role == "response":
-            aim = p[level] * factor(p[potency] * concentration)
-        else:
-            aim = p[level] + sd * jnp.log(factor(p[potency] * concentration))
-        return p[kout] * (aim - state)
-
-    start = 0.0 if role == "metabolite" else params[level]
-    return (
-        replace(state, initial=start, positive=role != "signed", log=role == "response"),
-        params,
-        rate,
-    )
-
-
 @dataclass(frozen=True)
 class PoolModel:
-    """For dosed outputs: `compartments` with a learned clearance, and turnover for the others.
+    """Equations from a drug's `compartments`, if there are doses, and a form for each other output.
 
     Args:
-        roles: by output. The "concentration" is the central pool's. A "metabolite" starts at zero,
-            and a "response" at its baseline, as does a "signed" one, which may be negative, and
-            the log "odds" of a yes.
+        roles: by output: "concentration" for the central pool's, or one of `forms.FORMS`.
         absorption: by route.
         error: by output.
-        covariates: whether the table's shift `CL`, `V` and the rate of absorption, and each other
-            output's level and potency.
+        covariates: whether the table's shift `CL`, `V`, the rate of absorption, and the other
+            outputs' parameters.
+        elimination: as for `compartments`.
+        correlated: whether the drug's parameters are; or "by size", where clearances and volumes
+            share one correlation, as a subject's size and bioavailability scale them all.
+        wander: whether the outputs whose forms allow it have a diffusion.
+        departs: whether the concentration has a slowly changing relative error too.
+        start_time: as for a trajectory.
     """
 
     roles: tuple[str, ...]
@@ -167,38 +119,54 @@ class PoolModel:
     error: tuple[Likelihood, ...]
     pools: int = 1
     covariates: bool = False
+    elimination: str = "learned"
+    correlated: bool | str = True
+    wander: bool = True
+    departs: bool = False
+    start_time: float | None = None
 
-    def declare(self, study: Study) -> tuple[Compartments, list[tuple[State, dict, Rate]]]:
-        measured = self.roles.index("concentration") if "concentration" in self.roles else None
-        columns = [c.name for c in study.description.columns if c.used and self.covariates]
-        rates = {"first_order": "ka", "transit": "ktr"}
-        shifted = ["CL", *["V"] * (measured is not None)]
+    @property
+    def driver(self) -> int | None:
+        """The output that acts on the others, if that is measured."""
+        drivers = ("concentration", *forms_of("source"))
+        return next((k for k, role in enumerate(self.roles) if role in drivers), None)
+
+    @property
+    def has_diffusion(self) -> bool:
+        able = any(role in FORMS and FORMS[role].scale for role in self.roles)
+        return self.departs or (self.wander and able)
+
+    def _drug(self, study: Study, columns: list[str]) -> Compartments:
+        measured, rates = self.driver, {"first_order": "ka", "transit": "ktr"}
+        shifted = ["Vmax" if self.elimination == "saturable" else "CL"]
+        shifted += ["V"] * (measured is not None)
         shifted += [
             numbered(rates[how], k) for k, how in enumerate(self.absorption) if how in rates
         ]
-        drug = compartments(
+        sized = [*shifted[:2], *(f"{stem}{k}" for k in range(2, self.pools + 1) for stem in "QV")]
+        # A drug that is not measured is usually gone long before its effect is.
+        fleeting = dist.LogNormal(jnp.log(10 * pace(study)), 1.5)
+        return compartments(
             "pk",
             study,
             pools=self.pools,
             absorption=dict(zip(study.description.routes, self.absorption, strict=True)),
-            elimination="linear" if measured is None else "learned",
+            elimination="linear" if measured is None else self.elimination,
             output=None if measured is None else study.outputs[measured],
             covariates=dict.fromkeys(shifted, columns),
+            correlated=sized if self.correlated == "by size" else bool(self.correlated),
+            priors=None if measured is not None else {"CL": fleeting},
         )
-        others = [
-            _turnover(study, output, role, levels(study, measured), columns)
-            for output, role in enumerate(self.roles)
-            if output != measured
-        ]
-        return drug, others
 
     def _diffusion(self, study: Study, states: list[State]) -> Array | None:
         """An output with a baseline wanders of itself. The drug does not: its mass is kept."""
         scaling, sizes = study.scaling, {}
         for index, (name, role) in enumerate(zip(study.outputs, self.roles, strict=True)):
-            if role in ("response", "signed"):
-                spread = scaling.log_outputs if role == "response" else scaling.outputs
+            if self.wander and role in FORMS and (scale := FORMS[role].scale):
+                spread = scaling.log_outputs if scale == "log" else scaling.outputs
                 sizes[name] = 0.3 * spread.sd[index] / jnp.sqrt(scaling.span * scaling.time_unit)
+        if self.departs:
+            sizes[_departure(study)] = _DEPARTURE * jnp.sqrt(pace(study))
         if not sizes:
             return None
         median, labels = jnp.stack(list(sizes.values())), tuple(sizes)
@@ -206,24 +174,59 @@ class PoolModel:
         return jnp.stack([chosen[labels.index(s.name)] if s.name in sizes else 0.0 for s in states])
 
     def __call__(self, data: Data) -> None:
-        study = view(data)
-        drug, others = self.declare(study)
-        first, states = len(drug.states), [*drug.states, *(each[0] for each in others)]
-        params = drug.params | {k: v for _, own, _ in others for k, v in own.items()}
+        study, driver = view(data), self.driver
+        columns = [c.name for c in study.description.columns if c.used and self.covariates]
+        drug = self._drug(study, columns) if self.absorption else None
+        knots = levels(study, driver)
+        amount = study.scaling.dose_unit if drug else knots[2]
+        states, params = (list(drug.states), dict(drug.params)) if drug else ([], {})
+        parts: dict[int, tuple[Site, Part, slice]] = {}
+        for index, role in enumerate(self.roles):
+            if role in FORMS:
+                part = FORMS[role].declare(site := Site(study, index, knots, amount, columns))
+                parts[index] = site, part, slice(len(states), len(states) + len(part.states))
+                states, params = states + part.states, params | part.params
+
+        if self.departs:
+            states.append(State(_departure(study), 0.0, scale=_DEPARTURE))
+            fading = dist.LogNormal(jnp.log(2 * pace(study)), 1.0)
+            params["fading"] = numpyro.sample("fading", fading)
+
+        def drive(x: Array, p: Parameters) -> Drive:
+            if drug is not None:
+                level = drug.concentration(x, p)
+                outflow = drug.eliminated(level, p) if "CL" in p or "Vmax" in p else None
+                if driver is not None:
+                    return Drive(level, outflow, level * (pace(study) / knots[1]))
+                return Drive(level, outflow, None if outflow is None else outflow / amount)
+            if driver is None:
+                return Drive(0.0, 0.0, 0.0)
+            site, part, own = parts[driver]
+            return Drive(x[own][0], -part.rates(x[own], Drive(0.0, 0.0, 0.0), site.own(p))[0], 0.0)
 
         def rates(x: Array, p: Parameters) -> list[Array]:
-            level = drug.concentration(x, p)
-            pairs = zip(x[first:], others, strict=True)
-            return [*drug.rates(x, p), *(rate(state, level, p) for state, (*_, rate) in pairs)]
+            acting, found = drive(x, p), drug.rates(x, p) if drug else []
+            for site, part, own in parts.values():
+                found += part.rates(x[own], acting, site.own(p))
+            return [*found, -p.fading * x[-1]] if self.departs else found
 
-        def outputs(x: Array, p: Parameters) -> list[Any]:
-            rest = iter(x[first:])
-            level = drug.concentration(x, p)
-            return [level if role == "concentration" else next(rest) for role in self.roles]
+        def output(index: int, x: Array, p: Parameters) -> Array:
+            if index not in parts:
+                return drive(x, p).level * (jnp.exp(x[-1]) if self.departs else 1.0)
+            site, part, own = parts[index]
+            return x[own][0] if part.value is None else part.value(drive(x, p), site.own(p))
 
+        def outputs(x: Array, p: Parameters) -> list[Array]:
+            return [output(index, x, p) for index in range(len(self.roles))]
+
+        seen = {"V": params["V"]} if drug else {}
+        seen |= {
+            k: v for _, part, _ in parts.values() if part.value for k, v in part.params.items()
+        }
         field = hierarchical_field(
             "f", data, states=states, mean=rates, params=params, shared=None, local=None
         )
-        path = iwp_trajectory("x", data, states=states, doses=drug.routes)
+        routes = drug.routes if drug else None
+        path = iwp_trajectory("x", data, states=states, doses=routes, start_time=self.start_time)
         path = collocation("ode", path, field, noise=self._diffusion(study, states))
-        observe("y", path, data, output=outputs, params={"V": params["V"]}, error=self.error)
+        observe("y", path, data, output=outputs, params=seen, error=self.error)

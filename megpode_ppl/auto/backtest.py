@@ -1,7 +1,7 @@
 """Forecasts of each subject's later samples from its earlier ones, with the population held.
 
 Nothing is refitted, so this costs a few sweeps. The population has seen the later samples, which
-flatters a model a little; `diagnostics.cross_validate` is the strict and slow test.
+flatters a model a little, so no choice goes by its errors. `diagnostics.cross_validate` is strict.
 """
 
 from functools import partial
@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import special
 
 from ..data.population import Observations, PopulationData
 from ..infer.engine.posterior import Posterior, Random
@@ -18,7 +17,6 @@ from ..infer.engine.problem import Problem
 from ..infer.engine.runtime import working
 from ..infer.fitted import Fitted
 from ..infer.subsets import evenly, restrict
-from ..numerics.likelihood import Law, Noise
 from ..predict import guard
 from ..predict.intervals import Band, band_of_outputs
 from ..predict.plans import Targets, last_occasions
@@ -28,21 +26,15 @@ COLUMNS = ("values", "rmse", "last_value_rmse", "coverage")
 _DRAWS, _MOST_SUBJECTS = 64, 128
 # A model is also asked about this share of the study's length beyond each subject's last sample.
 _HORIZON = 0.25
-# The tails of the score, so that one stray value cannot decide between models.
-_DF = 5
 # Errors within this ratio are a tie, as when a gross outlier that nothing could forecast sets both.
 # So are those within this share of the output's sd, as when it never changes.
 _TIE, _TRIFLE = 1.01, 1e-3
 
 
 class Backtest(NamedTuple):
-    """`score` is the log density of the later samples, on a scale that all models of a study share.
-
-    `doubts` concern the fit itself, and `wild` says whether its forecasts drew any.
-    """
+    """`doubts` concern the fit itself, and `wild` says whether its forecasts drew any."""
 
     table: pd.DataFrame
-    score: float
     doubts: list[str]
     wild: bool
 
@@ -73,28 +65,6 @@ def _targets(data: PopulationData) -> tuple[Targets, NDArray]:
     targets = Targets(*(column[rows] for column in seen[:4]))
     targets = targets._replace(time=targets.time + np.concatenate(later))
     return Targets(*(column[order] for column in targets)), np.argsort(order)[: len(seen.time)]
-
-
-def _log_score(rows: pd.DataFrame, unit: float, law: Law) -> float:
-    """Of a Student-t with the forecast's interval, on a scale that is logarithmic above `unit`.
-
-    A whole number stands for the half on either side of it. Yes or no has its own probability.
-    """
-    if law.is_probability:
-        return float(np.log(np.maximum(1 - np.abs(rows["value"] - rows["mean"]), 1e-3)).sum())
-    half = law.support.whole / 2
-    rows = rows.assign(
-        **{name: rows[name] - half for name in ("lower", "below")},
-        **{name: rows[name] + half for name in ("upper", "above")},
-    )
-    low, high, value, below, above = (
-        np.arcsinh(rows[name] / unit) for name in ("lower", "upper", "value", "below", "above")
-    )
-    centre, sd = (low + high) / 2, (high - low) / 2 / special.stdtrit(_DF, 0.975) + 1e-9
-    tails = Noise(1.0, 0.0, 0.0, df=_DF)
-    mass = tails.unit_cdf((above - centre) / sd) - tails.unit_cdf((below - centre) / sd)
-    density = tails.unit_log_pdf((value - centre) / sd) - np.log(sd)
-    return float(np.where(below < above, np.log(np.maximum(mass, 1e-12)), density).sum())
 
 
 def _errors(rows: pd.DataFrame) -> list[float]:
@@ -141,7 +111,7 @@ def backtest(posterior: Posterior, seed: int) -> Backtest:
     hidden = (progress(seen) >= 0.5) & np.array([law.kind != "event" for law in laws])[seen.output]
     if not hidden.any():
         return Backtest(
-            as_table(np.tile([0, *[np.nan] * 3], (len(outputs), 1)), outputs), 0, [], False
+            as_table(np.tile([0, *[np.nan] * 3], (len(outputs), 1)), outputs), [], False
         )
     targets, at = _targets(problem.data)
     ask = partial(project, targets=targets, random=Random(seed, _DRAWS), resmooth=False)
@@ -150,17 +120,15 @@ def backtest(posterior: Posterior, seed: int) -> Backtest:
             gather(ask(each, summarise=band_of_outputs(problem)))
             for each in (part, part.without(hidden))
         )
-    rows, errors, score = _forecasts(seen, hidden, blind, at), [], 0.0
+    rows, errors = _forecasts(seen, hidden, blind, at), []
     for index in range(len(outputs)):
-        own, sizes = rows[rows["output"] == index], np.abs(seen.value[seen.output == index])
+        own = rows[rows["output"] == index]
         if laws[index].is_probability:
             own = own.assign(lower=1.0 * (own["mean"] > 0.975), upper=1.0 * (own["mean"] > 0.025))
         errors.append(_errors(own))
-        unit = np.quantile(sizes[sizes > 0], 0.1) if sizes.any() else 1.0
-        score += _log_score(own, unit, laws[index])
     table, spikes = as_table(np.array(errors), outputs), guard.of_spikes(problem, fitted, targets)
     wild = any(guard.of_range(problem, band, targets.subject) for band in (fitted, blind))
-    return Backtest(table, score, spikes + _losses(table, problem), wild or bool(spikes))
+    return Backtest(table, spikes + _losses(table, problem), wild or bool(spikes))
 
 
 def backtest_table(fit: Fitted) -> pd.DataFrame:

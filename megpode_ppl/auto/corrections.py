@@ -1,30 +1,29 @@
-"""The search among corrections, for a user's equations with "auto" GPs beside them."""
+"""The space of corrections, for a user's equations with "auto" GPs beside them."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..data.population import DataError, PopulationData
+from ..data.population import PopulationData
 from ..design.reference import reference_of
 from ..design.study import Study, view
-from ..infer.ascent import AscentResult
-from ..infer.engine.method import FitError, Method
+from ..infer.engine.method import Method
 from ..infer.engine.problem import Linearisation
 from ..infer.engine.runtime import working
-from ..infer.fitted import Fitted
 from ..model.discovery import discover_on
 from ..model.mapping import once
 from ..model.program import Program
 from ..numerics.system import Context
 from ..primitives.learned.corrections import Corrected
 from ..primitives.states import MOST_STATES
-from .contest import CLEAR, Candidate, Contest, assess
-from .description import label
+from .candidates import Candidate
+from .search import Move, Space
+from .settings import SETTINGS
 
 _SUMMARIES = (np.min, np.mean, np.max)
 
@@ -56,7 +55,7 @@ def _roles(
     return jnp.abs(slopes) * (most - least), positive, jnp.asarray(dosed)
 
 
-def _rivals(plain: Candidate) -> tuple[Corrected, Corrected]:
+def _repairs(plain: Candidate) -> Iterator[list[Move]]:
     """Factors on the positive states that are measured or dosed; and a pool beside the first."""
     problem, at = plain.result.progress.problem, plain.result.progress.linearisation
     names, span = problem.program.layout.states, np.stack([f(at.path, 0) for f in _SUMMARIES])
@@ -70,38 +69,18 @@ def _rivals(plain: Candidate) -> tuple[Corrected, Corrected]:
             losses.setdefault(names[row.argmax()], name)
     stores = [names[k] for k in np.flatnonzero(dosed & positive) if names[k] not in losses]
     pool = next(iter(losses), None) if len(names) < MOST_STATES else None
-    factors = replace(plain.model, losses=tuple(losses.items()), transfers=tuple(stores))
-    return factors, replace(plain.model, pool=pool)
+    if plain.model == Corrected(getattr(plain.model, "model", plain.model)):
+        yield [partial(replace, losses=tuple(losses.items()), transfers=tuple(stores))]
+        yield [partial(replace, pool=pool)]
 
 
-def _best(contest: Contest, plain: Candidate, model: Callable) -> Candidate:
-    """Each correction must clearly beat all that is simpler."""
-    factors, pool = _rivals(plain)
-    single = [(each, CLEAR) for each in (factors, pool) if each != plain.model]
-    best = contest.challenge(plain, single, claim=True)
-    tried = [contest.tried[each] for each, _ in single if each in contest.tried]
-    if len(tried) == 2 and all(each.evidence > plain.evidence + CLEAR for each in tried):
-        best = contest.challenge(best, [(replace(factors, pool=pool.pool), CLEAR)], claim=True)
-    return contest.challenge(best, [(model, CLEAR)], claim=True)
+def _cost(model: Callable) -> float:
+    """Each correction is a claim about the mechanism."""
+    if not isinstance(model, Corrected):
+        return SETTINGS.claim
+    return SETTINGS.claim * (bool(model.losses or model.transfers) + (model.pool is not None))
 
 
-def choose(
-    contest: Contest, model: Callable, checked: Callable[[AscentResult], AscentResult]
-) -> Fitted:
-    """`model` itself has the additive GPs. `checked` tries a result against other optima."""
-
-    def settled(candidate: Candidate) -> Candidate:
-        if (result := checked(candidate.result)) is not candidate.result:
-            contest.tried[candidate.model] = assess(result)
-        return contest.tried[candidate.model]
-
-    plain = None
-    # Equations that blow up by themselves may still serve with GPs.
-    with suppress(FitError, DataError):
-        plain = settled(contest.enter(Corrected(model)))
-    best = contest.finish(_best(contest, plain, model)) if plain else contest.enter(model)
-    best = best if best is plain else settled(best)
-    tried = contest.record()
-    chosen = label(best.model, contest.data)
-    note = f"Of {len(tried)} ways to correct the equations, evidence and backtest chose: {chosen}."
-    return replace(best.record(), notes=(note,), candidates=tried)
+def corrections_space(model: Callable) -> Space:
+    """`model` itself has the additive GPs, which may also serve equations that blow up alone."""
+    return Space([Corrected(model)], [_repairs, lambda best: [[lambda _: model]]], [model], _cost)

@@ -1,16 +1,19 @@
 """A model that was chosen without equations, in words and as equations."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from numpy.typing import NDArray
 
 from ..data.population import PopulationData
 from ..infer.engine.problem import Problem
+from ..infer.fitted import Fitted
 from ..primitives.compartments import DEPOTS, numbered
 from ..primitives.learned.corrections import Corrected
 from ..primitives.likelihoods import ERRORS, Ordinal, per_output
 from .backbones import PoolModel, TrendModel, takes_odds
 from .default import DefaultModel, thawed
+from .forms import FORMS, written
 from .profile import HELD, discrete, is_constant
 
 Chosen = DefaultModel | PoolModel | TrendModel
@@ -22,6 +25,7 @@ _ABSORPTION = {
     "first_order": "through a depot",
     "transit": "through three transit stores",
 }
+_FORM_NAMES = {"response": "learned response", "metabolite": "learned product"}
 # Above this many sds, a knee is beyond the data.
 _LINEAR = 16
 
@@ -35,6 +39,22 @@ def error_names(model: Chosen, outputs: tuple[str, ...]) -> list[str]:
     return names
 
 
+def _wanders(model: PoolModel, role: str) -> bool:
+    return bool(model.wander and role in FORMS and FORMS[role].scale)
+
+
+def _pool_parts(model: PoolModel) -> list[str]:
+    parts: list[str] = ["/".join(model.absorption)] * bool(model.absorption)
+    if "concentration" in model.roles:
+        parts = [_POOLS[model.pools], *parts, f"{model.elimination} elimination"]
+        parts += ["correlated"] * (model.correlated is True) + ["departure"] * model.departs
+    elif model.absorption:
+        parts = [f"unmeasured drug, {parts[0]}"]
+    forms: list[str] = [_FORM_NAMES.get(role, role) for role in model.roles if role in FORMS]
+    wander = ["diffusion"] * any(_wanders(model, role) for role in model.roles)
+    return [*parts, *["/".join(forms)] * bool(forms), *wander]
+
+
 def label(model: Callable, data: PopulationData) -> str:
     """A few words that tell one candidate from the others."""
     if isinstance(model, Corrected):
@@ -44,9 +64,10 @@ def label(model: Callable, data: PopulationData) -> str:
         return "additive terms"
     error = "/".join(error_names(model, data.outputs)) + " error"
     if isinstance(model, PoolModel):
-        return f"{_POOLS[model.pools]}, {'/'.join(model.absorption)}, {error}"
+        return ", ".join([*_pool_parts(model), error])
     if isinstance(model, TrendModel):
-        return f"{'nonlinear' if model.nonlinear else 'linear'} trend, {error}"
+        scale = ", log scale" * all(knee == 0 for knee in model.knees)
+        return f"{'nonlinear' if model.nonlinear else 'linear'} trend{scale}, {error}"
     parts = ["GP field", error]
     if logged := model.outputs_of("log", data.outputs):
         parts.append(f"log {'/'.join(logged)}")
@@ -73,21 +94,31 @@ def _field_remarks(model: DefaultModel, data: PopulationData) -> list[str]:
     return said
 
 
+def _level(model: PoolModel, data: PopulationData) -> str | None:
+    """The name of what drives the other outputs."""
+    if model.driver is not None:
+        return data.outputs[model.driver]
+    return "central" if model.absorption else None
+
+
 def _pool_remarks(model: PoolModel, data: PopulationData) -> list[str]:
-    ways = dict.fromkeys(_ABSORPTION[kind] for kind in model.absorption)
-    said = [
-        f"The drug is held in {_POOLS[model.pools]}, empty before the first dose. Doses reach the "
-        f"central pool {' or '.join(ways)}."
-    ]
-    for name, role in zip(data.outputs, model.roles, strict=True):
+    ways, said = dict.fromkeys(_ABSORPTION[kind] for kind in model.absorption), []
+    if ways:
         said.append(
-            {
-                "concentration": f"{name} is the central pool's concentration, on which the "
-                "clearance depends by a learned factor.",
-                "metabolite": f"{name} is absent before the drug, and is formed from it.",
-            }.get(role, f"{name} has a baseline, and the drug changes how fast it is produced.")
+            f"The drug is held in {_POOLS[model.pools]}, empty before the first dose"
+            f"{', and is not measured' * (model.driver is None)}. Doses reach the central pool "
+            f"{' or '.join(ways)}."
         )
-    return said
+    learned = ", on which the clearance depends by a learned factor" * (
+        model.elimination == "learned"
+    )
+    for name, role in zip(data.outputs, model.roles, strict=True):
+        words = (
+            FORMS[role].words if role in FORMS else f"is the central pool's concentration{learned}"
+        )
+        said.append(f"{name} {words.format(C=_level(model, data))}.")
+    slow = "Its samples share an error, the departure, that changes slowly and then fades."
+    return said + [slow.replace("Its", f"{_level(model, data)}'s")] * model.departs
 
 
 def _trend_remarks(model: TrendModel) -> list[str]:
@@ -134,10 +165,24 @@ def remarks(model: Chosen, data: PopulationData) -> tuple[str, ...]:
     return (*said, *held, *_discrete_remarks(model, data))
 
 
-def _pool_equations(model: PoolModel, data: PopulationData) -> list[str]:
-    measured = "concentration" in model.roles
-    level = data.outputs[model.roles.index("concentration")] if measured else "central"
-    central, others = f"-CL * {f'factor({level}) * ' * measured}{level}", []
+def with_choice(fit: Fitted, *, chosen: bool) -> Fitted:
+    """With notes on how its model was found and, if the user gave none, on what that is."""
+    notes, count, name = [], len(fit.candidates), label(fit.model, fit.data)
+    if count > 1:
+        among = "candidates" if chosen else "ways to correct the equations"
+        notes.append(f"Of {count} {among}, the evidence chose: {name}.")
+    shares = [
+        f"{label(f.model, fit.data)} ({w:.0%})" for w, f in fit.rivals if f.model != fit.model
+    ]
+    if shares:
+        notes.append(f"Forecasts and contrasts are averaged with those of: {'; '.join(shares)}.")
+    return replace(fit, notes=(*notes, *(remarks(fit.model, fit.data) if chosen else ())))  # type: ignore[arg-type]
+
+
+def _drug_equations(model: PoolModel, level: str) -> list[str]:
+    measured = model.driver is not None
+    learned = measured and model.elimination == "learned"
+    central, others = f"-CL * {f'factor({level}) * ' * learned}{level}", []
     for pool, name in list(enumerate(("peripheral", "deep"), 2))[: model.pools - 1]:
         others.append(f"d {name}/dt = Q{pool} * ({level} - {name} / V{pool})")
         central += f" - d {name}/dt"
@@ -148,16 +193,22 @@ def _pool_equations(model: PoolModel, data: PopulationData) -> list[str]:
             others.append(f"d {name}/dt = {inflow} - {rate} * {name}")
             inflow = f"{rate} * {name}"
         central += f" + {inflow}"
-    lines = [f"{level} = central / V"] * measured + [f"d central/dt = {central}", *others]
+    if model.departs:
+        others.append("d departure/dt = -fading * departure + diffusion")
+    seen = f"{level} = central / V{', times exp(departure) as measured' * model.departs}"
+    return [seen] * measured + [f"d central/dt = {central}", *others]
+
+
+def _pool_equations(model: PoolModel, data: PopulationData) -> list[str]:
+    level = _level(model, data)
+    lines = _drug_equations(model, level) if level and model.absorption else []
     for name, role in zip(data.outputs, model.roles, strict=True):
-        aim = {
-            "metabolite": f"yield * factor({level}) * {level}",
-            "response": f"baseline * factor(potency_i * {level})",
-            **dict.fromkeys(("signed", "odds"), f"baseline + shift(potency_i * {level})"),
-        }.get(role)
-        state = f"logit {name}" if role == "odds" else name
-        wander = " + diffusion" * (role not in ("metabolite", "odds"))
-        lines += [f"d {state}/dt = kout * ({aim} - {state}){wander}"] * bool(aim)
+        if role in FORMS:
+            *first, last = written(role, name, level)
+            lines += [*first, last + " + diffusion" * _wanders(model, role)]
+    if any("exposure /" in line for line in lines):
+        scaled = "CL * central / (median dose)" if model.driver is None else f"constant * {level}"
+        lines.append(f"exposure = {scaled}")
     return lines
 
 

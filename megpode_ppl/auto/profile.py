@@ -12,11 +12,10 @@ from ..data.population import Observations, PopulationData, take
 from ..design.scaling import Scaling, trend
 from ..numerics.warp import warp_for
 from ..primitives.likelihoods import Bernoulli, Combined, Likelihood, NegativeBinomial, Ordinal
+from .settings import SETTINGS
 
 # In sds of the output: from the logarithm to, in effect, the values themselves.
 KNEES = (0.0, 0.25, 1.0, 64.0)
-# A sample before the first dose that is this share of a high one is more than an assay's noise.
-_PRESENT = 0.1
 # Whole numbers are counts if this share of them is at most this small, where their steps matter,
 # and they scatter by at least this share of a Poisson count's variance.
 _SMALL, _SMALL_SHARE, _POISSON_SHARE = 5, 0.02, 0.5
@@ -151,13 +150,13 @@ def is_resolved(data: PopulationData) -> bool:
     return True
 
 
-def turns(data: PopulationData) -> bool:
-    """Whether a single output both rises and falls, which no one-state autonomous ODE can do.
+def turns(data: PopulationData) -> int:
+    """How often a single output clearly turns, which no one-state autonomous ODE can do at all.
 
     The course comes from changes within subjects, so who was sampled when cannot bend it.
     """
     if len(data.outputs) > 1:
-        return False
+        return 0
     seen = data.observations
     pairs = _successive(seen)
     begin, end, change = seen.time[:-1][pairs], seen.time[1:][pairs], np.diff(seen.value)[pairs]
@@ -165,9 +164,15 @@ def turns(data: PopulationData) -> bool:
     overlap = np.diff(np.clip(edges, begin[:, None], end[:, None]))
     slope = (change / (end - begin)) @ overlap / np.maximum(overlap.sum(0), 1e-300)
     course = np.cumsum(np.append(0.0, slope * np.diff(edges)))
-    rise = (course - np.minimum.accumulate(course)).max()
-    fall = (np.maximum.accumulate(course) - course).max()
-    return bool(min(rise, fall) > 0.6 * seen.value.std())
+    ways, low, high, clear = [0], 0.0, 0.0, 0.6 * seen.value.std()
+    for value in course:
+        low, high = min(low, value), max(high, value)
+        way = int(value - low > clear and ways[-1] < 1) - int(
+            high - value > clear and ways[-1] > -1
+        )
+        if way:
+            ways, low, high = [*ways, way], value, value
+    return max(len(ways) - 2, 0)
 
 
 def last_dose(data: PopulationData, seen: Observations) -> NDArray:
@@ -190,33 +195,80 @@ def undosed(data: PopulationData, seen: Observations) -> NDArray:
     return ((row < 0) | just_given) & ~np.isin(seen.subject, doses.subject[doses.interval > 0])
 
 
-def roles(
+def before_any(data: PopulationData, output: int) -> bool:
+    """Whether an output is sampled where a drug, or what is formed from it, would be zero."""
+    seen = of_output(data, output)
+    if not data.routes:
+        return bool((seen.time == data.observations.time.min()).any())
+    return bool(undosed(data, seen).any())
+
+
+def _kinds(data: PopulationData, output: int, *, positive: bool) -> set[str]:
+    """What an output may be, by its values before the drug: a "drug" is absent then.
+
+    A sample that is listed just after the first dose may be a baseline or a peak. With no early
+    sample, only rises that no dose explains make a response as likely as a drug.
+    """
+    seen = of_output(data, output)
+    values, row = np.where(np.isinf(seen.lower), 0.0, seen.value), last_dose(data, seen)
+    low, high = np.quantile(values, [0.05, 0.95])
+    early, present = undosed(data, seen), SETTINGS.present * abs(high)
+    if low < -present and not positive:
+        return {"signed"}
+    if (before := early & (row < 0)).any():
+        level = np.median(values[before])
+        return {"response"} if abs(level) > present else {"drug", *["response"] * int(level > 0)}
+    if early.any():
+        return {"drug", *["response"] * int(np.median(values[early]) > 0)}
+    wait, pairs = seen.time - data.doses.time[row], _successive(seen) & (np.diff(row) == 0)
+    late = pairs & (wait[1:] >= np.median(wait))
+    rises = late.any() and np.mean(np.diff(values)[late] > 0) > 0.4
+    flat = low > 2 * present and len(data.outputs) > 1
+    return {"drug", *["response"] * int(rises or flat)}
+
+
+def readings(
     data: PopulationData, given: Sequence[str | None] = (), positive: Sequence[str] = ()
-) -> tuple[str, ...]:
-    """An output that is there before the drug responds to it. One that is not is the drug itself,
-    or if there are several, its metabolite. Without such samples, it goes by how far it varies."""
-    found, spreads = [], []
-    for output in range(len(data.outputs)):
+) -> list[tuple[str, ...]]:
+    """The kinds of all the outputs: with each taken for a drug if it may be, and for a response.
+
+    Of several drugs, the one that comes soonest after a dose is the parent. In the second reading,
+    a parent is kept if there are other outputs for it to act on.
+    """
+    kinds = [
+        {known} if known else _kinds(data, k, positive=name in positive)
+        for (k, name), known in zip_longest(enumerate(data.outputs), given)
+    ]
+
+    def lateness(output: int) -> tuple[bool, float]:
         seen = of_output(data, output)
-        # At the very time of a bolus, a sample listed after it is its peak.
-        before = undosed(data, seen) & (last_dose(data, seen) < 0)
-        values = np.where(np.isinf(seen.lower), 0.0, seen.value)
-        low, high = np.quantile(values, [0.05, 0.95])
-        signed = low < -_PRESENT * abs(high) and data.outputs[output] not in positive
-        present = before.any() and abs(np.median(values[before])) > _PRESENT * abs(high)
-        unknown = not before.any() and low > 2 * _PRESENT * high
-        spreads.append(low / high if high > 0 else np.inf)
-        found.append(
-            "signed" if signed else "response" if present else "?" if unknown else "metabolite"
+        weights, wait = (
+            seen.value.clip(0) + 1e-300,
+            seen.time - data.doses.time[last_dose(data, seen)],
         )
-    found = [known or role for known, role in zip_longest(given, found)]
-    drugs = [k for k, role in enumerate(found) if role == "metabolite"]
-    drugs = drugs or sorted(
-        (k for k, role in enumerate(found) if role == "?"), key=spreads.__getitem__
-    )
-    for first in drugs[:1]:
-        found[first] = "concentration"
-    return tuple("response" if role == "?" else role for role in found)
+        return len(kinds[output]) > 1, np.average(wait.clip(0), weights=weights)
+
+    parent = min((k for k, own in enumerate(kinds) if "drug" in own), key=lateness, default=None)
+    first = ["metabolite" if "drug" in own else min(own) for own in kinds]
+    second = [max(own - {"drug"}, default="metabolite") for own in kinds]
+    if parent is not None:
+        first[parent] = "concentration"
+        if len(kinds) > 1 or second[parent] == "metabolite":
+            second[parent] = "concentration"
+    return list(dict.fromkeys([tuple(first), tuple(second)]))
+
+
+def source(data: PopulationData) -> int | None:
+    """Without doses: the one output that starts high and is mostly gone by the end, if one does."""
+
+    def decays(output: int) -> bool:
+        seen = of_output(data, output)
+        firsts = np.flatnonzero(np.diff(seen.subject, prepend=-1))
+        first, last = (np.median(seen.value[each]) for each in (firsts, firsts - 1))
+        return bool(first > np.quantile(seen.value, 0.75) > 0 and last < first / 2)
+
+    found = list(filter(decays, range(len(data.outputs))))
+    return found[0] if len(found) == 1 else None
 
 
 def delayed(data: PopulationData, output: int) -> list[bool | None]:

@@ -60,6 +60,10 @@ def _add_fit(add: Any) -> None:
     command.add_argument("--seed", type=int, default=0)
     command.add_argument("--max-steps", type=int, help="the most updates to allow")
     command.add_argument("--checkpoint", metavar="FILE", help="keep progress here, and resume it")
+    command.add_argument("--start", metavar="FIT.nc", help="begin at this fit's values")
+    command.add_argument(
+        "--start-model", metavar="FILE.py", help="its model, if not --model; - for none"
+    )
     _add_keep(command, "save")
     default = command.add_argument_group("the default model, which chooses what is not given")
     default.add_argument("--hidden", type=int, help="the number of unmeasured states")
@@ -136,6 +140,14 @@ def _add_predict(add: Any) -> None:
     who.add_argument("--simulate", type=int, metavar="N", help="the spread of N new subjects")
 
 
+def _add_window(command: argparse.ArgumentParser) -> None:
+    for end in ("start", "end"):
+        command.add_argument(f"--{end}", required=True, type=float, metavar="TIME")
+    who = _add_subjects(command)
+    who.add_argument("--simulate", type=int, metavar="N", help="N new subjects")
+    who.add_argument("--cohort", metavar="TABLE.csv", help="new subjects' covariates, a row each")
+
+
 def _add_questions(add: Any) -> None:
     contrast = _add_saved(add, "contrast", "the typical subject under a, less the same under b")
     contrast.add_argument("--times", **_TIMES)
@@ -144,12 +156,8 @@ def _add_questions(add: Any) -> None:
         contrast.add_argument(f"--doses-{side}", metavar="DOSES.csv", help="its dosing schedule")
 
     exposure = _add_saved(add, "exposure", "AUC, peak, trough and time above a threshold")
-    for end in ("start", "end"):
-        exposure.add_argument(f"--{end}", required=True, type=float, metavar="TIME")
     exposure.add_argument("--threshold", type=_threshold, help="a number, or OUTPUT=NUMBER,...")
-    who = _add_subjects(exposure)
-    who.add_argument("--simulate", type=int, metavar="N", help="N new subjects")
-    who.add_argument("--cohort", metavar="TABLE.csv", help="new subjects' covariates, a row each")
+    _add_window(exposure)
 
     compare = add("compare", help="set several fits of one table side by side")
     compare.add_argument("fits", nargs="+", metavar="FIT.nc")
@@ -162,6 +170,37 @@ def _add_questions(add: Any) -> None:
         help="once for all the fits, or once for each in order, with - for none",
     )
     for command in (contrast, exposure, compare):
+        command.add_argument("--out", **_OUT)
+
+
+def _range(text: str) -> tuple[float | None, ...]:
+    try:
+        low, high = (float(end) if end.strip() else None for end in text.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected LOW:HIGH or LOW:, not {text!r}") from None
+    return low, high
+
+
+def _add_analyses(add: Any) -> None:
+    table = _add_saved(add, "parameters", "estimates, standard errors and shrinkage")
+    bootstrap = _add_saved(add, "bootstrap", "refit to subjects drawn with replacement")
+    bootstrap.add_argument("-n", type=int, default=200, help="the number of replicates")
+    bootstrap.add_argument("--by", action="append", metavar="COLUMN", help="draw within its groups")
+    bootstrap.add_argument("--seed", type=int)
+
+    search = _add_saved(add, "covariates", "search for covariates, and save the final fit")
+    tried: Any = _SETTINGS | {"metavar": "PARAMETER=A,B", "required": True, "dest": "tried"}
+    search.add_argument("--try", help="columns to try on a parameter; repeat it for more", **tried)
+    search.add_argument("--level", type=float, help="the chance of a false selection (0.01)")
+    search.add_argument("--out", required=True, metavar="FIT.nc")
+    search.add_argument("--steps", metavar="STEPS.csv", help="by default, the steps are printed")
+
+    dose = _add_saved(add, "dose", "scale a schedule to meet a target AUC, peak or trough")
+    for measure in ("auc", "cmax", "trough"):
+        dose.add_argument(f"--{measure}", type=_range, metavar="LOW:HIGH", help="a target")
+    dose.add_argument("--output", metavar="NAME", help="the one that the targets are for")
+    _add_window(dose)
+    for command in (table, bootstrap, dose):
         command.add_argument("--out", **_OUT)
 
 
@@ -180,8 +219,11 @@ def parser() -> argparse.ArgumentParser:
     _add_fit(add)
     _add_predict(add)
     _add_questions(add)
+    _add_analyses(add)
     report = _add_saved(add, "report", "write a page about a fit")
     report.add_argument("--out", required=True, metavar="REPORT.html")
+    report.add_argument("--bootstrap", metavar="FILE.csv", help="from megpode bootstrap")
+    report.add_argument("--search", metavar="STEPS.csv", help="from megpode covariates")
     _add_keep(report, "plot")
     equations = _add_saved(add, "equations", "show a fit as short equations, and write their model")
     equations.add_argument("--out", metavar="MODEL.py", help="by default, standard output")

@@ -26,12 +26,25 @@ from ..predict.exposure import MEASURES
 from ..predict.prediction import FitWarning
 from ..primitives.sites import ModelError
 from ..status import STATUS
-from .tables import write_table
+from .tables import read_table, write_table
 
 _COLUMNS = ["subject", "time", "output", "mean", "sd", "pred_sd", "lower", "upper"]
 # JAX reports it as a RuntimeError or a ValueError.
 _NO_MEMORY = re.compile(r"^(RESOURCE_EXHAUSTED|INTERNAL): .*(Out of memory|allocat)|std::bad_alloc")
-_INPUTS = ("data", "fit", "fits", "model", "models", "doses", "doses_a", "doses_b", "cohort")
+_INPUTS = (
+    "data",
+    "fit",
+    "fits",
+    "model",
+    "models",
+    "doses",
+    "doses_a",
+    "doses_b",
+    "cohort",
+    "start_model",
+    "bootstrap",
+    "search",
+)
 
 
 def _read_model(path: str | None) -> Callable | None:
@@ -86,6 +99,9 @@ def fit(args: Namespace) -> int:
     data, model = read_data(args.data, **read_options(args)), _read_model(args.model)
     kept_columns(data, args.keep)  # A misspelt name is refused before the fit.
     options = _given(args, "method", "seed", "max_steps", "checkpoint", "hidden", "error", "basis")
+    if args.start:
+        own = _read_model(None if args.start_model == "-" else args.start_model)
+        options["start"] = api.load(args.start, own if args.start_model else model)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the summary repeats them
         fitted = api.fit(data, model, progress_bar=sys.stderr.isatty(), **options)
@@ -140,16 +156,49 @@ def contrast(args: Namespace) -> int:
     return _deliver(_rows(found, columns), args)
 
 
-def exposure(args: Namespace) -> int:
+def _in_window(args: Namespace) -> tuple[Fit, dict[str, Any]]:
+    """The fit, and whose exposure is asked of it."""
     if args.set and args.cohort:
         raise DataError("--cohort gives the covariates already. Add a column to it for each --set.")
-    imagined = args.simulate is not None or args.cohort is not None
-    found = _adapted(args, imagined=imagined).exposure(
-        args.start,
-        args.end,
-        subjects=args.simulate,
-        covariates=args.cohort or dict(args.set) or None,
-        **_given(args, "threshold", "doses", "occasion"),
+    asked = {"subjects": args.simulate, "covariates": args.cohort or dict(args.set) or None}
+    fitted = _adapted(args, imagined=args.simulate is not None or args.cohort is not None)
+    return fitted, asked | _given(args, "start", "end", "doses", "occasion")
+
+
+def dose(args: Namespace) -> int:
+    if not args.doses:
+        raise DataError("Give the schedule to scale, with --doses.")
+    fitted, asked = _in_window(args)
+    found = fitted.find_dose(**asked, **_given(args, "auc", "cmax", "trough", "output"))
+    return _deliver(found.reset_index(), args) or int(found["amount"].isna().any())
+
+
+def parameters(args: Namespace) -> int:
+    return _deliver(_warned(_saved(args)).parameters().reset_index(), args)
+
+
+def bootstrap(args: Namespace) -> int:
+    options: Any = _given(args, "by", "seed") | {"progress_bar": sys.stderr.isatty()}
+    return _deliver(_warned(_saved(args)).bootstrap(args.n, **options).reset_index(), args)
+
+
+def covariates(args: Namespace) -> int:
+    tried: dict[str, list[str]] = {}
+    for name, columns in args.tried:
+        tried.setdefault(name, []).extend(each.strip() for each in columns.split(","))
+    options: Any = _given(args, "level") | {"progress_bar": sys.stderr.isatty()}
+    found = api.covariate_search(base := _saved(args), tried, **options)
+    found.fit.save(args.out, keep=base.stored)
+    _deliver(found.steps, Namespace(out=args.steps))
+    print(f"{found.fit.notes[-1]}\nWrote {args.out}")
+    return 0
+
+
+def exposure(args: Namespace) -> int:
+    fitted, asked = _in_window(args)
+    found, imagined = (
+        fitted.exposure(**asked, threshold=args.threshold),
+        args.simulate or args.cohort,
     )
     draws = found[list(MEASURES)].to_dataarray("measure").reset_coords(drop=True)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all NaN
@@ -180,7 +229,8 @@ def _deliver(table: pd.DataFrame, args: Namespace) -> int:
 
 
 def report(args: Namespace) -> int:
-    write_report(_saved(args), args.out, keep=args.keep)
+    tables = {name: read_table(path) for name, path in _given(args, "bootstrap", "search").items()}
+    write_report(_saved(args), args.out, keep=args.keep, **tables)
     print(f"Wrote {args.out}")
     return 0
 
@@ -210,11 +260,11 @@ def validate(args: Namespace) -> int:
 
 def _check_output(args: Namespace) -> None:
     """Fail before the work, not after it; and never write over an input."""
-    for out in _given_paths(args, "out", "checkpoint"):
+    for out in _given_paths(args, "out", "checkpoint", "steps"):
         if Path(out).is_char_device() or Path(out).is_fifo():
             continue
         target = check_writable(out)
-        for source in _given_paths(args, *_INPUTS):
+        for source in _given_paths(args, *_INPUTS, *["start"] * (args.command == "fit")):
             if target.exists() and Path(source).exists() and target.samefile(source):
                 raise DataError(f"The output {out} is also an input. Give another name.")
 
@@ -227,7 +277,7 @@ def _given_paths(args: Namespace, *names: str) -> list[str]:
 def run(args: Namespace) -> int:
     _check_output(args)
     every = (demo, fit, predict, contrast, exposure, compare, report, equations, validate)
-    commands = {each.__name__: each for each in every}
+    commands = {f.__name__: f for f in (*every, parameters, bootstrap, covariates, dose)}
     try:
         return commands[args.command](args)
     except FitError as error:

@@ -33,6 +33,7 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "categorical": ("covariates whose numbers are codes", _COLUMNS),
     "inputs": ("columns that change with time and drive the system", _COLUMNS),
     "ignore": ("columns to leave out", _COLUMNS),
+    "where": ("the rows to keep, as in 'STUDY == 1'", {"metavar": "CONDITION"}),
     "value": ("the column of values (DV)", _COLUMN),
     "output_name": ("the column that names each value's output (DVID)", _COLUMN),
     "amount": ("the column of dose amounts (AMT)", _COLUMN),

@@ -34,6 +34,7 @@ from .conform import in_units_of
 from .formats.exclusions import drop_flagged
 from .formats.sources import Source, load_table
 from .formats.table import Table
+from .formats.where import keep_where
 from .plausibility import refuse_look_alikes, study_warnings
 from .population import DataError, Integers, Origin, PopulationData
 from .request import Names, Request, as_names, match_request
@@ -50,6 +51,7 @@ def read_data(
     categorical: Names = None,
     inputs: Names = None,
     ignore: Names = None,
+    where: str | None = None,
     value: str | None = None,
     output_name: str | None = None,
     amount: str | None = None,
@@ -77,6 +79,7 @@ def read_data(
         categorical: Covariates whose numbers are codes.
         inputs: Numeric columns that change with time; each value holds until the next.
         ignore: Columns to leave out, whatever their names suggest.
+        where: The rows to keep, as in "STUDY == 1 and 0 <= TIME < 24". It is never run as code.
         value, output_name, amount, censoring: The columns that act as DV, DVID, AMT and CENS.
         lloq: The limit of quantification: a column, a number, or a number per output.
         missing: The codes, such as -99, that stand for a missing value of an output, a covariate
@@ -110,6 +113,7 @@ def read_data(
         source, named=named, separator=separator, decimal=decimal, encoding=encoding, sheet=sheet
     )
     table.missing = as_codes(missing)
+    table = table if where is None else keep_where(table, where, given)
     if len(labels := labels or _labels_before(table, like)) > 1:
         given[names.SUBJECT] = join_labels(table, labels)
     header = list(table.columns)

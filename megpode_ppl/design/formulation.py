@@ -11,8 +11,11 @@ class Formulation(NamedTuple):
     `amplitudes` holds a GP's prior median and its shared and local starts, if they are fixed,
     and `lengthscales` the shared and local starts of those. Collocation that is not normalised has
     the sd `slack`, and a process scale of at least `floor`. An additive error starts at
-    `noise`. All are in standardised units. If `continued`, a cumulative hazard runs on through a
-    steady-state dose; in fits saved before format 3 it starts again.
+    `noise`. All are in standardised units.
+
+    The last two are false in fits saved before format 3. If `continued`, a cumulative hazard runs
+    on through a steady-state dose. If `stationary`, a state that relaxes has its true variance
+    after any step.
     """
 
     normalised: bool = True
@@ -27,6 +30,7 @@ class Formulation(NamedTuple):
     floor: float = 2.0
     noise: float = 0.15
     continued: bool = True
+    stationary: bool = True
 
 
 MARKOV = Formulation()

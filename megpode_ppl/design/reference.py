@@ -13,13 +13,17 @@ from .covariates import Column, centre_of, describe_columns, encode, labels_of, 
 
 
 class Summary(NamedTuple):
-    """Of a subject-level column: its mean and sd, and the mean of its kernel's features."""
+    """Of a subject-level column: its mean and sd, and the mean of its kernel's features.
+
+    It has a `median` if it is a number that is always above zero.
+    """
 
     column: Column
     centre: tuple[float, ...]
     features: tuple[float, ...]
     varies: bool
     negative: bool
+    median: float | None = None
 
 
 class Reference(NamedTuple):
@@ -59,7 +63,8 @@ def _summary(column: Column, given: NDArray) -> Summary:
     centre = centre_of(values)
     features = raw_features(column, values, centre).mean(0) if column.used else np.zeros(0)
     signs = bool(np.ptp(values) > 0), bool(values.min() < 0)
-    return Summary(column, tuple(centre.tolist()), tuple(features.tolist()), *signs)
+    median = float(np.median(values)) if column.levels is None and values.min() > 0 else None
+    return Summary(column, tuple(centre.tolist()), tuple(features.tolist()), *signs, median)
 
 
 def reference_of(data: PopulationData) -> Reference:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from ..data.population import DataError, PopulationData
+from ..numerics.gp.orthogonal import Directions
 from ..numerics.likelihood import Tails
 from ..numerics.system import Record
 from .covariates import Category, Column, encode, raw_features
@@ -31,7 +32,8 @@ class Description(NamedTuple):
     dose is `overlapping` if it outlasts its interval, and `superposed` if it adds to what is there.
     `explicit` asks for a path that is sampled. A subject has at most so many `occasions`: its
     paths, or the `periods` that an input such as OCC lists. `groups` are those that a model needs.
-    `faults` gives the columns that cannot be used, each with the reason.
+    `faults` gives the columns that cannot be used, each with the reason. The `positive` ones were
+    above zero in every fitted subject.
     """
 
     outputs: tuple[str, ...]
@@ -49,6 +51,7 @@ class Description(NamedTuple):
     periods: tuple[str, tuple[float, ...]] | None = None
     groups: tuple[Column, ...] = ()
     faults: tuple[tuple[str, str], ...] = ()
+    positive: tuple[str, ...] = ()
 
 
 class Subjects(NamedTuple):
@@ -74,10 +77,11 @@ class Gridded(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`centres` holds the mean and sd of each numeric column over the subjects that were fitted.
+    """`centres` holds the mean, sd and median of each numeric column over the fitted subjects.
 
     `tails` restates those of the model's own errors, by output, so that a model with normal errors
-    and one with Student-t errors are the same code.
+    and one with Student-t errors are the same code. GPs beside a mean keep out of the `directions`.
+    `switches` turn effects of covariates on and off, so that a search needs only one model.
     """
 
     description: Description = field(metadata={"static": True})
@@ -86,6 +90,8 @@ class Study:
     subjects: Subjects
     gridded: Gridded | None = None
     tails: Tails | None = None
+    directions: Directions | None = None
+    switches: NDArray | None = None
 
     @property
     def num_subjects(self) -> int:
@@ -111,7 +117,8 @@ class Study:
         found = ", ".join(column.name for column in columns) or "none"
         raise DataError(
             f"The model needs the covariate {name!r}, with one value for every subject. "
-            f"The table's complete covariates are: {found}."
+            f"The table's complete covariates are: {found}. A saved fit holds only those that its "
+            "model uses, unless it was saved with keep= or --keep."
         )
 
 
@@ -194,9 +201,9 @@ def make_study(data: PopulationData, reference: Reference, scaling: Scaling) -> 
     given = {**data.attributes, **data.covariates}
     faults = dict(data.origin.faults if data.origin else {})
     values, centres, features = {}, {}, [np.zeros((data.num_subjects, 0))]
-    for column, centre, mean_features, *_ in reference.summaries:
+    for column, centre, mean_features, *_, median in reference.summaries:
         name = column.name
-        centres[name] = np.array(centre)
+        centres[name] = np.array([*centre, median or 0.0])
         if name in given and column.levels is None and given[name].dtype.kind == "U":
             faults[name] = f"It was a number in the fit, but here holds {str(given[name][0])!r}."
         elif name in given:
@@ -208,9 +215,10 @@ def make_study(data: PopulationData, reference: Reference, scaling: Scaling) -> 
             # Centred on the fitted subjects, so that the shared field is the average subject's.
             features.append(raw_features(column, values[name], centres[name]) - mean_features)
     columns = tuple(each.column for each in reference.summaries)
+    positive = tuple(each.column.name for each in reference.summaries if each.median)
     description = Description(data.outputs, data.routes, data.input_names, columns)
     description = _describe_occasions(description, data, reference)
-    description = description._replace(faults=tuple(faults.items()))
+    description = description._replace(faults=tuple(faults.items()), positive=positive)
     subjects = Subjects(values, np.hstack(features))
     return Study(describe_events(description, data), scaling, centres, subjects)
 

@@ -1,5 +1,6 @@
 """What a fit learned, where its uncertainty comes from, and whether to believe it."""
 
+from ..analysis.effects import covariate_effects
 from . import plots
 from .checks import calibration, epsilon_shrinkage, npde, npde_tests, predictions, residuals
 from .discovery.functions import learned_function
@@ -16,6 +17,7 @@ from .variation import between_subject_variation, cross_subject_correlation
 __all__ = [
     "between_subject_variation",
     "calibration",
+    "covariate_effects",
     "cross_subject_correlation",
     "cross_validate",
     "deviation_bound",

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..data.population import DataError, PopulationData, take
 from ..infer.fitted import Fitted
 from ..numerics.likelihood import Law
-from ..predict.stand_ins import groups_by
+from ..predict.stand_ins import crossed_groups, groups_by
 from .checks import REPLICATES, limits, population_prediction
 from .measurements import check_count, replicate
 from .subsets import in_groups, thinned
@@ -113,7 +113,7 @@ def vpc(
     percentiles: Sequence[float] = PERCENTILES,
     corrected: bool = False,
     since_dose: bool = False,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     draws: int = REPLICATES,
     population_uncertainty: bool = True,
 ) -> pd.DataFrame:
@@ -132,7 +132,7 @@ def vpc(
         corrected: scale each value by its bin's median population prediction over its own; or, for
             an output that is predicted to be negative somewhere, shift it by their difference.
         since_dose: bin by the time since the latest dose.
-        by: a covariate, whose groups are checked apart and named in the column `group`.
+        by: a covariate or several, whose groups are checked apart and named in the column `group`.
         population_uncertainty: draw the population afresh for each simulated study. The VPC as
             defined holds it at its estimates, which is stricter.
     """
@@ -150,13 +150,16 @@ def vpc(
 
 def by_group(
     fit: Fitted,
-    by: str,
+    by: str | Sequence[str],
     simulated: NDArray,
     typical: NDArray | None = None,
     *options: Any,
     **more: Any,
 ) -> pd.DataFrame:
-    (name, groups), tables = groups_by(fit.posterior.problem, by), []
+    problem, tables = fit.posterior.problem, []
+    name, groups = (
+        groups_by(problem, by) if isinstance(by, str) else ("", crossed_groups(problem, by))
+    )
     for group in groups:
         if (own := np.isin(fit.data.observations.subject, group.rows)).any():
             values = (simulated[own], None if typical is None else typical[own])

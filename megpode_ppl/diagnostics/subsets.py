@@ -33,7 +33,9 @@ def rows_of(fit: Fitted, subjects: Labels) -> NDArray:
 def restricted(fit: Fitted, rows: NDArray) -> Fitted:
     part = restrict(fit.posterior, rows)
     return (
-        fit if part is fit.posterior else replace(fit, posterior=part, basis=fit.basis or fit.data)
+        fit
+        if part is fit.posterior
+        else replace(fit, posterior=part, basis=fit.basis or fit.data, rivals=())
     )
 
 

@@ -15,6 +15,7 @@ from ..model.staging import models_unchanged
 from ..primitives.sites import ModelError
 from ..status import STATUS
 from .checkpoint import Checkpoint
+from .directions import with_directions
 from .engine.communicator import whole_study
 from .engine.method import Method, Progress
 from .engine.posterior import Posterior
@@ -113,6 +114,7 @@ def begin(
     data, own = whole_study(data) if sharded else (data, None)
     whole = set_up(model, data, view(data).under(method.formulation))
     check_study(whole)
+    whole = with_directions(whole)
     problem = whole if own is None else share(whole, own)
     return AscentState(method.init(problem), seed, whole)
 
@@ -144,6 +146,15 @@ def ascend(
         if store is not None:
             store.write(state.progress, state.losses, now=state.ended or not left)
     return AscentResult(state, method, reunited(state.progress, state.whole))
+
+
+def carried_on(
+    trial: AscentResult, steps: int, checkpoint: str | os.PathLike | None = None
+) -> AscentResult:
+    """A trial of the joint method, taken on to its end."""
+    method = Joint(trial.method.start)  # type: ignore[attr-defined]
+    state = trial.state._replace(progress=method.taking_over(trial.state.progress))
+    return ascend(state, method, steps - len(state.losses), checkpoint=checkpoint)
 
 
 def fit_plainly(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
@@ -78,6 +79,9 @@ def _summary(name: str, prior: Any, hint: Hint | None) -> PriorSummary:
     if hint is not None and hint.summary is not None:
         start, centre = (free(jnp.broadcast_to(v, prior.shape())) for v in hint.summary[:2])
         spread = jnp.full(start.shape, hint.summary[2])
+    elif type(prior) in (dist.Normal, dist.LogNormal):
+        start = centre = jnp.broadcast_to(jnp.asarray(prior.loc, float), prior.shape())
+        spread = jnp.broadcast_to(jnp.asarray(prior.scale, float), prior.shape())
     else:
         low, start, high = _quartiles(name, prior, free)
         centre, spread = start, (high - low) / 1.349
@@ -118,7 +122,7 @@ class _Survey(Messenger):
             shape = prior.shape()[note.local :]
             site = Site(
                 name, shape, note.role, note.labels, centred, note.trust_radius, note.scaled_by
-            )._replace(fixed_sds=note.fixed_sds)
+            )._replace(fixed_sds=note.fixed_sds, logged=note.logged, powers=note.powers)
             self.effects[note.local].append(site)
             self.notes.append(note)
             return

@@ -35,17 +35,18 @@ def refuse(name: str, reason: str) -> ModelError:
     return ModelError(f"CoordinateAscent cannot handle the site {name!r}: {reason}")
 
 
-def _base(law: Any) -> Any:
+def bare(law: Any) -> Any:
+    """Without what plates put around it."""
     while isinstance(law, dist.ExpandedDistribution | dist.Independent):
         law = law.base_dist
     return law
 
 
 def _check_effect(name: str, site: dict, subjects: int) -> None:
-    if type(_base(site["fn"])) not in _GAUSSIAN:
+    if type(bare(site["fn"])) not in _GAUSSIAN:
         raise refuse(
             name,
-            f"it has a value per subject, from a {type(_base(site['fn'])).__name__}. Draw a "
+            f"it has a value per subject, from a {type(bare(site['fn'])).__name__}. Draw a "
             "Normal, LogNormal or MultivariateNormal and transform that, or use random_effect.",
         )
     if site["fn"].shape()[0] != subjects:
@@ -53,7 +54,7 @@ def _check_effect(name: str, site: dict, subjects: int) -> None:
 
 
 def _check_endpoint(name: str, site: dict, subjects: int) -> None:
-    law = _base(site["fn"])
+    law = bare(site["fn"])
     if isinstance(law, dist.Unit):
         raise refuse(name, "it is a factor for each subject. Write it as numpyro.sample(obs=).")
     if jnp.shape(site["value"]) != (subjects,) or law.shape() not in ((), (subjects,)):
@@ -100,7 +101,7 @@ class AsEffects(Messenger):
     def process_message(self, message: dict) -> None:
         if message["type"] != "sample" or (name := message["name"]) not in self.names:
             return
-        law, shape = _base(message["fn"]), message["fn"].shape()
+        law, shape = bare(message["fn"]), message["fn"].shape()
         logged, flat = isinstance(law, dist.LogNormal), (shape[0], int(np.prod(shape[1:])))
 
         def unwhiten(unit: Array) -> Array:
@@ -114,6 +115,7 @@ class AsEffects(Messenger):
 
         labels = tuple(f"{name}[{k}]" for k in range(flat[1])) if shape[1:] else (name,)
         note = Effect("parameter", True, unwhiten, 1.0 if logged else np.inf, labels)
+        note.logged = (logged,) * len(labels)
         self.pending[f"{name}.effect"] = name, natural
         message.update(name=f"{name}.effect", cond_indep_stack=[], infer={NOTE: note})
         message["fn"] = dist.Normal().expand(flat).to_event()
@@ -134,7 +136,7 @@ def _of_one(law: Any, row: Any) -> Any:
     """A distribution over subjects, as that of the one in this row."""
     if not law.batch_shape:
         return law
-    inner = own = jax.tree.map(lambda x: x[row % len(x)] if jnp.ndim(x) else x, law)
+    inner = own = jax.tree.map(lambda x: jnp.asarray(x)[row % len(x)] if jnp.ndim(x) else x, law)
     while inner is not None:
         inner._batch_shape, inner = (), getattr(inner, "base_dist", None)
     return own
@@ -151,7 +153,7 @@ def with_endpoints(law: KalmanMarginal, sites: list[dict]) -> KalmanMarginal:
 
         def row(index: Array, site: dict = site, laws: list = laws) -> Array:
             value = jnp.asarray(site["value"], float)[index]
-            family, arguments = wrap(_of_one(_base(site["fn"]), index), value, censored=False)
+            family, arguments = wrap(_of_one(bare(site["fn"]), index), value, censored=False)
             laws.append(family)
             return jnp.stack([value, *arguments])
 

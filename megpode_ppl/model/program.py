@@ -39,6 +39,8 @@ class Site(NamedTuple):
     trust_radius: float = math.inf
     scaled_by: tuple[tuple[str | None, int], ...] = ()
     fixed_sds: tuple[float | None, ...] = ()
+    logged: tuple[bool, ...] = ()
+    powers: tuple[tuple[str, str], ...] = ()
 
 
 Sites = tuple[Site, ...]

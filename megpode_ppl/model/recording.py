@@ -80,6 +80,7 @@ def _as_tree(layout: Layout, run: Execution) -> tuple[Run, list]:
     parts |= {name: kept(parts[name], x, params) for name in ("mean", "output", "declared")}
     parts |= {
         "terms": tuple(term._replace(features=kept(term.features, x)) for term in system.terms),
+        "basis": kept(system.basis, x),
         "start": Function.of(system.start, params),
         "dosing": system.dosing
         and Partial(_for_each_dose, Function.of(one_dose, context.occasion, params, context)),

@@ -40,10 +40,18 @@ class Linearised(NamedTuple):
     length: Float[Array, "node"]
 
 
+def _stationary(decay: Array) -> Array:
+    """A step takes its noise as a constant inflow. For a state that decays by so many e-folds
+    meanwhile, the true variance is larger by this factor."""
+    half = decay / 2 + 1e-4
+    return half / jnp.tanh(half)
+
+
 def _step_sd(system: System, schedule: Schedule, h: Array, annealing: Array) -> Array:
     variance = jnp.broadcast_to(annealing**2 * h, (len(h), system.size))
     if system.diffusion is not None:
-        variance += system.diffusion**2 * h
+        more = 1.0 if system.relaxing is None else _stationary(system.relaxing * h)
+        variance += system.diffusion**2 * h * more
     if system.prior is not None:
         variance += bridge_sd(system.prior.step(h)) ** 2
     return jnp.where(restarts(schedule)[:, None], system.restart_sd, safe_sqrt(variance))

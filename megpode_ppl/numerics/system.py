@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .likelihood import Arguments, Expansion, Law, Measured, Noise, expand
 from .markov import MarkovPrior
 from .schedule import Dosing, Forcing, Schedule, forcing, reorder
+from .small import matmul
 from .solver import exact_step
 
 # The derivative of a matrix exponential costs size^3 for each parameter. Beyond this size, the
@@ -70,6 +71,7 @@ class Term(NamedTuple):
     components: tuple[int, ...]
     size: int
     mixing: Float[Array, "feature feature"] | None = None
+    local: bool = False
 
 
 class Record(NamedTuple):
@@ -96,6 +98,8 @@ class System:
     without them. A system is `mechanistic` if its mean is meant to be the field, so that its paths
     are solved, and `linear` if the field is affine in the state and does not depend on time.
     A state `regrows` if its rate may be such as to bring it back from almost nothing.
+    `relaxing` is the rate at which each is drawn back to a level, where that is declared.
+    With a `basis`, each term loses its `overlaps` with that, as `gp.orthogonal` explains.
     """
 
     mean: Callable[[Array, Array, Context], Array]
@@ -112,6 +116,7 @@ class System:
     mechanistic: bool = False
     linear: bool = False
     regrows: Bool[Array, "state"] | bool = False
+    relaxing: Float[Array, "state"] | None = None
     delayed: bool = False
     steady: bool = False
     wraps: bool = False
@@ -120,6 +125,8 @@ class System:
     censored: bool = False
     declared: Callable[[Array, Array, Context], Array] | None = None
     endpoints: tuple[Endpoint, ...] = ()
+    basis: Callable[[Array, Context], Array] | None = None
+    overlaps: tuple[Float[Array, "direction weight"], ...] = ()
 
     @property
     def size(self) -> int:
@@ -188,26 +195,28 @@ class System:
         return noise.arguments((total - before, rate), params, context)
 
     def features(self, x: Array, context: Context) -> tuple[Array, ...]:
-        return tuple(term.features(x, context) for term in self.terms)
+        """Each term's, and then any basis."""
+        own = tuple(term.features(x, context) for term in self.terms)
+        return own if self.basis is None else (*own, self.basis(x, context))
 
     def mixed(self, features: tuple[Array, ...]) -> tuple[Array, ...]:
-        """The field's derivatives in the weights."""
-        pairs = zip(self.terms, features, strict=True)
-        return tuple(own if term.mixing is None else own @ term.mixing.T for term, own in pairs)
+        """The same, with each term's as its weights take them."""
+        pairs = zip(self.terms, features, strict=False)
+        mixed = (own if term.mixing is None else own @ term.mixing.T for term, own in pairs)
+        return (*mixed, *features[len(self.terms) :])
 
     def weighted(self, total: Array, weights: Array, features: tuple[Array, ...]) -> Array:
         """`total`, whose last axis is the state, plus each term's weights times its features."""
         ends = np.cumsum([len(term.components) * term.size for term in self.terms], dtype=int)
-        for term, own, block in zip(
-            self.terms, features, jnp.split(weights, ends)[:-1], strict=True
-        ):
+        for term, own, block in zip(self.terms, features, jnp.split(weights, ends), strict=False):
             rows = block.reshape(-1, term.size)
-            part = ((rows if term.mixing is None else rows @ term.mixing) * own[..., None, :]).sum(
-                -1
-            )
+            rows = rows if term.mixing is None else rows @ term.mixing
+            part = (rows * own[..., None, :]).sum(-1)
             if len(term.components) < self.size:
                 part = jnp.zeros_like(total).at[..., np.array(term.components)].set(part)
             total = total + part
+        if len(features) > len(self.terms):
+            total -= (features[-1] * (jnp.hstack(self.overlaps) @ weights)).sum(-1)
         return total
 
     def drift(self, x: Array, coefficients: Coefficients, context: Context) -> Array:
@@ -227,12 +236,14 @@ class System:
     def weight_columns(self, *parts: tuple[Array, tuple[Array, ...]]) -> list[Array]:
         """The sum of M df/dweights over (M, features) pairs, one block of columns per term."""
         blocks = []
+        along = None if self.basis is None else sum(matmul(m, f[-1]) for m, f in parts)
         for index, term in enumerate(self.terms):
             whole = len(term.components) == self.size
             chosen = slice(None) if whole else np.array(term.components)
             products = [m[..., chosen, None] * f[index][..., None, None, :] for m, f in parts]
             block = sum(products[1:], products[0])
-            blocks.append(block.reshape(*block.shape[:-2], -1))
+            block = block.reshape(*block.shape[:-2], -1)
+            blocks.append(block if along is None else block - along @ self.overlaps[index])
         return blocks
 
     def _doses(self, schedule: Schedule, params: Array) -> Dosing:

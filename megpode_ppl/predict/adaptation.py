@@ -29,6 +29,7 @@ from .covariates import check_outputs, check_values
 def _problem(fitted: Problem, data: PopulationData, reference: Reference) -> Problem:
     """The model is set up anew only for subjects who have other kinds of record."""
     study = make_study(data, reference, fitted.study.scaling)
+    study = replace(study, directions=fitted.study.directions)
     plain = study = study.under((known := fitted.study.description).formulation)
     for column in known.groups:
         study = with_groups(study, column.name, data, reference)
@@ -98,7 +99,8 @@ def _doubts(data: PopulationData, fitted: Problem) -> list[str]:
 @models_unchanged()
 def adapt(fit: SomeFit, data: PopulationData | Source) -> SomeFit:
     basis = fit.basis or fit.data
-    data = conform(data if isinstance(data, PopulationData) else read_data(data, like=basis), basis)
+    given = data if isinstance(data, PopulationData) else read_data(data, like=basis)
+    data = conform(given, basis)
     with working():
         posterior, converged = _adapted(fit.posterior, data)
     warnings = [*data.warnings, *_doubts(data, fit.posterior.problem)]
@@ -116,4 +118,5 @@ def adapt(fit: SomeFit, data: PopulationData | Source) -> SomeFit:
         log_likelihood=np.nan,
         tested=None,
         stored=(),
+        rivals=tuple((share, adapt(rival, given)) for share, rival in fit.rivals),
     )

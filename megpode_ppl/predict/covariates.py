@@ -71,6 +71,9 @@ def _check_number(problem: Problem, known: Summary, values: NDArray) -> None:
             f"{name} = {value:g} is far from the fitted subjects', whose mean is {mean:.4g}, and "
             "is a usual code for a missing value. Give the covariate's value."
         )
+    powers = {c for site in problem.program.layout.local for _, c in site.powers}
+    for value in values[(values <= 0) & (name in powers)][:1]:
+        raise DataError(f"{name} = {value:g}, but the model takes a power of it. Give its value.")
     learned = any(site.endswith(f".{name}") for site in idle_slopes(problem))
     learned |= known.column.used and not known.varies and _has_kernel(problem)
     for value in values[learned & ~np.isclose(values, mean)][:1]:
@@ -122,7 +125,7 @@ def extrapolations(problem: Problem, values: Values) -> list[str]:
             given, seen, (mean, sd) = (
                 values[name],
                 study.subjects.columns[name],
-                study.centres[name],
+                study.centres[name][:2],
             )
             beyond = (given < seen.min()) | (given > seen.max())
             beyond &= np.abs(given - mean) > _FAR * sd

@@ -3,10 +3,12 @@
 import math
 from dataclasses import replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import special
 
 from ..infer.engine.posterior import Population, Posterior, Random
 from ..infer.engine.values import best_local, site_values
@@ -17,7 +19,10 @@ from ..model.readings import in_data_units
 
 _TABLE_DRAWS = 1000
 _MOST_NUMBERS = 4_000_000
-_COLUMNS = ["estimate", "lower", "upper", "between_sd", "shrinkage"]
+_COLUMNS = ["estimate", "lower", "upper", "between_sd", "shrinkage", "se", "rse", "between_cv"]
+# A parameter is undetermined if it keeps this share of its prior's sd. Two of which only the
+# product is known keep 0.71.
+_UNDETERMINED = 0.6
 
 
 def _of_hypers(posterior: Posterior, population: Population, random: Random) -> dict[str, NDArray]:
@@ -68,7 +73,9 @@ def _correlations(site: Site, draws: dict[str, NDArray]) -> dict[str, NDArray]:
     if matrix is None:
         return {}
     pairs = combinations([k for k, sd in enumerate(site.fixed_sds) if sd != 0], 2)
-    return {f"corr({names[i]}, {names[j]})": matrix[:, i, j] for i, j in pairs}
+    return {
+        f"corr({names[i]}, {names[j]})": matrix[:, i, j] for i, j in pairs if matrix[:, i, j].any()
+    }
 
 
 def _shrinkage(site: Site, draws: dict, units: NDArray) -> dict[str, float]:
@@ -90,8 +97,10 @@ def _reported(layout: Layout, draws: dict[str, NDArray]) -> dict[str, NDArray]:
     reported = [site for site in layout.hypers if site.kind in ("reported", "user")]
     rows: dict[str, NDArray] = {}
     starts = [s._replace(labels=learned_states(layout)) for s in layout.shared if s.kind == "start"]
+    stems = [site.name.removesuffix("effect") for site in layout.local]
+    correlating = {stem + end for stem in stems for end in ("cholesky", "odds")}
     for site in (*layout.parameters, *starts, *reported):
-        if not site.name.endswith(".cholesky"):
+        if site.name not in correlating:
             rows |= _entries(site, draws[site.name])
     for site in layout.local:
         rows |= _correlations(site, draws)
@@ -104,21 +113,76 @@ def reported_draws(fit: Fitted, draws: int) -> dict[str, NDArray]:
     return _reported(layout, posterior_draws(fit, draws))
 
 
+def reported_at(posterior: Posterior, population: Population) -> dict[str, NDArray]:
+    """The numbers of the parameter table, at each of these values of the population."""
+    values = in_data_units(site_values(posterior, population, None))
+    return _reported(posterior.problem.program.layout, values)
+
+
+def _summary(draws: NDArray) -> list[float]:
+    """The standard error is half the central 68%: as by the delta method, a long tail adds none."""
+    *band, below, above = np.quantile(draws, [0.5, 0.025, 0.975, *special.ndtr([-1, 1])])
+    return [*band, (above - below) / 2]
+
+
 def parameter_table(fit: Fitted) -> pd.DataFrame:
     posterior, layout = fit.posterior, fit.posterior.problem.program.layout
     draws = posterior_draws(fit, _TABLE_DRAWS, paired=True)
     rows = _reported(layout, draws)
     effects = [site for site in layout.local if site.kind == "parameter"]
-    quantiles = {name: np.quantile(values, [0.5, 0.025, 0.975]) for name, values in rows.items()}
-    table = pd.DataFrame.from_dict(quantiles, orient="index", columns=_COLUMNS[:3])
-    table.loc[table["lower"] == table["upper"], ["lower", "upper"]] = np.nan
+    summaries = {name: _summary(values) for name, values in rows.items()}
+    table = pd.DataFrame.from_dict(summaries, orient="index", columns=[*_COLUMNS[:3], "se"])
+    table.loc[table["lower"] == table["upper"], ["lower", "upper", "se"]] = np.nan
+    for _, reading in (each for each in fit.rivals if each[1].model == fit.model):
+        other = parameter_table(reading).reindex(table.index)
+        table["lower"] = np.fmin(table["lower"], other["lower"])
+        table["upper"] = np.fmax(table["upper"], other["upper"])
+        table["se"] = np.fmax(table["se"], (table["upper"] - table["lower"]) / 3.92)
+    table["rse"] = 100 * table["se"] / table["estimate"].abs()
     table = table.reindex(columns=_COLUMNS).rename_axis("parameter")
     units = split(layout.local, best_local(posterior)) if effects else {}
     for site in effects:
         scope = site.name[: site.name.rfind("/") + 1]
         fixed = dict(zip(site.labels or (), site.fixed_sds, strict=False))
+        logged = dict(zip(site.labels or (), site.logged, strict=True))
         for label, shrinkage in _shrinkage(site, draws, units[site.name]).items():
             name = scope + label
             sd = table["estimate"].get(f"{name}.sd", fixed.get(label))
-            table.loc[name, _COLUMNS[3:]] = np.array([sd, None if sd == 0 else shrinkage], float)
+            cv = (
+                100 * np.sqrt(np.expm1(min(sd, 20) ** 2))
+                if sd is not None and logged[label]
+                else None
+            )
+            values = np.array([sd, cv, None if sd == 0 else shrinkage], float)
+            table.loc[name, ["between_sd", "between_cv", "shrinkage"]] = values
     return table
+
+
+class Identifiability(NamedTuple):
+    """The estimates' `correlations`; the ratio of that matrix's extreme eigenvalues; and the
+    parameters that the data leave `undetermined`, so that their priors decide them."""
+
+    correlations: pd.DataFrame
+    condition_number: float
+    undetermined: tuple[str, ...]
+
+
+def identifiability(fit: Fitted) -> Identifiability:
+    """Correlations are of normal scores, and so the same on a log scale as on the plain one."""
+    posterior, random = fit.posterior, Random(fit.seed, 4 * _TABLE_DRAWS)
+    problem, draws = posterior.problem, pd.DataFrame(reported_draws(fit, random.count))
+    draws = draws.loc[:, draws.nunique() > 1]
+    scores = special.ndtri((draws.rank() - 0.5) / len(draws))
+    # Correlations between effects may all come from one number, which would make it singular.
+    scores = scores.loc[:, ~scores.head(64).T.duplicated()]
+    correlations = scores.corr().rename_axis(index="parameter")
+    kept: dict[str, NDArray] = {}
+    for sites, drawn, prior in (
+        (problem.program.layout.parameters, posterior.population(random)[1], problem.parameters),
+        (problem.program.layout.hypers, posterior.hyper_draws(random), problem.hypers),
+    ):
+        shares = split(sites, drawn.std(0)[None] / prior.spread)
+        kept |= {k: v for site in sites for k, v in _entries(site, shares[site.name]).items()}
+    vague = (name for name in draws if name in kept and kept[name].item() > _UNDETERMINED)
+    condition = np.linalg.cond(correlations) if len(correlations) else np.nan
+    return Identifiability(correlations, float(condition), tuple(vague))

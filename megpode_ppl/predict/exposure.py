@@ -137,7 +137,7 @@ def _thresholds(threshold: Threshold, outputs: tuple[str, ...]) -> NDArray:
         raise DataError(f"threshold is a number, or one by output, not {threshold!r}.") from None
 
 
-def _drawn(
+def drawn(
     posterior: Posterior,
     window: NDArray,
     threshold: Threshold,
@@ -212,7 +212,7 @@ def of_fitted(
     occasion: int | None,
 ) -> xr.Dataset:
     data = posterior.problem.data
-    values = _drawn(posterior, window, threshold, random, ("fitted", doses, occasion))
+    values = drawn(posterior, window, threshold, random, ("fitted", doses, occasion))
     result, doubts = _labelled(posterior.problem, values)
     if (absent := lacking(data, occasion)).any():
         doubts.append(f"{absent.sum()} subjects have no occasion {occasion}, and get NaN.")
@@ -221,6 +221,6 @@ def of_fitted(
 
 
 def of_simulated(new: Simulation, window: NDArray, threshold: Threshold) -> xr.Dataset:
-    values = _drawn(new.design, window, threshold, new.random, ("new", new.doses, 1), new.kept)
+    values = drawn(new.design, window, threshold, new.random, ("new", new.doses, 1), new.kept)
     result, doubts = _labelled(new.design.problem, new.by_subject(values)[:, None])
     return doubted(new.described(result), new.doubts + doubts)

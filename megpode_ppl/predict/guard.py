@@ -76,7 +76,10 @@ def _neighbours(asked: pd.DataFrame, samples: pd.DataFrame, doses: pd.DataFrame)
 
 
 def of_spikes(problem: Problem, band: Band, targets: Targets) -> list[str]:
-    """Paths that, between two samples, leave both by more than the whole range of the data."""
+    """Paths that, between two samples, leave both by more than the whole range of the data.
+
+    Values that span decades may well do that, so they must also leave by an sd of their logarithms.
+    """
     data, spread, doubts = problem.data, problem.study.scaling.outputs, []
     asked, samples, doses = (
         pd.DataFrame({"subject": rows.subject, "occasion": rows.occasion, "time": rows.time})
@@ -86,7 +89,11 @@ def of_spikes(problem: Problem, band: Band, targets: Targets) -> list[str]:
     for index, name in enumerate(data.outputs):
         ends = _neighbours(asked, samples[data.observations.output == index], doses)
         mean, width = band.mean[:, index], spread.high[index] - spread.low[index]
-        if (marked := np.maximum(ends.min(1) - mean, mean - ends.max(1)) > width).any():
+        marked = np.maximum(ends.min(1) - mean, mean - ends.max(1)) > width
+        if spread.low[index] > 0:
+            factor = np.exp(problem.study.scaling.log_outputs.sd[index])
+            marked &= (mean > factor * ends.max(1)) | (mean < ends.min(1) / factor)
+        if marked.any():
             doubts.append(
                 f"The path of {name} spikes between samples for "
                 f"{_whose(problem, targets.subject, marked)}, by more than the whole range of the "

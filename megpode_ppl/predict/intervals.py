@@ -153,12 +153,14 @@ def level_shares(drawn: Projected, laws: Sequence[Law]) -> Float[NDArray, "targe
 
 
 def band_of_outputs(problem: Problem) -> Callable[[Projected], Band]:
-    """Intervals stop at zero for a positive state, or a function of states that all are."""
+    """Intervals stop at zero for a positive state, or a function of states that all are, unless
+    the table shows that its measurements can be negative."""
     layout, seen = problem.program.layout, problem.data.observations
     states = dict(zip(layout.states, layout.positive, strict=True))
     signed = any(not known and name not in problem.data.outputs for name, known in states.items())
     positive = [
-        states.get(name, not (signed or (seen.upper[seen.output == index] < 0).any()))
+        states.get(name, not signed)
+        and not (seen.upper[seen.output == index] < 0).any()
         and not layout.laws[index].support.whole
         for index, name in enumerate(problem.data.outputs)
     ]

@@ -177,8 +177,8 @@ def make_plans(problem: Problem, data: PopulationData, targets: Targets, free: N
     asked = asked[asked["target"] >= 0]
     asked = asked[np.argsort(asked["target"])]
     nodes = table.spell_out(nodes[~within], _needed, scaling, options)
-    if not problem.program.layout.exact:
-        nodes = table.fill(nodes, scaling, options, forecast=True)
+    longest = options._replace(steps=1) if problem.program.layout.exact else options
+    nodes = table.fill(nodes, scaling, longest, forecast=True)
     nodes = table.carry_inputs(table.in_order([backward, nodes]))
     row = np.full(count, -1)
     row[nodes["target"][nodes["target"] >= 0]] = np.flatnonzero(nodes["target"] >= 0)

@@ -222,3 +222,15 @@ def groups_by(problem: Problem, name: str) -> tuple[str, list[Group]]:
         Group(f"{values[r].min():.4g} to {values[r].max():.4g}", np.median(values[r]), r, True)
         for r in parts
     ]
+
+
+def crossed_groups(problem: Problem, columns: Sequence[str]) -> list[Group]:
+    """Every combination of these columns' groups that has a subject, labelled with their names."""
+    found = [Group("", "", np.arange(problem.data.num_subjects))]
+    for name, groups in (groups_by(problem, each) for each in columns):
+        pairs = ((a, b, np.intersect1d(a.rows, b.rows)) for a in found for b in groups)
+        labelled = (
+            (f"{a.label}, {name} {b.label}".removeprefix(", "), rows) for a, b, rows in pairs
+        )
+        found = [Group(label, label, rows) for label, rows in labelled if len(rows)]
+    return found

@@ -35,7 +35,8 @@ class Place(NamedTuple):
 
     `corrective` says that a mean with parameters comes first, and `backup` that monomials do.
     `shared` holds the shared field's blocks by key, where a local field is to follow them.
-    `relax` is each component's standardised rate of relaxation, if it has one.
+    `relax` is each component's standardised rate of relaxation, if it has one. A local field is
+    kept `apart` from the shared one if it must leave other directions to the parameters.
     """
 
     domain: Domain
@@ -48,6 +49,7 @@ class Place(NamedTuple):
     shared: Mapping[Hashable, Block]
     backup: bool = False
     relax: Float[Array, "component"] | None = None
+    apart: bool = False
 
 
 def _scales(place: Place, degree: NDArray | None = None) -> tuple[NDArray, NDArray]:

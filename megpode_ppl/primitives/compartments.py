@@ -45,15 +45,16 @@ class Compartments:
     def concentration(self, x: Array, p: Parameters) -> Array:
         return x[0] / p["V"]
 
-    def _clearance(self, level: Array, p: Parameters) -> Array:
+    def eliminated(self, level: Array, p: Parameters) -> Array:
+        """The amount that leaves in a unit of time, at this concentration."""
         if "Vmax" in self.params:
-            return p["Vmax"] / (p["Km"] + jnp.abs(level))
-        return p["CL"] if self.factor is None else p["CL"] * self.factor(level)
+            return p["Vmax"] / (p["Km"] + jnp.abs(level)) * level
+        return (p["CL"] if self.factor is None else p["CL"] * self.factor(level)) * level
 
     def rates(self, x: Array, p: Parameters) -> list[Array]:
         """The change in each amount. Whatever leaves one enters another, but for elimination."""
         level = self.concentration(x, p)
-        change = [-self._clearance(level, p) * level]
+        change = [-self.eliminated(level, p)]
         for pool in range(2, self.pools + 1):
             change.append(p[f"Q{pool}"] * (level - x[pool - 1] / p[f"V{pool}"]))
             change[0] -= change[-1]
@@ -143,7 +144,7 @@ def compartments(
     output: str | None = "first",
     priors: Mapping[str, Prior] | None = None,
     covariates: Mapping[str, Sequence[str]] | None = None,
-    correlated: bool = True,
+    correlated: bool | Sequence[str] = True,
 ) -> Compartments:
     """The states, equations, parameters and routes of a compartment model that starts empty.
 

@@ -1,5 +1,6 @@
 """Mechanistic parameters that vary between subjects."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -12,9 +13,10 @@ from jax.scipy.special import logit
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ..design.study import Data, Study, view
+from ..design.study import Data, view
+from .covariates import Covariate, Power, as_covariate
 from .levels import by_groups, by_occasion
-from .sites import NOTE, Effect, Hint, ModelError, Setting, effect, hyperparameter
+from .sites import NOTE, Effect, Hint, ModelError, Setting, declaration, effect, hyperparameter
 
 
 class _Link(NamedTuple):
@@ -31,6 +33,18 @@ LINKS = {
     "logit": _Link(logit, jax.nn.sigmoid, 1.0, low=0.0, high=1.0),
 }
 Prior: TypeAlias = dist.Distribution | ArrayLike
+Covariates: TypeAlias = str | Power | Sequence[str | Covariate]
+
+
+def about(guess: ArrayLike, factor: float = math.exp(2)) -> dist.Distribution:
+    """A log-normal prior, under which the value is within `factor` times the guess, either way, two
+    times in three. The default has an sd of 2 on the log scale."""
+    if isinstance(guess, int | float) and not 0 < guess < math.inf:
+        raise ModelError(f"A guess must be above zero, not {guess!r}. Use dist.Normal otherwise.")
+    if not 1 < factor < math.inf:
+        raise ModelError(f"factor must be above 1, not {factor!r}.")
+    log = math.log if isinstance(guess, int | float) else jnp.log
+    return dist.LogNormal(log(guess), math.log(factor))
 
 
 def _link(name: str, kind: str) -> _Link:
@@ -91,20 +105,29 @@ def _check_names(names: tuple[str, ...], **options: object) -> None:
                 )
 
 
-def _covariate_shift(name: str, study: Study, covariates: Sequence[str], size: Array) -> Array:
-    """Linear in each number, about its mean, and a step from a category's first level."""
-    shift = jnp.zeros(study.num_subjects)
-    for label in [covariates] if isinstance(covariates, str) else covariates:
-        column = study.column(label)
-        values, site = study.subjects.columns[column.name], f"{name}.{column.name}"
-        if column.levels is None:
-            centre, spread = study.centres[column.name]
-            shift += numpyro.sample(site, dist.Normal(0, size / spread)) * (values - centre)
-        for code, level in list(enumerate(column.levels or ()))[1:]:
-            shift += numpyro.sample(f"{site}.{level}", dist.Normal(0, size)) * (values == code)
-    return shift
+def listed(covariates: Covariates) -> list[Covariate]:
+    return list(
+        map(as_covariate, [covariates] if isinstance(covariates, str | Power) else covariates)
+    )
 
 
+def _correlation_root(name: str, names: tuple[str, ...], correlated: bool | Sequence[str]) -> Array:
+    root = jnp.eye(len(names))
+    if not correlated or len(names) == 1:
+        return root
+    if isinstance(correlated, bool):
+        prior, hint = dist.LKJCholesky(len(names), 1.5), Hint("reported", summary=(root, root, 1.0))
+        root = numpyro.sample(f"{name}.cholesky", prior, infer={NOTE: hint})
+    else:
+        _check_names(names, correlated=dict.fromkeys(correlated))
+        among, odds = np.isin(names, correlated), hyperparameter(f"{name}.odds", None, 1.0, 1.5)
+        matrix = root + (np.outer(among, among) - np.diag(among * 1.0)) * odds / (1 + odds)
+        root = numpyro.deterministic(f"{name}.cholesky", jnp.linalg.cholesky(matrix))
+    numpyro.deterministic(f"{name}.correlation", root @ root.T)
+    return root
+
+
+@declaration
 def random_effects(
     name: str,
     data: Data,
@@ -112,26 +135,31 @@ def random_effects(
     *,
     kind: str | Mapping[str, str] = "lognormal",
     sd: Setting | Mapping[str, Setting] = None,
-    covariates: Mapping[str, Sequence[str]] | None = None,
-    correlated: bool = True,
+    covariates: Mapping[str, Covariates] | None = None,
+    correlated: bool | Sequence[str] = True,
     occasions: bool | Sequence[str] = False,
     groups: Sequence[str] | Mapping[str, Sequence[str]] = (),
 ) -> dict[str, Float[Array, "subject"]]:
     """Several `random_effect`s at once, with a learned correlation, the site `name.correlation`.
 
     `kind`, `sd` and `groups` hold for all the parameters, or are given by parameter. `occasions`
-    is True for all, or names some. Only the effects by subject are correlated.
+    is True for all, or names some. Only the effects by subject are correlated. If `correlated`
+    names some parameters, those share one positive correlation, and the rest have none.
     """
     study, names = view(data), tuple(priors)
-    listed = [occasions] if isinstance(occasions, str) else occasions
-    varying = dict.fromkeys(names * listed if isinstance(listed, bool) else listed)
+    some = [occasions] if isinstance(occasions, str) else occasions
+    varying = dict.fromkeys(names * some if isinstance(some, bool) else some)
     _check_names(names, kind=kind, sd=sd, covariates=covariates, groups=groups, occasions=varying)
-    links, centres, sds, fixed, changes = [], [], [], [], {}
+    links, centres, sds, fixed, changes, powers = [], [], [], [], {}, []
     for each, prior in priors.items():
         own_kind = kind if isinstance(kind, str) else kind.get(each, "lognormal")
         links.append(_link(each, own_kind))
         typical, size = _typical(each, prior, own_kind)
-        shift = _covariate_shift(each, study, (covariates or {}).get(each, ()), size)
+        own = listed((covariates or {}).get(each, ()))
+        powers += [(each, study.column(c.column).name) for c in own if isinstance(c, Power)]
+        if own_kind != "lognormal" and any(isinstance(c, Power) for c in own):
+            raise ModelError(f"{each!r} is {own_kind}, and a Power needs a log-normal parameter.")
+        shift = sum((c.shift(each, study, size) for c in own), jnp.zeros(study.num_subjects))
         if columns := groups.get(each, ()) if isinstance(groups, Mapping) else groups:
             shift += by_groups(each, data, columns, size)
         if each in varying:
@@ -141,14 +169,11 @@ def random_effects(
         sds.append(hyperparameter(f"{each}.sd", setting, 0.2 * size, 1.5, start=0.3 * size))
         number = isinstance(setting, int | float | np.number | np.ndarray)
         fixed.append(float(np.ravel(setting)[0]) if number else None)  # type: ignore[arg-type]
-    root = jnp.eye(len(names))
-    if correlated and len(names) > 1:
-        prior, hint = dist.LKJCholesky(len(names), 1.5), Hint("reported", summary=(root, root, 1.0))
-        root = numpyro.sample(f"{name}.cholesky", prior, infer={NOTE: hint})
-        numpyro.deterministic(f"{name}.correlation", root @ root.T)
+    root = _correlation_root(name, names, correlated)
     root = jnp.stack(sds)[:, None] * root
     radius = min(link.trust_radius for link in links)
     note = Effect("parameter", True, lambda z: z @ root.T, radius, names, fixed_sds=tuple(fixed))
+    note.logged, note.powers = tuple(link is LINKS["lognormal"] for link in links), tuple(powers)
     departures = effect(f"{name}.effect", (study.num_subjects, len(names)), note)
     values = {}
     for each, link, centre, departure in zip(names, links, centres, departures.T, strict=True):
@@ -166,7 +191,7 @@ def random_effect(
     *,
     kind: str = "lognormal",
     sd: Setting = None,
-    covariates: Sequence[str] = (),
+    covariates: Covariates = (),
     occasions: bool = False,
     groups: Sequence[str] = (),
 ) -> Float[Array, "*occasion subject"]:
@@ -181,7 +206,8 @@ def random_effect(
         covariates: columns that shift the parameter on that scale. Their slopes, per unit of the
             covariate, are the sites `name.<column>`, and `name` is the value at the covariate's
             mean. For a category, `name.<column>.<level>` is the step from its first level in
-            alphabetical order, and `name` is the value at that first level.
+            alphabetical order, and `name` is the value at that first level. A `Power` in the
+            place of a column gives a power law.
         occasions: whether it also varies from one occasion to the next, with the sd
             `name.occasion_sd`. The result is then by (occasion, subject).
         groups: columns such as the site, whose groups each shift it, with the sd

@@ -11,7 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
-from numpyro.primitives import apply_stack
+from numpyro.primitives import Messenger, apply_stack
 
 from ..design.study import Data, Study, view
 from ..numerics.gp.bases import Mixed
@@ -22,7 +22,7 @@ from .covariates import covariate_shift
 from .functions import Bound, Parameters, as_vector, bind
 from .kernels import RBF, Kernel
 from .rate_laws import Polynomial, Saturating
-from .sites import NOTE, Effect, Hint, ModelError, effect, hyperparameter
+from .sites import NOTE, Effect, Hint, ModelError, declaration, effect, hyperparameter
 from .states import Space, State, States, make_space
 
 KernelChoice = Kernel | Literal["auto"] | None
@@ -31,6 +31,23 @@ _LOADING_SD = 1.5
 MEAN_ONLY = "megpode.mean_only"
 # And of one that it answers with the corrections to make in the place of "auto" GPs.
 CORRECTION = "megpode.correction"
+
+
+class _MeanOnly(Messenger):
+    def process_message(self, message: dict) -> None:
+        if message["type"] == MEAN_ONLY:
+            message["value"] = True
+
+
+@dataclass(frozen=True)
+class WithoutGPs:
+    """The same model with both Gaussian processes switched off."""
+
+    model: Callable
+
+    def __call__(self, data: Data) -> None:
+        with _MeanOnly():
+            self.model(data)
 
 
 class Relaxation(NamedTuple):
@@ -57,6 +74,7 @@ class Field:
     open: bool = False
     correction: Any = None
     declared: Callable | None = None
+    params: Mapping[str, ArrayLike] | None = None
 
     @property
     def states(self) -> tuple[State, ...]:
@@ -142,6 +160,8 @@ def _parts(
             term = Term(
                 _on_space(raw, space, inputs), tuple(components), block.scale.shape[1], mixing
             )
+            if template.apart:
+                term, block = term._replace(local=True), block._replace(key=(name, block.key))
             parts.append(_Part(term, block))
     return parts
 
@@ -209,6 +229,7 @@ def _relaxation(name: str, space: Space, study: Study) -> Relaxation:
     return Relaxation(rate * scaling.time_unit, odds / (1 + odds))
 
 
+@declaration
 def hierarchical_field(
     name: str,
     data: Data,
@@ -261,6 +282,7 @@ def hierarchical_field(
     leading = form.rate_laws and not corrective
     blocks = {part.block.key: part.block for part in common if leading}
     place = place._replace(local=bool(common or mean), shared=blocks)
+    place = place._replace(apart=study.directions is not None)
     own = _parts(f"{name}.local", local, space, groups, place)
     if mean is None and not common + own:
         raise ModelError(
@@ -284,7 +306,9 @@ def hierarchical_field(
     if mean is not None:
         what = f"The mean of {name!r}"
         bound = bind(
-            lambda x, p: as_vector(mean(x, p), space.names, what), params, study, len(rate)
+            lambda x, p: as_vector(mean(x, p), space.names, what), params, study, space.names
         )
     terms, merged = _merge(common + own, weights, study.num_subjects)
-    return Field(space, bound, terms, merged, corrective, relaxation, is_open, correction)
+    return Field(
+        space, bound, terms, merged, corrective, relaxation, is_open, correction, None, params
+    )

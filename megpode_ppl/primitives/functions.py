@@ -1,9 +1,10 @@
 """A user's function of the state and named parameters, split into code and numbers."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -46,6 +47,61 @@ class _Inputs(Parameters):
             f"The function uses p.{name}, but p holds only {', '.join(self)}. Name that column in "
             "read_data(inputs=); use a parameter or a covariate as a variable of the model."
         )
+
+
+class _NoSuchState(ModelError, AttributeError):
+    """Libraries ask an array for attributes that it may lack."""
+
+
+@partial(jax.tree_util.register_dataclass, data_fields=["_array"], meta_fields=["_names"])
+@dataclass(frozen=True, eq=False)
+class NamedStates:
+    """A model function's `x`: an array, whose entries are also x.central and x["central"]."""
+
+    _array: Array
+    _names: tuple[str, ...]
+    __array_ufunc__ = None
+
+    def __jax_array__(self) -> Array:
+        return self._array
+
+    def __getitem__(self, key: Any) -> Array:
+        if isinstance(key, str) and key not in self._names:
+            raise _NoSuchState(f"{key!r} is no state. The states are {', '.join(self._names)}.")
+        return self._array[self._names.index(key) if isinstance(key, str) else key]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        # A state called `T` or `size` must win over the array's attribute of that name.
+        own = name not in self._names and hasattr(self._array, name)
+        return getattr(self._array, name) if own else self[name]
+
+
+def _forward(name: str) -> None:
+    setattr(NamedStates, name, lambda self, *other: getattr(self._array, name)(*other))
+
+
+for _each in "add sub mul truediv floordiv mod pow matmul".split():  # noqa: SIM905
+    _forward(f"__{_each}__")
+    _forward(f"__r{_each}__")
+for _each in "neg pos abs lt le gt ge eq ne len iter".split():  # noqa: SIM905
+    _forward(f"__{_each}__")
+
+
+def by_name(function: Callable, x: Array, names: Sequence[str]) -> Any:
+    """`function(x)`. Loops and `jax.lax` take only true arrays, so those get one."""
+    try:
+        return function(NamedStates(x, tuple(names)))
+    except TypeError as error:
+        try:
+            return function(x)
+        except AttributeError:
+            raise error from None
+
+
+class Offered(dict):
+    """Parameters of which a function is bound only to those that it reads."""
 
 
 class Bound(NamedTuple):
@@ -143,7 +199,7 @@ def bind(
     function: Callable[[Array, Parameters], Array],
     params: Mapping[str, ArrayLike] | None,
     study: Study,
-    states: int,
+    states: Sequence[str],
 ) -> Bound:
     """Sampled values that `function` closes over count as parameters too, so none is missed."""
     named = {
@@ -152,18 +208,24 @@ def bind(
 
     learned: dict[str, Any] = {}
 
-    def call(x: Array, own: dict, time: Array, inputs: Array, weights: dict) -> tuple:
+    def call(own: dict, time: Array, inputs: Array, weights: dict, x: Any) -> tuple:
         given = dict(zip(study.description.inputs, inputs, strict=True))
         with _noting(weights) as calls:
             result = function(x, Parameters({"t": time} | given | own))
         learned.update(calls.functions)
         return result, {name: jnp.concatenate(x) for name, x in calls.arguments.items()}
 
-    zero, inputs = jnp.zeros(()), jnp.zeros(len(study.description.inputs))
-    trace = partial(
-        jax.make_jaxpr(call), jnp.zeros(states), dict.fromkeys(named, zero), zero, inputs
-    )
+    def trace(weights: dict) -> ClosedJaxpr:
+        zero, inputs = jnp.zeros(()), jnp.zeros(len(study.description.inputs))
+        examples = (jnp.zeros(len(states)), dict.fromkeys(named, zero), zero, inputs, weights)
+        return jax.make_jaxpr(lambda x, *rest: by_name(partial(call, *rest), x, states))(*examples)
+
     traced = trace({})
+    if isinstance(params, Offered):
+        read = {id(a) for e in traced.eqns for a in e.invars} | set(map(id, traced.jaxpr.outvars))
+        inputs = zip(sorted(named), traced.jaxpr.invars[1:], strict=False)
+        named = {key: named[key] for key, variable in inputs if id(variable) in read}
+        traced = trace({})
     if learned:  # only now are they known, and can be given a subject's own weights
         traced = trace({name: (each.weights[0], each.fixed) for name, each in learned.items()})
     hoisted = _hoisted(traced, study.num_subjects)

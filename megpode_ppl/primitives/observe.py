@@ -19,18 +19,19 @@ from ..design.grid import common_start
 from ..design.node_table import doses_move
 from ..design.padding import grid_study
 from ..design.study import Data, Study
+from ..numerics.gp.orthogonal import orthogonal
 from ..numerics.likelihood import Noise, Tails
 from ..numerics.schedule import Dosing
 from ..numerics.system import Coefficients, Context, Outcome, System
 from .distribution import KalmanMarginal
-from .functions import Bound, Parameters, as_vector, bind
+from .functions import Bound, Offered, Parameters, as_vector, bind
 from .learned.corrections import corrected
 from .likelihoods import Errors, Event, Likelihood, per_output
 from .likelihoods.errors import Declared, Measuring, OutputScale
 from .likelihoods.support import check_events, check_support
 from .path import Path
 from .routes import bind_routes
-from .sites import ModelError
+from .sites import ModelError, declaration
 
 Output: TypeAlias = Callable[[Array, Parameters], Any] | ArrayLike | None
 
@@ -66,7 +67,7 @@ def _output(name: str, output: Output, params: Mapping | None, path: Path) -> Bo
             raise _mismatch(found, [f"only {count}"])
         return as_vector(result, found, f"The output of {name!r}")
 
-    return bind(measure, params, path.study, len(states))
+    return bind(measure, params, path.study, states)
 
 
 def assemble(
@@ -120,6 +121,7 @@ def assemble(
         mechanistic=mechanistic and path.slack is None,
         linear=bool(linear.all()),
         regrows=plain & ~linear & (space.offset == 0),
+        relaxing=relaxation.rate if relaxation and described.formulation.stationary else None,
         delayed=moving,
         steady=described.steady,
         wraps=moving and described.steady,
@@ -128,6 +130,8 @@ def assemble(
         censored=study.description.censored,
         declared=partial(standard_mean, field.declared) if field and field.declared else None,
     )
+    if terms and study.directions is not None:
+        system = orthogonal(system, study.directions, sum(part.shape[1] for part in columns))
     weights = jnp.zeros((study.num_subjects, 0)) if field is None else field.weights
     return system, Coefficients(jnp.concatenate(columns, -1), weights)
 
@@ -146,6 +150,7 @@ def _declare(name: str, errors: Sequence[Likelihood], study: Study, params: Any)
     return declared
 
 
+@declaration
 def observe(
     name: str,
     path: Path,
@@ -164,12 +169,14 @@ def observe(
     Args:
         output: by default each output is the state of its name. Otherwise a matrix H, or a function
             of the state and `params` that gives the outputs, in order or by name.
+        params: what that function finds in its second argument; by default, the path's.
         error: a `Likelihood` or its name, for all outputs or by output.
         marginalize: if false, NumPyro's samplers draw the path too, through the site `name.shocks`.
     """
     if path.field is None:
         raise ModelError(f"{name!r} observes a path that obeys no field. Call collocation first.")
     study, errors = path.study, per_output(error, path.study.outputs)
+    params = Offered(path.field.params or {}) if params is None else params
     declared = _declare(name, errors, study, params)
     events = [each for each in errors if isinstance(each, Event)]
     if events and study.description.formulation.continued:

@@ -13,7 +13,7 @@ from .covariates import covariate_shift
 from .field import Field
 from .functions import Bound, per_subject
 from .routes import Route, Routes, make_routes
-from .sites import Effect, ModelError, Setting, effect, hyperparameter
+from .sites import Effect, ModelError, Setting, declaration, effect, hyperparameter
 from .states import Space, States, make_space
 
 
@@ -83,6 +83,7 @@ def _per_state(name: str, setting: Setting, path: Path, power: float, median: fl
     return hyperparameter(name, setting, median * unit, 1.0, kind="path", labels=labels) / unit
 
 
+@declaration
 def iwp_trajectory(
     name: str,
     data: Data,
@@ -123,6 +124,7 @@ def iwp_trajectory(
     return replace(path, scale=_per_state(f"{name}.scale", scale, path, 1.5, 1.0))
 
 
+@declaration
 def matern_trajectory(
     name: str,
     data: Data,
@@ -172,6 +174,7 @@ def _as_factor(name: str, path: Path, noise: Setting) -> Path:
     return replace(path, slack=_per_state(f"{name}.noise", noise, path, 1.0, form.slack))
 
 
+@declaration
 def collocation(
     name: str, path: Path, field: Field, *, noise: Setting = None, normalize: bool | None = None
 ) -> Path:

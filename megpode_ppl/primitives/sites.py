@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from functools import wraps
+from typing import Any, Literal, TypeAlias, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +11,27 @@ import numpyro
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 from jaxtyping import Array
+from numpyro.primitives import apply_stack
 
-NOTE = "megpode"
+NOTE, DECLARATION = "megpode", "megpode.declaration"
+Primitive = TypeVar("Primitive", bound=Callable)
 Setting: TypeAlias = dist.Distribution | ArrayLike | None
 Role = Literal["field", "covariate", "start", "parameter", "factor", "level"]
 
 
 class ModelError(ValueError):
     """The model cannot be used as declared. The message names the part and the remedy."""
+
+
+def declaration(primitive: Primitive) -> Primitive:
+    """Send each call as a NumPyro message, which a handler can read, change or answer."""
+
+    @wraps(primitive)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        message = {"type": DECLARATION, "fn": primitive, "args": args, "kwargs": kwargs}
+        return apply_stack(message | {"value": None})["value"]
+
+    return cast(Primitive, call)
 
 
 @dataclass
@@ -42,7 +56,8 @@ class Effect:
     set `value` to the one that it wants. `trust_radius` bounds one move of a nonlinear effect.
     `scaled_by` cuts z into runs of given lengths, each with the site, if any, whose entries are the
     sds of its equal parts. The shared weights of a learned `function` hold it. `fixed_sds` has,
-    by label, any sd that was given as a number.
+    by label, any sd that was given as a number, and `logged` whether it is an effect on a
+    logarithm. `powers` pairs labels with the columns of which they have a power.
     """
 
     role: Role
@@ -54,6 +69,8 @@ class Effect:
     value: Array | None = None
     function: Any = None
     fixed_sds: tuple[float | None, ...] = ()
+    logged: tuple[bool, ...] = ()
+    powers: tuple[tuple[str, str], ...] = ()
 
 
 def hyperparameter(

@@ -22,7 +22,7 @@ _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53)
 
 @dataclass(frozen=True)
 class State:
-    """One state of the ODE. A plain name stands for `State(name)`.
+    """One state of the ODE. A plain name stands for `State(name)`, and `ode` supplies the name.
 
     A state named like an output takes its scale from the data. For another, `scale` is its typical
     size, by default that of a dose or else of the outputs. `initial` fixes its starting value, to
@@ -32,7 +32,7 @@ class State:
     but may come as near to zero as the data do.
     """
 
-    name: str
+    name: str = ""
     initial: ArrayLike | None = None
     scale: ArrayLike | None = None
     positive: bool = False
@@ -162,6 +162,8 @@ def declared(states: States, study: Study) -> tuple[State, ...]:
     names = [state.name for state in parsed]
     if not 0 < len(names) <= MOST_STATES:
         raise ModelError(f"A model can have 1 to {MOST_STATES} states, not {len(names)}.")
+    if "" in names:
+        raise ModelError("A State needs a name, unless it is given to ode() under one.")
     for name in names:
         if (names + list(study.description.inputs)).count(name) > 1:
             raise ModelError(f"The name {name!r} is used for more than one state or input.")

@@ -43,6 +43,13 @@ def check_header(header: dict, arrays: Mapping[str, NDArray]) -> None:
     _require(arrays[keys.LOSSES].ndim == 1, "losses")
 
 
+def check_rivals(header: dict, shares: list[float]) -> None:
+    _require(all(share >= 0 for share in shares) and sum(shares) <= 1, "rivals")
+    same = ("subjects", "outputs")
+    for rival in header.get("rivals", ()):
+        _require(all(rival["data"][key] == header["data"][key] for key in same), "rivals")
+
+
 def _check_labels(data: PopulationData) -> None:
     for name in ("subjects", "outputs", "routes", "input_names"):
         labels = getattr(data, name)

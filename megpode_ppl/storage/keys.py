@@ -18,7 +18,8 @@ from ..infer.mean_field.regression import Moments
 from ..infer.mean_field.smoothing import Start
 from ..infer.nuts.posterior import Draw
 from ..model.program import Point
-from ..primitives import bases, kernels, likelihoods, rate_laws
+from ..numerics.gp.orthogonal import Directions
+from ..primitives import bases, covariates, kernels, likelihoods, rate_laws
 from .identity import Probes
 
 
@@ -48,6 +49,7 @@ LINEARISATION = Linearisation(
     _keys(Point, "reference.point", "hypers parameters shared"),
     *_keys(lambda *keys: keys, "reference", "local path"),
 )
+DIRECTIONS = _keys(Directions, "directions", "params tangents varying states time inputs slopes")
 SHARED = _keys(Gaussian, "shared", "mean root")
 LOCAL = _keys(Moments, "local", "mean root")
 START = _keys(Start, "start", "mean root free")
@@ -58,6 +60,8 @@ DRAWS = Draw(
 PROBES = _keys(Probes, "probe", "equations scales")
 SUBJECT_PROBES, HYPER_ROOT, SETTINGS = "probe.subjects", "hyper_root", "settings"
 LOSSES, LOG_MARGINAL, BACKTEST = "losses", "log_marginal", "backtest"
+# Before each key of a rival, which has all that a fit has.
+RIVAL = "rival{}."
 MEAN_FIELD = ("shared_update", "iterations")
 LOG_LIKELIHOOD, NEW_PRECISION = "log_likelihood", "new_precision"
 _COMPONENTS = _keys(Gaussian, "components.shared", "mean root")
@@ -76,12 +80,13 @@ GRID = {name: f"nodes.{name}" for name in _COLUMNS.split()}
 _PUBLIC = (
     *(DefaultModel, bases.Inducing, bases.Fourier, bases.Hilbert),
     *(*likelihoods.ERRORS.values(), likelihoods.Binomial, likelihoods.Ordinal),
+    *(covariates.Power, covariates.Slope),
     *(kernels.RBF, kernels.Matern, kernels.Periodic),
     *(rate_laws.Polynomial, rate_laws.Linear, rate_laws.Saturating),
 )
 PRIORS = (
     *(dist.LogNormal, dist.HalfNormal, dist.HalfCauchy, dist.Exponential),
-    *(dist.Gamma, dist.InverseGamma, dist.Uniform, dist.LogUniform),
+    *(dist.Gamma, dist.InverseGamma, dist.Uniform, dist.LogUniform, dist.Normal),
 )
 CLASSES: dict[str, Any] = {
     "megpode.PoolModel": PoolModel,
@@ -91,4 +96,5 @@ CLASSES: dict[str, Any] = {
     **{f"megpode.{kind.__name__}": kind for kind in _PUBLIC},
     **{f"prior.{kind.__name__}": kind for kind in PRIORS},
 }
+FORMULATION = ("continued", "stationary")
 CORRECTION = ("losses", "transfers", "pool")

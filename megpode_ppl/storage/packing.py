@@ -24,6 +24,7 @@ from ..infer.joint.posterior import JointPosterior
 from ..infer.joint.uncertainty import held
 from ..infer.mean_field.posterior import MeanFieldPosterior
 from ..infer.nuts.posterior import SampledPosterior
+from ..model.covariates import added_covariates, as_declared, with_covariates
 from ..primitives.learned.corrections import Corrected
 from ..primitives.sites import ModelError
 from ..version import __version__
@@ -80,18 +81,14 @@ def _unpack_posterior(problem: Problem, header: dict, arrays: Arrays) -> Posteri
     return SampledPosterior(gaussian, _filled(keys.DRAWS, arrays), chains, statistics)
 
 
-def _declared(model: Callable) -> Callable:
-    return model.model if isinstance(model, Corrected) else model
-
-
 def pack(fit: Fitted, keep: Names = None) -> tuple[dict, Arrays]:
     problem = fit.posterior.problem
-    declared = _declared(problem.program.model)
+    declared = as_declared(fit.model)
     try:
-        model = options.encode(fit.model)
+        model = options.encode(declared)
     except options.NotPlain:
         model = None
-    header = {
+    header: dict = {
         "model": model,
         "model_name": getattr(declared, "__name__", type(declared).__name__),
         "outline": identity.outline(problem.program.layout),
@@ -100,7 +97,7 @@ def pack(fit: Fitted, keep: Names = None) -> tuple[dict, Arrays]:
         "converged": bool(fit.converged),
         "interaction": problem.interaction,
         "slack": problem.study.description.formulation.slack,
-        "continued": problem.study.description.formulation.continued,
+        **{key: getattr(problem.study.description.formulation, key) for key in keys.FORMULATION},
         "seed": fit.seed,
         "notes": fit.notes,
         "warnings": fit.warnings,
@@ -108,6 +105,8 @@ def pack(fit: Fitted, keep: Names = None) -> tuple[dict, Arrays]:
     }
     if isinstance(fit.model, Corrected):
         header["correction"] = {key: getattr(fit.model, key) for key in keys.CORRECTION}
+    if added := added_covariates(fit.model):
+        header["covariates"] = options.encode((added.terms, added.plain))
     if isinstance(fit.posterior, MeanFieldPosterior):
         header |= {key: getattr(fit.posterior, key) for key in keys.MEAN_FIELD}
     arrays = _pack_posterior(fit.posterior) | _stored(keys.SCALING, problem.study.scaling)
@@ -116,6 +115,8 @@ def pack(fit: Fitted, keep: Names = None) -> tuple[dict, Arrays]:
     arrays[keys.LOG_LIKELIHOOD] = np.asarray(fit.log_likelihood)
     arrays |= _stored(keys.PROBES, identity.probe(problem, fit.posterior.linearisation))
     arrays[keys.SUBJECT_PROBES] = identity.probe_subjects(problem, fit.posterior.linearisation)
+    if problem.study.directions is not None:
+        arrays |= _stored(keys.DIRECTIONS, problem.study.directions)
     if fit.tested is not None:
         arrays[keys.BACKTEST] = fit.tested[list(COLUMNS)].to_numpy(float)
     own, basis, reference = studies.to_save(fit, keep)
@@ -125,15 +126,25 @@ def pack(fit: Fitted, keep: Names = None) -> tuple[dict, Arrays]:
         if data is not None:
             header[name], tables = pack_data(data)
             arrays |= _stored(keys.tables(name), tables)
+    for number, (share, rival) in enumerate(fit.rivals):
+        described, held = pack(replace(rival, stored=fit.stored), keep)
+        header.setdefault("rivals", []).append(described | {"share": share})
+        arrays |= {keys.RIVAL.format(number) + key: array for key, array in held.items()}
     return header, arrays
 
 
 def _model(header: dict, given: Callable | None) -> Callable:
-    if given is not None and "correction" in header:
-        made = (options.decode(header["correction"][key]) for key in keys.CORRECTION)
-        return Corrected(_declared(given), *made)
-    if given is not None:
-        return _declared(given)
+    model = _stored_model(header) if given is None else as_declared(given)
+    if "covariates" in header:
+        model = with_covariates(model, *options.decode(header["covariates"]))
+    if "correction" in header:
+        model = Corrected(
+            model, *(options.decode(header["correction"][k]) for k in keys.CORRECTION)
+        )
+    return model
+
+
+def _stored_model(header: dict) -> Callable:
     if header["model"] is None:
         raise ModelError(
             f"This fit is of a model of your own ({header['model_name']}), and a saved fit holds "
@@ -165,13 +176,27 @@ def _unpack_problem(
     consistency.check_scaling(scaling, data)
     form = PAPER if header["method"] == "mean_field" else MARKOV
     form = form._replace(slack=float(header.get("slack", MARKOV.slack)))
-    form = form._replace(continued=header.get("continued") is True)
+    form = form._replace(**{key: header.get(key) is True for key in keys.FORMULATION})  # type: ignore[arg-type]
     study = make_study(data, reference, scaling).under(form)
+    if keys.DIRECTIONS.params in arrays:
+        study = replace(study, directions=_filled(keys.DIRECTIONS, arrays))
     columns = {name: arrays[key] for name, key in keys.GRID.items() if key in arrays}
     nodes = table.blank(len(columns["time"]), len(data.outputs), **columns)
     consistency.check_grid(nodes, data)
     problem = set_up(model, data, study, nodes, reference)
     return replace(problem, interaction=header.get("interaction") is True)
+
+
+def _unpack_rivals(
+    header: dict, arrays: Arrays, model: Callable | None
+) -> tuple[tuple[float, Fitted], ...]:
+    rivals = []
+    for number, described in enumerate(header.get("rivals", ())):
+        stem = keys.RIVAL.format(number)
+        own = {key.removeprefix(stem): x for key, x in arrays.items() if key.startswith(stem)}
+        rivals.append((float(described["share"]), unpack(described | {"rivals": ()}, own, model)))
+    consistency.check_rivals(header, [share for share, _ in rivals])
+    return tuple(rivals)
 
 
 def unpack(header: dict, arrays: Arrays, model: Callable | None) -> Fitted:
@@ -207,4 +232,5 @@ def unpack(header: dict, arrays: Arrays, model: Callable | None) -> Fitted:
         tested=None if tested is None else as_table(tested, data.outputs),
         log_likelihood=float(arrays.get(keys.LOG_LIKELIHOOD, np.nan)),
         stored=tuple(data.attributes),
+        rivals=_unpack_rivals(header, arrays, model),
     )

@@ -38,6 +38,7 @@ def encode_reference(reference: Reference) -> dict:
             "levels": each.column.levels,
             "covariate": each.column.used,
             "centre": each.centre,
+            "median": each.median,
             "features": each.features,
             "varies": each.varies,
             "negative": each.negative,
@@ -63,6 +64,7 @@ def decode_reference(header: dict) -> Reference:
             tuple(map(float, each["features"])),
             bool(each["varies"]),
             bool(each["negative"]),
+            each.get("median") and float(each["median"]),
         )
         for name, each in header["columns"].items()
     )

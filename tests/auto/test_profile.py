@@ -25,16 +25,16 @@ def dosed(dose=None, **outputs):
 
 def test_each_output_gets_its_part():
     data = dosed(glucose=5 + LEVEL, drug=LEVEL, product=LEVEL.cumsum(), change=1 - LEVEL)
-    assert profile.roles(data) == ("response", "concentration", "metabolite", "signed")
+    assert profile.readings(data)[0] == ("response", "concentration", "metabolite", "signed")
 
 
 def test_an_output_that_is_declared_positive_is_never_signed():
     data = dosed(drug=LEVEL, change=1 - LEVEL)
-    assert profile.roles(data, positive=["change"]) == ("concentration", "response")
+    assert profile.readings(data, positive=["change"])[0] == ("concentration", "response")
 
 
 def test_a_trough_at_steady_state_is_no_baseline():
-    assert profile.roles(dosed({"ss": 1, "ii": 24}, drug=3 + LEVEL)) == ("concentration",)
+    assert profile.readings(dosed({"ss": 1, "ii": 24}, drug=3 + LEVEL)) == [("concentration",)]
 
 
 def test_a_rise_after_the_dose_is_absorption_unless_it_is_the_infusion():
@@ -81,3 +81,14 @@ def test_a_score_is_told_from_a_count(name, draw, expected):
     rows = {"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)}
     data = mp.read_data(pd.DataFrame(rows | {name: draw(np.random.default_rng(0))}))
     assert profile.discrete(data, 0) == expected
+
+
+@pytest.mark.parametrize(("length", "expected"), [(1.4, 0), (4.5, 1), (7.8, 2), (11, 3)])
+def test_a_single_output_s_turns_are_counted(length, expected):
+    times = np.linspace(0, length, 33)
+    rows = {
+        "id": np.repeat(range(3), 33),
+        "time": np.tile(times, 3),
+        "y": np.tile(np.sin(times), 3),
+    }
+    assert profile.turns(mp.read_data(pd.DataFrame(rows))) == expected

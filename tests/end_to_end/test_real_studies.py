@@ -9,8 +9,10 @@ from truths import fit, model_file
 
 import megpode_ppl as mp
 from megpode_ppl.auto.backbones import PoolModel
+from megpode_ppl.infer.engine.start import start_from
 from megpode_ppl.infer.joint.method import Joint
 from megpode_ppl.infer.joint.rivals import parameter_names
+from megpode_ppl.model.program import Point
 
 pytestmark = [pytest.mark.slow, pytest.mark.long]
 
@@ -44,7 +46,8 @@ def test_worked_models_agree_from_starts_ten_times_off(studies, name):
     # The guesses centre the priors too, so only the start is moved for the second search.
     problem = high.posterior.problem
     guessed = np.isin(parameter_names(problem.program.layout), list(guesses))
-    start = tuple(problem.parameters.start - np.log(100) * guessed)
+    lower = problem.parameters.start - np.log(100) * guessed
+    start = start_from(problem.program.layout, Point(problem.hypers.start, lower, None))
     low, table = fit(data, high.model, method=Joint(start)), high.parameters()
     assert high.converged and low.converged and guessed.sum() == len(guesses)
     assert low.losses[-1] == pytest.approx(high.losses[-1], abs=0.1)

@@ -4,9 +4,9 @@ import hashlib
 import json
 
 import numpy as np
-import pandas as pd
 import pytest
 from release.format1 import make
+from truths import assert_same_table
 
 import megpode_ppl as mp
 
@@ -46,10 +46,7 @@ def test_no_saved_file_has_changed():
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_saved_fit_answers_as_it_did(kind):
     fit = mp.load(make.FOLDER / f"{kind}.nc", make.MODELS.get(kind))
-    table = pd.DataFrame(**released(kind)["parameters"], dtype=float)
-    # A fixed sd between subjects was left blank.
-    now = fit.parameters().loc[table.index, table.columns].where(table.notna())
-    np.testing.assert_allclose(now, table, rtol=1e-6, atol=1e-9)
+    assert_same_table(fit, released(kind)["parameters"])
     for name, request in make.requests(kind).items():
         assert_same_prediction(request(fit, DRAWS), kind, name)
 

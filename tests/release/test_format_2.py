@@ -4,11 +4,11 @@ import hashlib
 import json
 
 import numpy as np
-import pandas as pd
 import pytest
 from release.format2 import make_learned, make_mean_field, make_outcomes, make_requests
 from release.format2.make_backbones import FOLDER, TIMES
 from release.test_format_1 import BOUND, DRAWS, TAIL
+from truths import assert_same_table
 
 import megpode_ppl as mp
 from megpode_ppl.infer.mean_field.method import method_of
@@ -63,10 +63,7 @@ def test_an_old_file_keeps_its_columns_until_they_are_dropped():
 def assert_answers_as_it_did(make, kind):
     fit = mp.load(make.FOLDER / f"{kind}.nc", make.MODELS.get(kind))
     then = json.loads((make.FOLDER / f"{kind}.json").read_text())
-    table = pd.DataFrame(**then["parameters"], dtype=float)
-    # A fixed sd between subjects was left blank.
-    now = fit.parameters().loc[table.index, table.columns].where(table.notna())
-    np.testing.assert_allclose(now, table, rtol=1e-6, atol=1e-9)
+    assert_same_table(fit, then["parameters"])
     for name, request in make.requests(kind).items():
         answer, was = request(fit, DRAWS), then[name]
         for column, factor in {"mean": 1, "sd": 1, "lower": TAIL, "upper": TAIL}.items():

@@ -1,15 +1,10 @@
 """What had to be added to a user's equations, where, and on what evidence."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
-from numpyro.primitives import Messenger
 from scipy import special
 
 from ...auto.description import UNCORRECTED, label
-from ...design.study import Data
 from ...infer.ascent import fit_plainly
 from ...infer.engine.posterior import Random
 from ...infer.engine.values import Noiseless
@@ -19,7 +14,7 @@ from ...predict.estimates import reported_draws
 from ...predict.fields import field
 from ...predict.plans import at_observations
 from ...predict.projection import gather, project
-from ...primitives.field import MEAN_ONLY
+from ...primitives.field import WithoutGPs
 from ...primitives.learned.corrections import Corrected, factor_name
 from ...primitives.sites import ModelError
 from .functions import POINTS, function_draws, labels_of, visited_arguments
@@ -28,23 +23,6 @@ _POINTS, _DRAWS = 256, 256
 _SUPPORTED = 3.0
 # A factor has changed where it is this many times off its value at the lowest level.
 _CHANGED = 1.25
-
-
-class _MeanOnly(Messenger):
-    def process_message(self, message: dict) -> None:
-        if message["type"] == MEAN_ONLY:
-            message["value"] = True
-
-
-@dataclass(frozen=True)
-class WithoutGPs:
-    """The same model with both Gaussian processes switched off."""
-
-    model: Callable
-
-    def __call__(self, data: Data) -> None:
-        with _MeanOnly():
-            self.model(data)
 
 
 def _evidence(fit: Fitted) -> tuple[float, float]:

@@ -1,23 +1,24 @@
 """A fit's field as short equations, and its learned functions as named laws."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from ...auto.backbones import TrendModel
-from ...infer.engine.posterior import Random
 from ...infer.fitted import Fitted
 from ...primitives.sites import ModelError
 from .covariates import dependences
-from .functions import DRAWS, POINTS, function_draws, visited_arguments
-from .laws import Match, best_law
+from .functions import match_of
+from .laws import LAWS, Match
 from .selection import MOST_TERMS
-from .source import model_file
 from .survey import PER_DOSE, Survey, survey
-from .terms import VARIES, Sum, Term, identifiers, monomials, shorten, times
+from .terms import VARIES, Sum, Term, holds, identifiers, monomials, shorten, times
 
 _NUMBERS = ["estimate", "lower", "upper", "probability"]
 _TERMS = ["state", "term", *_NUMBERS, "between_sd", "varies"]
@@ -33,9 +34,10 @@ class Equations:
     """`terms` has a row for each term kept, and `laws` one for each number of a learned function.
 
     A term's `probability` is that it is needed. `unexplained` is, by state, the share of the
-    field's root mean square that the terms leave out. A state with no short equation has no terms,
-    and `declined` then says why. `names` gives the variable that stands for each state and input.
-    The numbers are the typical subject's, and `covariates` says how each changes with those.
+    field's root mean square that the terms leave out. A state with no short equation has no terms.
+    If no short formula stands for the GPs, `declined` says why. `names` gives the variable that
+    stands for each state and input in the terms. The numbers are the typical subject's, and
+    `covariates` says how each changes with those.
     """
 
     terms: pd.DataFrame
@@ -44,15 +46,17 @@ class Equations:
     names: dict[str, str]
     declined: str | None
     covariates: pd.DataFrame
-    _write: Callable[[], str] = field(repr=False)
+    _written: Callable[[], Any] = field(repr=False)
+    _declared: bool = field(repr=False)
 
     def source(self) -> str:
-        """The text of a model file, with these terms as its equations and no GP."""
+        """The text of a model file: the model as it was declared, with what was found in the place
+        of its GPs."""
         if self.declined:
             raise ModelError(f"There are no equations to write. {self.declined}")
-        return self._write()
+        return self._written().source()
 
-    def __repr__(self) -> str:
+    def _sums(self) -> list[str]:
         lines = [f"{ours} stands for {name!r}" for name, ours in self.names.items() if ours != name]
         for state, share in self.unexplained.items():
             rows = self.terms[self.terms["state"] == state]
@@ -60,6 +64,12 @@ class Equations:
                 signed = " ".join(map(_signed, rows["estimate"], rows["term"])).removeprefix("+ ")
                 lines.append(f"d {self.names[str(state)]}/dt = {signed or 0}")
                 lines[-1] += f"    (leaves out {share:.1%} of the field)"
+        return lines
+
+    def __repr__(self) -> str:
+        lines = self._sums()
+        with suppress(ModelError):
+            lines = self._written().lines() if self._declared and not self.declined else lines
         lines += [f"{row.number}: {row.effect}" for row in self.covariates.itertuples()]
         for table in (self.terms, self.laws):
             shown = table.to_string(index=False, float_format="{:.3g}".format)
@@ -69,15 +79,6 @@ class Equations:
 
 def _signed(estimate: float, term: str) -> str:
     return f"{'-' if estimate < 0 else '+'} {times(f'{abs(estimate):.3g}', term)}"
-
-
-def _match(fit: Fitted, name: str) -> tuple[Match, float] | None:
-    visited = visited_arguments(fit, name)
-    if visited.shape[1] > 1 or np.quantile(visited, 0.1) < 0 or not np.ptp(visited) > 0:
-        return None
-    points = np.quantile(visited[visited > 1e-6 * visited.max()], np.linspace(0.02, 0.99, POINTS))
-    random = Random(fit.seed, DRAWS // 2)
-    return best_law(points, function_draws(fit.posterior, name, points[:, None], random))
 
 
 def _law_rows(name: str, argument: str, match: Match, probability: float) -> list[tuple]:
@@ -150,7 +151,7 @@ def equations(fit: Fitted) -> Equations:
     seen, laws = survey(fit), []
     library = monomials(seen.points)
     for name, labels in fit.posterior.problem.program.layout.functions:
-        if matched := _match(fit, name):
+        if matched := match_of(fit, name, LAWS):
             laws += _law_rows(name, labels[0], *matched)
             library += _law_terms(matched[0], seen.typical.arguments[name], seen.points)
     sums, trend = _shortened(library, seen, "field"), isinstance(fit.model, TrendModel)
@@ -161,12 +162,22 @@ def equations(fit: Fitted) -> Equations:
         if found.holds and not trend
         for row in _term_rows(s, found, names)
     ]
+    layout = fit.posterior.problem.program.layout
+    added = _shortened(library, seen, "added") if layout.flexible else []
+    sizes = [np.linalg.norm(part.mean(0), axis=0) for part in (seen.form.added, seen.form.field)]
     long = [
-        f"No sum of up to {MOST_TERMS} terms fits d{state}/dt: the best leaves out "
-        f"{found.unexplained:.0%} of it."
-        for state, found in pairs
-        if not found.holds
+        f"No sum of up to {MOST_TERMS} terms fits what the GPs add to d{state}/dt: the best leaves "
+        f"out {found.unexplained:.0%} of it."
+        for state, found, part, whole in zip(fit.states, added, *sizes, strict=False)
+        if not holds(found.unexplained * min(part / (whole or 1.0), 1.0), found.misfit)
     ]
+
+    @cache
+    def write() -> Any:
+        from .source import written  # SymPy is slow to import
+
+        return written(fit, added, names, seen.settings)
+
     outputs = _shortened(library, seen, "outputs")
     effects = [] if trend else _covariate_rows(fit, seen, names, sums, outputs)
     return Equations(
@@ -176,5 +187,6 @@ def equations(fit: Fitted) -> Equations:
         dict(zip(variables, names, strict=True)),
         _TREND if trend else " ".join(long) or None,
         pd.DataFrame(effects, columns=["number", "covariate", "effect"]),
-        lambda: model_file(fit, seen, names, sums, outputs),
+        write,
+        layout.mechanistic,
     )

@@ -1,6 +1,6 @@
 """A learned function: where the data took it, and its draws."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +23,7 @@ from ...predict.stand_ins import typical_subject
 from ...primitives.sites import ModelError
 from ..noises import KnownPopulation
 from ..subsets import gaussian, thinned
+from .laws import Law, Match, best_law
 
 POINTS, DRAWS = 48, 512
 _MOST_SUBJECTS = 128
@@ -78,6 +79,16 @@ def function_draws(
 ) -> Float[NDArray, "draw point"]:
     """Of the shared function, or of a subject's."""
     return _at(posterior, name, points, random, *one_subject(posterior, subject, random))
+
+
+def match_of(fit: Fitted, name: str, laws: Sequence[Law]) -> tuple[Match, float] | None:
+    """The best of these laws and its probability, for a function of one positive argument."""
+    visited = visited_arguments(fit, name)
+    if visited.shape[1] > 1 or np.quantile(visited, 0.1) < 0 or not np.ptp(visited) > 0:
+        return None
+    points = np.quantile(visited[visited > 1e-6 * visited.max()], np.linspace(0.02, 0.99, POINTS))
+    random = Random(fit.seed, DRAWS // 2)
+    return best_law(points, function_draws(fit.posterior, name, points[:, None], random), laws)
 
 
 def new_subjects(posterior: Posterior, random: Random) -> tuple[Study, NDArray]:

@@ -1,6 +1,6 @@
 """Which of the usual laws a learned function of one argument follows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +50,14 @@ LAWS = (
 )
 
 
+# Those of a factor on a flow, which stay positive at any level.
+FACTORS = (
+    Law("constant", "1", lambda u, k, n: 1 + 0 * u),
+    Law("Michaelis-Menten", "1 / ({K} + {u})", lambda u, k, n: 1 / (k + u)),
+    Law("power", "({K} + {u})**{n}", lambda u, k, n: (k + u) ** n),
+)
+
+
 class Match(NamedTuple):
     """A law's best numbers for the mean, and then for each draw; and what it leaves out."""
 
@@ -87,11 +95,11 @@ def _match(law: Law, points: NDArray, values: NDArray, white: NDArray) -> Match:
 
 
 def best_law(
-    points: Float[NDArray, "point"], draws: Float[NDArray, "draw point"]
+    points: Float[NDArray, "point"], draws: Float[NDArray, "draw point"], laws: Sequence[Law] = LAWS
 ) -> tuple[Match, float]:
     """At positive points; with the probability of that law, in any of its forms."""
     values, white = np.vstack([draws.mean(0), draws]), whitener(draws)
-    matches = [_match(law, points, values, white) for law in LAWS]
+    matches = [_match(law, points, values, white) for law in laws]
     weights = special.softmax([match.score for match in matches])
     best = matches[weights.argmax()]
     return best, float(weights @ [match.law.name == best.law.name for match in matches])

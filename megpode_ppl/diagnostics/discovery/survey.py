@@ -1,4 +1,4 @@
-"""All that a written model must repeat, at the states that the subjects visited."""
+"""A fit's field, outputs, start and doses, at the states that the subjects visited."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,7 +18,6 @@ from ...model.program import Program, Run
 from ...numerics.system import Context
 from ...predict.fields import one_subject
 from ...predict.stand_ins import with_values
-from ...primitives.path import Path
 from ..noises import KnownPopulation
 from ..subsets import evenly, thinned
 from ..variation import visited
@@ -30,9 +29,11 @@ _POINTS, _MOST_SUBJECTS = 192, 48
 
 
 class Values(NamedTuple):
-    """In the data's units. `arguments` holds the first call of each learned function."""
+    """In the data's units. `added` is the GPs' part of the field, before it is made orthogonal to
+    the parameters. `arguments` holds the first call of each learned function."""
 
     field: Float[NDArray, "draw point state"]
+    added: Float[NDArray, "draw point state"]
     outputs: Float[NDArray, "draw point output"]
     start: Float[NDArray, "draw state"]
     dosing: Float[NDArray, "draw route 4"]
@@ -44,7 +45,7 @@ class Survey(NamedTuple):
 
     `form` has those that decide which terms there are. A declared term is there however little is
     known of its size, so its parameters are held, unless an additive GP may trade with them.
-    `path` is for its structure alone. `shifted` has the typical subject as it is, and then under
+    `shifted` has the typical subject as it is, and then under
     each of the `settings` of its covariates.
     """
 
@@ -52,7 +53,6 @@ class Survey(NamedTuple):
     form: Values
     typical: Values
     new: Values
-    path: Path
     settings: list[Setting]
     shifted: Values
 
@@ -68,6 +68,8 @@ def _values(program: Program, run: Run, states: Array, contexts: Context) -> Val
     space, system, own = run.space, run.system, run.coefficients
     standard, routes = space.standard(states), jnp.arange(len(study.description.routes))
     field = jax.vmap(system.drift, (0, None, 0))(standard, own, contexts)
+    features = jax.vmap(system.features)(standard, contexts)[: len(system.terms)]
+    added = system.weighted(0 * field, own.weights, features)
     dosing = jnp.zeros((0, len(PER_DOSE)))
     if system.dosing is not None:
         given = system.dosing(routes, own.params, jax.tree.map(lambda c: c[0 * routes], contexts))
@@ -75,6 +77,7 @@ def _values(program: Program, run: Run, states: Array, contexts: Context) -> Val
         dosing = jnp.stack([getattr(given, key) for key in PER_DOSE], -1) * jnp.array(units)
     return Values(
         field * space.stretch(states) / scaling.time_unit,  # type: ignore[arg-type]
+        added * space.stretch(states) / scaling.time_unit,  # type: ignore[arg-type]
         system.outputs(standard, own.params, contexts),  # type: ignore[arg-type]
         space.natural(system.start(own.params)),  # type: ignore[arg-type]
         dosing,  # type: ignore[arg-type]
@@ -111,7 +114,6 @@ def survey(fit: Fitted) -> Survey:
         free if program.layout.flexible else drawn(population._replace(parameters=held), *typical),
         free,
         drawn(best.population(known), *new_subjects(best, known)),
-        program.edition.path,
         settings,
         jax.tree.map(lambda *parts: np.concatenate(parts), *map(shifted, [None, *settings])),
     )

@@ -14,8 +14,8 @@ from ...numerics.gp.kernels import monomial_factors
 from .laws import LAWS, Law
 from .selection import select, whitener
 
-# What a written model file calls its own.
-_RESERVED = {"states", "params", "exp", "log", "maximum"}
+# What the text of a term may call.
+_RESERVED = {"log"}
 # A sum of terms stands for a function if it misses less than the first share of it; or less than
 # the second, and by no more than this misfit, which is one of about two sds at every point.
 _CLOSE, _LOOSE, _MOST_MISFIT = 0.05, 0.25, 40.0
@@ -23,13 +23,19 @@ _CLOSE, _LOOSE, _MOST_MISFIT = 0.05, 0.25, 40.0
 VARIES = 0.03
 
 
+def holds(unexplained: float, misfit: float) -> bool:
+    return unexplained <= (_LOOSE if misfit <= _MOST_MISFIT else _CLOSE)
+
+
+def is_name(name: str) -> bool:
+    return name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
+
+
 def identifiers(names: Sequence[str]) -> list[str]:
     """Each name, or if it would not do for a Python variable, one made from its place."""
     taken, result = set(names), []
     for place, name in enumerate(names, 1):
-        if not (name.isascii() and name.isidentifier()) or keyword.iskeyword(name):
-            name = ""
-        if name in ("", *_RESERVED) or name.startswith("__"):
+        if not is_name(name) or name in _RESERVED or name.startswith("__"):
             name = f"x{place}"
             while name in taken:
                 name += "_"
@@ -57,13 +63,12 @@ class Term(NamedTuple):
         level = np.maximum(points[:, self.of], 1e-9 * points[:, self.of].max())
         return product * self.law.shape(level, *map(np.array, self.constants))
 
-    def text(self, names: Sequence[str], **law: str) -> str:
-        """`law` may replace what is written for its `u`, `K` and `n`."""
+    def text(self, names: Sequence[str]) -> str:
         powers = Counter(self.factors).items()
         parts = [names[place] + f"**{power}" * (power > 1) for place, power in powers]
         if self.law is not None:
             numbers = {key: f"{v:.4g}" for key, v in zip("Kn", self.constants, strict=True)}
-            parts.append(self.law.text.format(**{"u": names[self.of], **numbers, **law}))
+            parts.append(self.law.text.format(u=names[self.of], **numbers))
         return reduce(times, parts) if parts else "1"
 
 
@@ -89,7 +94,11 @@ class Sum(NamedTuple):
     new: Float[NDArray, "draw term"]
     shifted: Float[NDArray, "setting term"]
     unexplained: float
-    holds: bool
+    misfit: float
+
+    @property
+    def holds(self) -> bool:
+        return holds(self.unexplained, self.misfit)
 
 
 def shorten(
@@ -102,7 +111,7 @@ def shorten(
 ) -> Sum:
     """The best few terms for a function whose draws at the points are `form`."""
     if not form.any():
-        return Sum([], np.zeros(0), typical[:, :0], new[:, :0], shifted[:, :0], 0.0, True)
+        return Sum([], np.zeros(0), typical[:, :0], new[:, :0], shifted[:, :0], 0.0, 0.0)
     columns, white = np.stack([term.values(points) for term in library], 1), whitener(form)
     mean = form.mean(0)
     kept, probability, misfit = select(white @ columns, white @ mean)
@@ -110,6 +119,5 @@ def shorten(
     sizes = np.linalg.norm(white @ design, axis=0)
     projection = np.linalg.pinv(white @ design / sizes) @ white / sizes[:, None]
     missed = float(np.linalg.norm(mean - design @ projection @ mean) / np.linalg.norm(mean))
-    holds = missed <= (_LOOSE if misfit <= _MOST_MISFIT else _CLOSE)
     coefficients = (typical @ projection.T, new @ projection.T, shifted @ projection.T)
-    return Sum([library[k] for k in kept], probability[list(kept)], *coefficients, missed, holds)
+    return Sum([library[k] for k in kept], probability[list(kept)], *coefficients, missed, misfit)

@@ -4,7 +4,7 @@
 """
 
 from .checks import calibration, convergence, npde, ode_defect, predictions, residuals, vpc
-from .effects import effects
+from .effects import effects, forest
 from .fields import departure, field
 from .functions import learned_function
 from .paths import subjects, variance_split
@@ -17,6 +17,7 @@ __all__ = [
     "departure",
     "effects",
     "field",
+    "forest",
     "learned_function",
     "npde",
     "ode_defect",

@@ -129,7 +129,8 @@ def vpc(
     since = " since dose" if table.attrs.get("since_dose") else ""
     title = "Prediction-corrected" if table.attrs.get("corrected") else ""
     for ((name, share, group), rows), panel in zip(parts, axes, strict=True):
-        entries, group = _statistics(panel, rows), group and f"{table.attrs.get('by', '')} {group}"
+        entries = _statistics(panel, rows)
+        group = group and f"{table.attrs.get('by', '')} {group}".strip()
         survival = share == predictive.SURVIVAL
         height = (
             canvas.with_unit(fit, name) if not share else share if survival else f"share {share}"

@@ -1,11 +1,13 @@
-"""Each subject's random effects against its covariates, where a missing one shows as a trend."""
+"""Each subject's random effects against its covariates, and what the model's covariates do."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
+from ...analysis.effects import covariate_effects
 from ...design.covariates import Column
 from ...infer.fitted import Fitted
 from ...model.program import split
@@ -65,4 +67,38 @@ def effects(fit: Fitted, *, covariates: Sequence[str] | None = None, ax: Any = N
                 labels = [canvas.plain(level, 10) for level in column.levels]
                 panel.set_xticks(range(len(labels)), labels, **canvas.LITERAL)
             canvas.label(panel, canvas.with_unit(fit, column.name), f"effect on {name}")
+    return axes
+
+
+def forest(
+    fit: Fitted, *, table: pd.DataFrame | None = None, ax: Any = None, **options: Any
+) -> NDArray:
+    """One panel: the ratio and 95% interval of each covariate's effect. 0.8 to 1.25 is shaded.
+
+    `options` are those of `diagnostics.covariate_effects`, such as `exposure=(0, 24)`.
+    """
+    table = covariate_effects(fit, **options) if table is None else table
+    if not len(table):
+        raise ModelError(
+            "No covariate changes a positive parameter of this model. If it has covariates, ask "
+            "for their effects on an exposure, with exposure=(start, end)."
+        )
+    axes, labels = canvas.panels(ax, 1), []
+    panel, order = axes[0], {name: k for k, name in enumerate(table["quantity"].unique())}
+    if len(panel.figure.axes) == 1:
+        panel.figure.set_size_inches(7, 1.2 + 0.25 * len(table))
+    panel.axvspan(0.8, 1.25, color=GUIDE, alpha=0.15, linewidth=0)
+    panel.axvline(1, color=GUIDE, linewidth=0.8)
+    rows = table.sort_values("quantity", key=lambda names: names.map(order), kind="stable")
+    for place, row in enumerate(rows.itertuples()):
+        colour = canvas.COLOURS[order[row.quantity] % len(canvas.COLOURS)]
+        panel.plot([row.lower, row.upper], [place, place], color=colour)
+        panel.plot(row.estimate, place, "o", color=colour)
+        ours, theirs = (x if isinstance(x, str) else f"{x:.4g}" for x in (row.value, row.reference))
+        labels.append(canvas.plain(f"{row.quantity}: {row.covariate} {ours} vs {theirs}"))
+    panel.set_xscale("log", base=2)
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.set_yticks(range(len(labels)), labels, **canvas.LITERAL)
+    panel.set_ylim(len(labels) - 0.5, -0.5)
+    canvas.label(panel, "ratio to the reference", "")
     return axes

@@ -11,11 +11,14 @@ from functools import partial
 from importlib import resources
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from ...analysis.effects import covariate_effects
 from ...auto.backtest import backtest_table
 from ...auto.description import equations
 from ...data.names import ATTRIBUTE
+from ...data.population import DataError
 from ...data.request import Names
 from ...data.summary import describe
 from ...files import check_writable, replacing
@@ -24,6 +27,7 @@ from ...infer.fitted import Fitted
 from ...model.program import Sites
 from ...model.staging import models_unchanged
 from ...predict.covariates import shareable, used_covariates
+from ...predict.estimates import parameter_table
 from ...predict.prediction import FitWarning
 from ...predict.stand_ins import groups_by
 from ...status import STATUS
@@ -37,7 +41,7 @@ from ..plots.paths import SHOWN
 from ..subsets import evenly, thinned
 from ..variance import variance_decomposition
 from ..variation import between_subject_variation
-from .summary import remarks
+from .summary import identified, remarks
 from .tables import tables
 from .verdict import Evidence, findings, gather_evidence, headline, must_obey
 
@@ -314,14 +318,48 @@ def _approximation(fit: Fitted) -> list[Block]:
     return [Block("The Gaussian approximation", guide, table=_table(rows.reset_index(names="")))]
 
 
-def _content(fit: Fitted, shown: list[str]) -> dict[str, Any]:
+def _forest(fit: Fitted) -> list[Block]:
+    window = np.quantile(np.append(fit.data.observations.time, fit.data.doses.time), [0, 1])
+    table = covariate_effects(fit, exposure=window if fit.data.routes and np.ptp(window) else None)
+    if not len(table):
+        return []
+    guide = (
+        "The typical subject at each covariate's 5th and 95th percentiles against its median, or "
+        "at each level against the commonest. Any AUC is over the study, at the median dose."
+    )
+    return [
+        Block("Effects of covariates", guide, _picture(partial(plots.forest, fit, table=table), 1))
+    ]
+
+
+def _bootstrap(fit: Fitted, replicates: pd.DataFrame) -> Block:
+    estimates = parameter_table(fit)[["estimate", "se"]].dropna()
+    if "converged" not in replicates or not estimates.index.isin(replicates.columns).all():
+        raise DataError("bootstrap= is not of this fit: give what its bootstrap() returned.")
+    kept = replicates.loc[replicates["converged"].astype(bool), estimates.index]
+    ends = kept.quantile([0.5, 0.025, 0.975]).T.set_axis(["median", "lower", "upper"], axis=1)
+    guide = (
+        f"The median, 95% range and sd of the {len(kept)} replicates that converged, of "
+        f"{len(replicates)}. They should agree with the estimate and its standard error."
+    )
+    table = estimates.join(ends).assign(sd=kept.std()).reset_index()
+    return Block("Bootstrap", guide, table=_table(table))
+
+
+def _search(steps: pd.DataFrame) -> Block:
+    guide = "Each test of adding or dropping a covariate, by the change in the objective function."
+    return Block("Covariate search", guide, table=_table(steps))
+
+
+def _content(fit: Fitted, shown: list[str], analyses: list[Block]) -> dict[str, Any]:
     fit = replace(fit, tested=(tested := backtest_table(fit)))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         evidence = gather_evidence(fit)
         sections = {
             "What was learned": [*_learned(fit, evidence), *_functions(fit)],
-            "Covariates": _by_covariate(fit, evidence),
+            "Covariates": [*_forest(fit), *_by_covariate(fit, evidence)],
+            "Further analyses": analyses,
             "Uncertainty and variation": [*_uncertainty(fit), *_effects(fit, shown)],
             "Checks": [*_checks(fit, evidence), *_approximation(fit)],
         }
@@ -334,7 +372,7 @@ def _content(fit: Fitted, shown: list[str]) -> dict[str, Any]:
         "warnings": told,
         "simulated": evidence.part.data.num_subjects,
         "data": _described(fit),
-        "notes": remarks(fit),
+        "notes": (*remarks(fit), *identified(fit)),
         "equations": "\n".join(equations(fit.posterior.problem)),
         "estimates": {t: _table(x.rename_axis("").reset_index()) for t, x in tables(fit).items()},
         "backtest": _table(tested[tested["values"] > 0].reset_index()),
@@ -343,11 +381,19 @@ def _content(fit: Fitted, shown: list[str]) -> dict[str, Any]:
     }
 
 
-def write_report(fit: Fitted, path: str | os.PathLike, *, keep: Names = None) -> None:
+def write_report(
+    fit: Fitted,
+    path: str | os.PathLike,
+    *,
+    keep: Names = None,
+    bootstrap: pd.DataFrame | None = None,
+    search: Any = None,
+) -> None:
     """Write the verdict and warnings, the data as read, the parameters, and the figures.
 
     Of the columns that describe subjects, it shows those that the model uses, those read as
-    covariates, and those named in `keep`, here or when the fit was saved.
+    covariates, and those named in `keep`, here or when the fit was saved. It also shows what
+    `fit.bootstrap` returned, and a covariate `search` or its `steps`, if they are given.
     """
     import jinja2
 
@@ -357,7 +403,9 @@ def write_report(fit: Fitted, path: str | os.PathLike, *, keep: Names = None) ->
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     with STATUS.waiting("writing the report"), models_unchanged():
-        content = _content(fit, shareable(fit.posterior.problem, keep))
+        analyses = [] if search is None else [_search(getattr(search, "steps", search))]
+        analyses += [] if bootstrap is None else [_bootstrap(fit, bootstrap)]
+        content = _content(fit, shareable(fit.posterior.problem, keep), analyses)
     page = environment.from_string(source).render(content)
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace")

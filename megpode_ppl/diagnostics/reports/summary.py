@@ -3,16 +3,19 @@
 import math
 import textwrap
 
+import numpy as np
 import pandas as pd
 
 from ...auto.backtest import backtest_table
 from ...auto.description import Chosen, equations
 from ...infer.fitted import Fitted
 from ...numerics.likelihood import Law, Scatter
+from ...predict.estimates import identifiability
 from ..discovery.corrections import applies, corrections, verdict
 from .tables import tables
 
 BACKTEST = "Backtest: each subject's later samples, forecast from its earlier ones"
+CANDIDATES = "Candidates, and how far each is behind the best in log evidence"
 
 
 def _wrapped(lead: str, texts: tuple[str, ...]) -> list[str]:
@@ -22,6 +25,7 @@ def _wrapped(lead: str, texts: tuple[str, ...]) -> list[str]:
 def _section(title: str, table: pd.DataFrame) -> list[str]:
     """Numbers to the right, as usual, and then the unit to the left."""
     shares = dict.fromkeys(("shrinkage", "coverage"), "{:.0%}".format)
+    shares |= dict.fromkeys(("rse", "cv"), "{:.1f}%".format) | {"se": "{:.2g}".format}
     numbers = table.drop(columns="unit", errors="ignore").rename_axis(None)
     text = numbers.to_string(float_format="{:.4g}".format, formatters=shares, na_rep="")
     units = ["", *table.get("unit", [""] * len(table))]
@@ -34,6 +38,33 @@ def remarks(fit: Fitted) -> tuple[str, ...]:
     if applies(fit) and not isinstance(fit.model, Chosen):
         return (*fit.notes, verdict(corrections(fit)))
     return fit.notes
+
+
+def identified(fit: Fitted) -> tuple[str, ...]:
+    """How well the data determine the parameters of a model with equations, in words."""
+    if not fit.posterior.problem.program.layout.parameters:
+        return ()
+    found, said = identifiability(fit), []
+    if len(
+        pairs := found.correlations.where(np.tri(len(found.correlations), k=-1) > 0)
+        .stack()
+        .dropna()
+    ):
+        second, first = pairs.abs().idxmax()
+        said.append(
+            f"The estimates' condition number is {found.condition_number:.3g}. The most correlated "
+            f"are {first} and {second} ({pairs[second, first]:.2f})."
+        )
+    if found.undetermined:
+        said.append(f"Not determined by the data, but by a prior: {', '.join(found.undetermined)}.")
+    return tuple(said)
+
+
+def candidates(fit: Fitted) -> pd.DataFrame:
+    """Best first. One that was plainly behind was not fitted to the end."""
+    evidence = pd.Series(dict(fit.candidates)).sort_values(ascending=False)
+    behind = (evidence.max() - evidence).round(1)
+    return pd.DataFrame({"behind": behind, "unit": np.where(np.isfinite(behind), "", "failed")})
 
 
 def _named(kind: str, law: Law) -> str:
@@ -63,8 +94,11 @@ def summary(fit: Fitted) -> str:
     written = [f"    {line}" for line in equations(fit.posterior.problem)]
     if said or written:
         lines += ["", "Model", *_wrapped("  ", said), *written]
+    if len(fit.candidates) > 1:
+        lines += _section(CANDIDATES, candidates(fit))
     for title, table in tables(fit).items():
         lines += _section(title, table)
+    lines += ["", *_wrapped("  ", precision)] if (precision := identified(fit)) else []
     if (backtest := backtest_table(fit))["values"].any():
         lines += _section(BACKTEST, backtest)
     return "\n".join(

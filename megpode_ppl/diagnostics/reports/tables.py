@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ...auto.backbones import ODDS, PoolModel, TrendModel
+from ...auto.backbones import PoolModel, TrendModel
 from ...auto.default import DefaultModel
 from ...auto.description import Chosen
+from ...auto.forms import FORMS, ODDS
 from ...infer.engine.posterior import Random
 from ...infer.engine.runtime import working
 from ...infer.fitted import Fitted
@@ -87,8 +88,11 @@ def _slope_unit(fit: Fitted, name: str) -> str | None:
     """Of the sites that `random_effect` declares for its covariates."""
     problem = fit.posterior.problem
     varying = (s.labels or () for s in problem.program.layout.local if s.kind == "parameter")
+    powers = [each for site in problem.program.layout.local for each in site.powers]
     for parameter, column in product(chain(*varying), problem.study.description.columns):
         stem, scale = f"{parameter}.{column.name}", f"added to the random effect on {parameter}"
+        if name == stem and (parameter, column.name) in powers:
+            return f"exponent of {column.name}"
         if column.levels is None and name == stem:
             return f"per unit of {column.name}, {scale}"
         if column.levels and name in [f"{stem}.{level}" for level in column.levels]:
@@ -99,14 +103,15 @@ def _slope_unit(fit: Fitted, name: str) -> str | None:
 _levels = once(lambda output, study: levels(study, output))
 
 
-def _factors(fit: Fitted, roles: tuple[str, ...]) -> list[pd.DataFrame]:
+def _factors(fit: Fitted, model: PoolModel) -> list[pd.DataFrame]:
     """Each learned factor at a low, a middle and a high concentration."""
-    outputs = fit.data.outputs
-    measured = roles.index("concentration") if "concentration" in roles else None
+    outputs, measured = fit.data.outputs, model.driver
     knots = _levels(measured, fit.posterior.problem.single)
     level = "central" if measured is None else outputs[measured]
     draws, found = posterior_draws(fit, _DRAWS, paired=True), []
-    for name, role in zip(outputs, roles, strict=True):
+    for name, role in zip(outputs, model.roles, strict=True):
+        if not (FORMS[role].learned if role in FORMS else model.elimination == "learned"):
+            continue
         site, what = ("pk", "CL") if role == "concentration" else (name, f"production of {name}")
         values = np.quantile(draws[f"{site}.factor"], [0.5, 0.025, 0.975], axis=0).T
         lead, unit = f"factor on {what}", ""
@@ -125,7 +130,10 @@ def _typical_unit(fit: Fitted, name: str) -> str:
         return f"per {time}" if ".relax[" in name else ""
     output, _, last = name.rpartition(".")
     if output:
-        return {"kout": f"per {time}", "baseline": _unit(fit, output)}.get(last, "")
+        units = dict.fromkeys(("kout", "k", "rate", "slowing"), f"per {time}")
+        return (units | dict.fromkeys(("baseline", "start", "level"), _unit(fit, output))).get(
+            last, ""
+        )
     drug = [o for o, r in zip(fit.data.outputs, fit.model.roles, strict=True) if r[0] == "c"]
     volume = f"dose / ({_unit(fit, drug[0])})" if drug else "1"
     return _POOL_UNITS.get(name.rstrip("0123456789"), "").format(volume=volume, time=time)
@@ -138,7 +146,7 @@ def _on_state(fit: Fitted, state: str) -> tuple[float, str]:
         return 1.0, ""
     index = outputs.index(state)
     if isinstance(model, PoolModel):
-        return 1.0, "log scale" if model.roles[index] == "response" else _unit(fit, state)
+        return 1.0, "log scale" if FORMS[model.roles[index]].scale == "log" else _unit(fit, state)
     mean, sd = scaling.outputs.mean[index], scaling.outputs.sd[index]
     if isinstance(model, DefaultModel):
         logged = state in model.outputs_of("log", outputs)
@@ -169,7 +177,7 @@ def _placed(fit: Fitted, name: str, table: pd.DataFrame) -> tuple[str, str, floa
     if name.endswith(".sd") and pd.notna(table["shrinkage"].get(name[:-3])):
         ours = isinstance(fit.model, PoolModel | DefaultModel)
         signed = isinstance(fit.model, PoolModel) and any(
-            role in ("signed", "odds") and name == f"{output}.baseline.sd"
+            name == f"{output}.{'baseline' if role in ('signed', 'odds') else 'rate'}.sd"
             for output, role in zip(outputs, fit.model.roles, strict=True)
         )
         return VARIATION, f"sd of {name[:-3]}", 1.0, "log scale" * (ours and not signed)
@@ -196,10 +204,14 @@ def tables(fit: Fitted) -> dict[str, pd.DataFrame]:
         title, label, factor, unit = _placed(fit, name, table)
         if not (name.startswith("corr(") and row["lower"] < 0 < row["upper"]):
             own = _rows([label], factor * row[_BAND].to_numpy(float)[None], unit)
-            shrinkage = table["shrinkage"].get(name.removesuffix(".sd"), np.nan)
-            parts[title].append(own.assign(shrinkage=shrinkage if title == VARIATION else np.nan))
+            own = own.assign(se=factor * row["se"], rse=row["rse"], cv=np.nan, shrinkage=np.nan)
+            if title == VARIATION and name.endswith(".sd") and name[:-3] in table.index:
+                own[["cv", "shrinkage"]] = table.loc[
+                    name[:-3], ["between_cv", "shrinkage"]
+                ].tolist()
+            parts[title].append(own)
     if isinstance(fit.model, PoolModel):
-        parts[TYPICAL] += _factors(fit, fit.model.roles)
+        parts[TYPICAL] += _factors(fit, fit.model)
     joined = {title: pd.concat(rows) for title, rows in parts.items() if rows}
     return {
         title: rows.loc[:, (rows.notna() & (rows != "")).any()] for title, rows in joined.items()

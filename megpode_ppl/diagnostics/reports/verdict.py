@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
-from ...auto.backbones import TrendModel
+from ...auto.backbones import PoolModel, TrendModel
 from ...auto.backtest import backtest_table, lost
 from ...infer.fitted import Fitted
 from .. import checks, predictive
@@ -61,8 +61,9 @@ def _convergence(fit: Fitted) -> Finding:
 
 
 def must_obey(fit: Fitted) -> bool:
-    """A trend's fluctuations are part of its equation."""
-    return not isinstance(fit.model, TrendModel)
+    """The fluctuations of a trend, or of a form that was given some, are part of its equation."""
+    wanders = isinstance(fit.model, PoolModel) and fit.model.has_diffusion
+    return not (wanders or isinstance(fit.model, TrendModel))
 
 
 def _obedience(defect: pd.DataFrame) -> Finding:

@@ -35,6 +35,12 @@ def working() -> Iterator[None]:
         yield
 
 
+def side_by_side(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
+    """As `each`, for whole fits, whose outcomes come in order as they are ready."""
+    with working(), ThreadPoolExecutor(min(_CORES, 8)) as pool:
+        yield from pool.map(partial(_in_float64, function), items)
+
+
 def each(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
     """Map over the machine's cores; kernels release the interpreter's lock."""
     items = list(items)

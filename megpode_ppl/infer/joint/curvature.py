@@ -39,6 +39,12 @@ def information(problem: Problem, slope: Gradient) -> Float[NDArray, "hyper hype
     return (trust * data + np.diag((1 - trust) * diagonal)) * (subjects / left) + np.diag(prior)
 
 
+def occam_factor(problem: Problem, slope: Gradient) -> float:
+    """The log of the share of their prior's volume that the hyperparameters' posterior fills."""
+    spread = problem.hypers.spread
+    return -np.linalg.slogdet(information(problem, slope) * np.outer(spread, spread))[1] / 2
+
+
 class Memory(NamedTuple):
     """Recent steps, oldest first, and how far the gradient fell over each."""
 

@@ -11,11 +11,12 @@ from ..engine.method import Progress, no_finite_fit
 from ..engine.posterior import Posterior
 from ..engine.problem import Gaussian, Problem
 from ..engine.runtime import working
+from ..engine.start import Effects, Start, placed
 from . import scales, settling, steps, warm_start
 from .doubts import COARSE, STALLED, doubts_about
 from .gradient import no_adjoint
 from .linear_model import nothing_beyond, relinearise
-from .modes import as_subjects
+from .modes import as_subjects, fresh_subjects
 from .objective import objective
 from .posterior import JointPosterior
 from .refinement import Refined, refine
@@ -116,24 +117,28 @@ def _progress(problem: Problem, search: Search, doubts: list[str] | None = None)
 
 @dataclass(frozen=True)
 class Joint:
-    """The unconstrained `parameters` start at their priors' medians, unless they are given.
+    """Sites that are not in `start` begin near their priors' medians.
 
-    A search that is only a `trial` does not check its tolerances. Any search gives up once its log
-    marginal likelihood is plainly not going to reach `needed`.
+    A search that is only a `trial` ends within a fraction of a nat, and does not check its
+    tolerances. Any search gives up once its log marginal likelihood is plainly not going to reach
+    `needed`. With `effects`, the start is taken to be near enough to need no easing.
     """
 
-    parameters: tuple[float, ...] = ()
+    start: Start = ()
     trial: bool = False
     needed: float = -np.inf
+    effects: Effects | None = None
     name = "joint"
     formulation = MARKOV
     has_evidence = scalable = True
 
     def init(self, problem: Problem) -> Progress[Search]:
         problem = replace(problem, searched=True)
-        parameters = np.array(self.parameters or problem.parameters.start)
+        layout = problem.program.layout
+        hypers = placed(self.start, layout.hypers, problem.hypers.start)
+        parameters = placed(self.start, layout.parameters, problem.parameters.start)
         with working():
-            start = warm_start.start_at(problem, problem.hypers.start, parameters)
+            start = warm_start.start_at(problem, hypers, parameters)
             return _progress(problem, Search(start))
 
     def update(self, progress: Progress[Search]) -> Progress[Search]:
@@ -141,9 +146,12 @@ class Joint:
         stage = search.stage
         if progress.converged or progress.stalled:
             return progress
-        if isinstance(stage, Warming) and not stage.sweeps and (piloted := self._piloted(problem)):
-            problem, piloted = (problem, piloted) if self.trial else _refined(problem, piloted)
-            return _progress(problem, Search(piloted))
+        if isinstance(stage, Warming) and not stage.sweeps:
+            if near := self._from_effects(problem, stage):
+                problem, stage = (problem, near) if self.trial else _refined(problem, near)
+            elif piloted := self._piloted(problem):
+                problem, piloted = (problem, piloted) if self.trial else _refined(problem, piloted)
+                return _progress(problem, Search(piloted))
         for _ in range(SETTINGS.steps_per_update):
             warming = isinstance(stage, Warming)
             if isinstance(stage, Climb):
@@ -154,6 +162,8 @@ class Joint:
                 continue
             if stage.here.coarse or (warming and not (self.trial or problem.program.layout.rolled)):
                 problem, stage = _refined(problem, stage)
+            if self.trial and not stage.stalled and stage.decrement < SETTINGS.trial_gain:
+                return _progress(problem, search._replace(stage=stage))._replace(converged=True)
             if stage.stalled or steps.has_converged(problem, stage):
                 return self._reviewed(problem, search._replace(stage=stage), stage)
         hopeless = isinstance(search.stage, Climb) and self._is_hopeless(search.stage, stage)
@@ -170,17 +180,31 @@ class Joint:
         if isinstance(search.stage, Warming):
             return progress
         with working():
-            if progress.converged or progress.stalled:
+            if progress.stalled or steps.has_converged(problem, search.stage):
                 return self._reviewed(problem, search, search.stage)
             problem, climb = _refined(problem, search.stage)
             return _progress(problem, search._replace(stage=climb))
+
+    def _from_effects(self, problem: Problem, stage: Warming) -> Climb | None:
+        if self.effects is None:
+            return None
+        shared = placed(self.effects.shared, problem.program.layout.shared, stage.position.shared)
+        position = stage.position._replace(shared=shared)
+        point = warm_start.point_of(problem, position)
+        subjects = fresh_subjects(problem, point)._replace(local=self.effects.of_subjects(problem))
+        if not problem.program.layout.exact:
+            held = settling.Held(problem, point, position.mean, SETTINGS.loosest)
+            subjects = held.highest(subjects)[0]
+        return steps.begin(
+            problem, position, subjects, no_adjoint(subjects), gain=SETTINGS.near_gain
+        )
 
     def _piloted(self, problem: Problem) -> Climb | None:
         """The start of a large study's ascent, from a fit to some of its subjects."""
         measured, few = np.unique(problem.data.observations.subject), SETTINGS.pilot_subjects
         if len(measured) <= SETTINGS.large_study or problem.communicator.whole is not None:
             return None
-        method = Joint(self.parameters, trial=True)
+        method = Joint(self.start, trial=True)
         pilot = method.init(problem.among(measured[np.arange(few) * len(measured) // few]))
         for _ in range(SETTINGS.pilot_updates):
             pilot = method.update(pilot)
@@ -198,7 +222,7 @@ class Joint:
             problem, moved = _refined(problem, climb)
             if moved is not climb:
                 return _progress(problem, search._replace(stage=moved))
-        if not search.restarted:
+        if not (search.restarted or self.trial):
             search = search._replace(restarted=True)
             if (other := _restarted(problem, climb)) is not climb:
                 return _progress(problem, search._replace(stage=other))

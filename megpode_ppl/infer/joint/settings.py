@@ -10,6 +10,8 @@ class Settings(NamedTuple):
     # The Newton decrement, in nats for each hyperparameter, at which a fit has converged. A typical
     # coordinate is then 0.045 of its posterior sd from the optimum.
     tolerance: float = 1e-3
+    # That at which a trial ends, or an ascent that no step helps. Models differ by whole nats.
+    trial_gain: float = 0.2
     # Steps between two reports of progress.
     steps_per_update: int = 5
     # The bytes of chunks' linear models that are kept from one pass for the next.
@@ -66,6 +68,8 @@ class Settings(NamedTuple):
     early_iterations: int = 3
     # Steps that are far from the optimum gain about this much, so need no more accuracy.
     early_gain: float = 30.0
+    # And those from the optimum of other subjects, or of a model much like this one.
+    near_gain: float = 3.0
     # The shared scales are searched at every other sweep up to this one, by which the noise and
     # the local scales are near enough to their optimum for the search to be trusted.
     last_search: int = 18

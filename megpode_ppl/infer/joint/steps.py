@@ -54,7 +54,9 @@ def tolerance(problem: Problem) -> float:
 
 
 def has_converged(problem: Problem, climb: Climb) -> bool:
-    return bool(climb.exact) and climb.decrement < tolerance(problem)
+    """At a kink the gradient does not vanish. There it is enough that it promises little."""
+    least = max(tolerance(problem), SETTINGS.trial_gain * climb.stalled)
+    return bool(climb.exact) and climb.decrement < least
 
 
 def inner_tolerance(problem: Problem, gain: float) -> float:
@@ -158,9 +160,8 @@ def climb_once(problem: Problem, climb: Climb) -> Climb:
     # Curvature that was measured over a whole trust radius says little about its far end.
     memory = none if share == _longest(problem, climb) < 1 else memory
     reach = min(1.0, SETTINGS.lengthening * share)
-    climb = Climb(
-        here, slope, memory, newton_step(problem, slope, memory), exact, reach, climb.failures
-    )
+    step = newton_step(problem, slope, memory)
+    climb = Climb(here, slope, memory, step, exact, reach, climb.failures)
     if not exact and climb.decrement < tolerance(problem):
         return _made_exact(problem, climb, memory)
     return climb

@@ -113,6 +113,8 @@ class Noise(NamedTuple):
     def unit_log_cdf(self, u: Any) -> Any:
         if namespace(u) is np:
             return on_host.log_ndtr(u) if math.isinf(self.df) else np.log(self.unit_cdf(u))
+        if self.df == 4:
+            return _four_degrees_log_cdf(u)
         return special.log_ndtr(u) if math.isinf(self.df) else _student_log_cdf(self.df, u)
 
     def unit_cdf(self, u: NDArray) -> NDArray:
@@ -120,6 +122,13 @@ class Noise(NamedTuple):
 
     def unit_quantile(self, p: NDArray) -> NDArray:
         return on_host.ndtri(p) if math.isinf(self.df) else on_host.stdtrit(self.df, p)
+
+
+def _four_degrees_log_cdf(u: Array) -> Array:
+    """The default Student-t's, in a closed form that a tape can hold: (1 + x)^2 (2 - x) / 4."""
+    root = jnp.sqrt(4 + u**2)
+    rise = jnp.where(u < 0, 4 / (root - jnp.minimum(u, 0.0)), root + u) / root
+    return 2 * jnp.log(rise / 2) + jnp.log(3 - rise)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ...design.study import Data, Study, view
 from ..functions import TRACED, per_subject
-from ..sites import Effect, ModelError, effect, hyperparameter
+from ..sites import Effect, ModelError, declaration, effect, hyperparameter
 from .shapes import Ramps, Rising, Shape, Smooth
 
 Ranges: TypeAlias = str | Sequence[str] | Mapping[str, tuple[float, float]]
@@ -85,6 +85,7 @@ def _ranges(name: str, over: Ranges, study: Study) -> dict[str, tuple]:
     return {label: known[label] for label in labels}
 
 
+@declaration
 def learned_function(
     name: str,
     data: Data,
@@ -139,6 +140,7 @@ def learned_function(
     return note.function
 
 
+@declaration
 def learned_factor(
     name: str,
     study: Study,

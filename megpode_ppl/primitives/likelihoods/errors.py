@@ -98,7 +98,7 @@ class Likelihood:
             laws.append(law)
             return jnp.stack(found)
 
-        bound = bind(arguments, output.params, output.study, 1)
+        bound = bind(arguments, output.params, output.study, ["m"])
         outcome = Outcome(laws[-1], lambda m, own, at: tuple(bound.apply(m[None], own, at)))
         return Declared(outcome, bound.values)
 

@@ -72,13 +72,14 @@ def test_from_a_table_to_a_saved_fit_and_then_another_table(compilations, traces
 
 
 @pytest.mark.slow
-def test_the_default_compiles_only_the_sampler_of_its_prior(compilations, tmp_path):
+@pytest.mark.filterwarnings("ignore::megpode_ppl.FitWarning")
+def test_the_default_compiles_at_most_the_sampler_of_its_prior(compilations, tmp_path):
     fitted = mp.fit(mp.theophylline(), progress_bar=False)
     fitted.summary(), fitted.predict([1, 6]), mp.diagnostics.residuals(fitted)
     mp.diagnostics.vpc(fitted), fitted.exposure(0, 24)
     assert not compilations
     fitted.save(tmp_path / "fit.nc")
-    assert len(compilations) == 1
+    assert len(compilations) == (fitted.model.correlated is True)
 
 
 def _summed(k):
@@ -103,7 +104,9 @@ def decay(data, way):
     states = [mp.State("y", initial=3.0)]
     params = {"k": mp.random_effect("k", data, dist.LogNormal(0, 1))}
     only = {"params": params, "shared": None, "local": None}
-    field = mp.hierarchical_field("f", data, states=states, mean=lambda x, p: -way(p.k) * x, **only)
+    # Not linear, so that every way takes the same solver.
+    only["mean"] = lambda x, p: -way(p.k) * x / (1 + x / 100)
+    field = mp.hierarchical_field("f", data, states=states, **only)
     mp.observe("y", mp.collocation("ode", mp.iwp_trajectory("x", data, states=states), field), data)
 
 

@@ -48,7 +48,45 @@ def risk():
     return fit(mp.read_data(table, outputs="death"), at_risk)
 
 
-KINDS, MODELS = {"patients": patients, "risk": risk}, {"patients": BY_SITE, "risk": at_risk}
+def beside_a_gp(data):
+    p = {"k": mp.random_effect("k", data, mp.about(0.1)), "V": 30.0}
+    initial = {"A": mp.State(initial=0, positive=True)}
+    path = mp.ode(
+        "x", data, lambda x, p: -p.k * x.A, initial=initial, params=p, doses="A", gp=mp.RBF()
+    )
+    mp.observe("y", path, data, output=lambda x, p: x.A / p.V, error="lognormal")
+
+
+def searched():
+    """It has directions that its GPs keep out of, and a covariate that a search added."""
+    weight = np.geomspace(30, 120, 10).round()
+    base = fit(mp.read_data(table_of(4 * (weight / 70) ** 0.75, WT=weight)), beside_a_gp)
+    return mp.covariate_search(base, {"k": ["WT"]}, progress_bar=False).fit
+
+
+def formed():
+    """It has a drug's effect in one of the default's forms, and rivals."""
+    rng, days, rows = np.random.default_rng(0), np.array([0.0, 1, 2, 4, 7, 10, 14]), []
+    for i, dose in enumerate([0, 50, 150] * 3):
+        y = 50 * rng.lognormal(0, 0.2) / (1 + dose / 200 * days * np.exp(-0.3 * days))
+        rows += [
+            {"ID": i, "TIME": t, "y": x * rng.lognormal(0, 0.06)}
+            for t, x in zip(days, y, strict=True)
+        ]
+        rows.insert(-6, {"ID": i, "TIME": 0, "AMT": dose})
+    return fit(mp.read_data(pd.DataFrame(rows)))
+
+
+def trend():
+    """Its state has its true variance after a long step."""
+    rng, times = np.random.default_rng(0), np.array([0.0, 1, 2, 4, 16])
+    y = (np.sin(times) + rng.normal(0, 0.5, (8, 5))).ravel()
+    table = pd.DataFrame({"ID": np.repeat(range(8), 5), "TIME": np.tile(times, 8), "y": y})
+    return fit(mp.read_data(table))
+
+
+KINDS = {each.__name__: each for each in (patients, risk, searched, formed, trend)}
+MODELS = {"patients": BY_SITE, "risk": at_risk, "searched": beside_a_gp}
 
 
 def requests(kind):

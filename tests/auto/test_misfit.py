@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 
-import megpode_ppl as mp
-from megpode_ppl.auto.contest import SUSPICIOUS, Contest, signs_of_misfit
+from megpode_ppl.auto.candidates import signs_of_misfit
+from megpode_ppl.auto.settings import SETTINGS
+
+SUSPICIOUS = SETTINGS.suspicious
 
 
 def signs(size, growth=0.0, df=1e6):
@@ -25,14 +27,3 @@ def test_few_or_equal_values_give_no_sign():
     assert signs(8, growth=9.0) == (0, 0)
     assert signs_of_misfit(np.ones(50), np.arange(50.0)) == (0, 0)
     assert signs_of_misfit(np.zeros(0), np.zeros(0)) == (0, 0)
-
-
-def test_a_candidate_that_fails_stays_on_the_record():
-    def run(model, needed):
-        raise mp.FitError("no finite fit")
-
-    contest = Contest(mp.theophylline(), run, None)
-    with pytest.raises(mp.FitError):
-        contest.enter(mp.DefaultModel())
-    ((name, evidence),) = contest.record()
-    assert name.startswith("GP field") and np.isnan(evidence)

@@ -1,0 +1,1 @@
+"""What follows a fit: a bootstrap, a search among covariates, and a dose."""
