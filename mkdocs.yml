@@ -33,14 +33,17 @@ nav:
       - tutorials/4-checking-with-mcmc.md
       - tutorials/5-dosing-a-new-patient.md
       - tutorials/6-comparing-groups.md
+      - tutorials/7-from-a-base-model-to-a-dose.md
   - Guide:
       - data.md
       - no-equations.md
       - models.md
+      - primitives.md
       - outcomes.md
       - discovery.md
       - predictions.md
       - questions.md
+      - analysis.md
       - diagnostics.md
       - mcmc.md
       - from-nonmem.md

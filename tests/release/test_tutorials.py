@@ -36,6 +36,14 @@ assert after["sd"].mean() < before["sd"].mean()
 last = effect.sel(time=12).squeeze()
 assert last["lower"] < -12 < last["upper"] < 0 and last["probability"] < 0.01
 """,
+    "7": """
+assert found.selected == [("CL", "WGT"), ("V", "WGT")]
+assert spread["estimate"][["CL.WGT", "V.WGT"]].tolist() == pytest.approx([1, 1], abs=0.25)
+assert (final.parameters()["between_sd"] / base.parameters()["between_sd"]).max() < 0.6
+assert (spread["bootstrap_sd"] / spread["se"])[["CL", "V"]].between(0.6, 1.5).all()
+assert after["amount"].item() < 0.85 * before["amount"].item()
+assert after["probability"].item() > 0.8
+""",
 }
 
 
