@@ -10,13 +10,14 @@ from .fit import Fit
 from .infer.engine.method import FitError
 from .infer.mean_field.method import MeanField
 from .predict.prediction import FitWarning
-from .primitives.bases import Fourier, Hilbert, Inducing
 from .primitives.compartments import compartments
 from .primitives.covariates import Power
 from .primitives.distribution import KalmanMarginal
 from .primitives.effects import about, random_effect, random_effects
 from .primitives.field import hierarchical_field
-from .primitives.kernels import RBF, Custom, Matern, Periodic
+from .primitives.gp.bases import Fourier, Hilbert, Inducing
+from .primitives.gp.kernels import RBF, Custom, Matern, Periodic
+from .primitives.gp.rate_laws import Linear, Polynomial, Saturating
 from .primitives.learned.function import learned_function
 from .primitives.likelihoods import (
     Additive,
@@ -35,7 +36,6 @@ from .primitives.likelihoods import (
 from .primitives.observe import observe
 from .primitives.ode import ode
 from .primitives.path import collocation, iwp_trajectory, matern_trajectory
-from .primitives.rate_laws import Linear, Polynomial, Saturating
 from .primitives.routes import Route
 from .primitives.sites import ModelError
 from .primitives.states import State

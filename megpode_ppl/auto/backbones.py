@@ -14,7 +14,8 @@ from ..design.study import Data, Study, view
 from ..primitives.compartments import Compartments, compartments, levels, numbered, pace
 from ..primitives.field import hierarchical_field
 from ..primitives.functions import Parameters
-from ..primitives.kernels import Kernel
+from ..primitives.gp.kernels import Kernel
+from ..primitives.gp.rate_laws import Linear
 from ..primitives.likelihoods import (
     Bernoulli,
     Binomial,
@@ -25,7 +26,6 @@ from ..primitives.likelihoods import (
 )
 from ..primitives.observe import observe
 from ..primitives.path import collocation, iwp_trajectory
-from ..primitives.rate_laws import Linear
 from ..primitives.sites import hyperparameter
 from ..primitives.states import State, time_name, unused
 from .courses import Bend, Course, Level

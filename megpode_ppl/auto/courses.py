@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..numerics.gp import bases, kernels
-from ..primitives.amplitudes import Block, Place
-from ..primitives.kernels import RBF, Kernel
+from ..primitives.gp.amplitudes import Block, Place
+from ..primitives.gp.kernels import RBF, Kernel
 from ..primitives.sites import hyperparameter
 
 _POINTS = {False: 20, True: 8}

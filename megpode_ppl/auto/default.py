@@ -10,16 +10,16 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from ..design.study import Data, Study, view
-from ..primitives.amplitudes import Block, Place
-from ..primitives.bases import Basis, Inducing, Shape
 from ..primitives.effects import random_effect, random_effects
 from ..primitives.field import KernelChoice, automatic_kernel, hierarchical_field
 from ..primitives.functions import Parameters
-from ..primitives.kernels import RBF, Kernel
+from ..primitives.gp.amplitudes import Block, Place
+from ..primitives.gp.bases import Basis, Inducing, Shape
+from ..primitives.gp.kernels import RBF, Kernel
+from ..primitives.gp.rate_laws import Polynomial
 from ..primitives.likelihoods import Errors
 from ..primitives.observe import observe
 from ..primitives.path import Route, collocation, iwp_trajectory
-from ..primitives.rate_laws import Polynomial
 from ..primitives.sites import ModelError
 from ..primitives.states import Domain, State, time_name, unused
 

@@ -233,7 +233,8 @@ def fitting_grid(
         return (nodes["cell"].max(1) >= 0) | (begins & ~np.isin(nodes["subject"], seen.subject))
 
     nodes = spell_out(nodes, needed, scaling, options)
-    return nodes if exact else fill(nodes, scaling, options)
+    filled = fill(nodes, scaling, options)  # It also refuses times in the wrong unit.
+    return nodes if exact else filled
 
 
 def insert(nodes: NDArray, rows: NDArray, time: NDArray) -> tuple[NDArray, NDArray]:

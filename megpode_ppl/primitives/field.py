@@ -16,12 +16,12 @@ from numpyro.primitives import Messenger, apply_stack
 from ..design.study import Data, Study, view
 from ..numerics.gp.bases import Mixed
 from ..numerics.system import Context, Term
-from .amplitudes import Block, Place
-from .bases import Basis, as_basis
 from .covariates import covariate_shift
 from .functions import Bound, Parameters, as_vector, bind
-from .kernels import RBF, Kernel
-from .rate_laws import Polynomial, Saturating
+from .gp.amplitudes import Block, Place
+from .gp.bases import Basis, as_basis
+from .gp.kernels import RBF, Kernel
+from .gp.rate_laws import Polynomial, Saturating
 from .sites import NOTE, Effect, Hint, ModelError, declaration, effect, hyperparameter
 from .states import Space, State, States, make_space
 

@@ -93,7 +93,9 @@ def by_name(function: Callable, x: Array, names: Sequence[str]) -> Any:
     """`function(x)`. Loops and `jax.lax` take only true arrays, so those get one."""
     try:
         return function(NamedStates(x, tuple(names)))
-    except TypeError as error:
+    except ModelError:
+        raise
+    except (TypeError, ValueError) as error:
         try:
             return function(x)
         except AttributeError:

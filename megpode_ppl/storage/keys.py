@@ -19,7 +19,8 @@ from ..infer.mean_field.smoothing import Start
 from ..infer.nuts.posterior import Draw
 from ..model.program import Point
 from ..numerics.gp.orthogonal import Directions
-from ..primitives import bases, covariates, kernels, likelihoods, rate_laws
+from ..primitives import covariates, likelihoods
+from ..primitives.gp import bases, kernels, rate_laws
 from .identity import Probes
 
 

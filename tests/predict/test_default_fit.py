@@ -145,8 +145,7 @@ def test_a_checkpoint_resumes_to_the_same_answer(fitted, predicted, tmp_path):
     data, path = mp.read_data(STUDY.table), tmp_path / "progress"
     with pytest.warns(mp.FitWarning):
         fit(data, max_steps=3, checkpoint=path, **PLAIN)
-    ascent = mp.CoordinateAscent(fitted.model)
-    assert len(ascent.run(0, 1, data, progress_bar=False, checkpoint=path).losses) == 3
+        assert len(fit(data, max_steps=1, checkpoint=path, **PLAIN).losses) == 3
     xr.testing.assert_identical(fit(data, checkpoint=path, **PLAIN).predict(TIMES), predicted)
     with pytest.raises(mp.DataError, match="other data"):
         fit(mp.read_data(Decay(1).table), checkpoint=path, **PLAIN)

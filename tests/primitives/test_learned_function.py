@@ -37,7 +37,7 @@ def test_it_levels_off_beyond_its_range():
 
 def test_inside_an_equation_each_subject_has_its_own():
     function, study = declared(over={"a": (0, 2), "b": (0, 9)}), view(DATA)
-    bound = bind(lambda x, p: function(x, p.k), {"k": jnp.arange(3.0)}, study, 2)
+    bound = bind(lambda x, p: function(x, p.k), {"k": jnp.arange(3.0)}, study, "ab")
     x, context = jnp.array([0.5, 1.5]), Context(jnp.zeros(()), jnp.zeros(0))
     expected = np.transpose([function(value, jnp.arange(3.0)) for value in x])
     assert np.ptp(function(1.0, 1.0)) > 0
@@ -72,6 +72,6 @@ def test_a_call_with_other_arguments_is_explained():
 def test_a_call_that_could_not_be_a_subjects_own_is_refused():
     function, study = declared(), view(DATA)
     with pytest.raises(mp.ModelError, match="under jit"):
-        bind(lambda x, p: jax.jit(lambda x: function(x))(x), None, study, 1)
+        bind(lambda x, p: jax.jit(lambda x: function(x))(x), None, study, "a")
     with pytest.raises(mp.ModelError, match="for each dose"):
         bind_number("A lag", lambda p: function(p.t), study)

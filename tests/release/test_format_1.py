@@ -53,7 +53,7 @@ def test_a_saved_fit_answers_as_it_did(kind):
 
 @pytest.mark.slow
 def test_other_priors_on_the_default_models_hyperparameters_would_not_matter(monkeypatch):
-    monkeypatch.setattr("megpode_ppl.primitives.amplitudes._SPREAD", 0.7)
+    monkeypatch.setattr("megpode_ppl.primitives.gp.amplitudes._SPREAD", 0.7)
     path = make.FOLDER / "default.nc"
     model = mp.load(path).model
     # A new function, so that no code compiled under the old priors is reused.

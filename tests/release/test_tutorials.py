@@ -16,7 +16,9 @@ assert fit.converged and error < 0.05 and 0.88 < inside.mean()
 assert found["correction"] == "factors" and "slows" in found["finding"]
 law = equations.laws.set_index("constant").loc["K"]
 assert law["law"] == "Michaelis-Menten" and law["lower"] < 4 < law["upper"]
-assert repaired.converged and repaired.log_likelihood > fit.log_likelihood - 5
+estimates = repaired.parameters()["estimate"]
+assert repaired.converged and estimates["K"] == pytest.approx(4, rel=0.1)
+assert repaired.log_marginal > fit.log_marginal - 5
 """,
     "3": """
 ratio = many.sel(state="prey").mean() / few.sel(state="prey").mean()

@@ -223,8 +223,10 @@ class Joint:
             if moved is not climb:
                 return _progress(problem, search._replace(stage=moved))
         if not (search.restarted or self.trial):
-            search = search._replace(restarted=True)
-            if (other := _restarted(problem, climb)) is not climb:
+            other = _restarted(problem, climb)
+            # Subjects in poor modes inflate the noise, which can hide others until they have moved.
+            search = search._replace(restarted=other.here.value < climb.here.value + 1)
+            if other is not climb:
                 return _progress(problem, search._replace(stage=other))
         if self.trial or (finer := _tightened(problem, climb)) is None:
             return _progress(problem, search, doubts_about(problem, climb.here))

@@ -17,11 +17,11 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from scipy import special
 
-from ..numerics.gp import kernels
+from ...numerics.gp import kernels
+from ..sites import ModelError, Setting, hyperparameter
+from ..states import Domain
 from .amplitudes import Block, Place, one_amplitude
 from .bases import Shape, Spectrum
-from .sites import ModelError, Setting, hyperparameter
-from .states import Domain
 
 
 @dataclass(frozen=True)

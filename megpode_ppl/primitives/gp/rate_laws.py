@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 
 from jaxtyping import Array
 
-from ..numerics.gp import kernels
-from ..numerics.gp.bases import Features
+from ...numerics.gp import kernels
+from ...numerics.gp.bases import Features
+from ..sites import ModelError, Setting, hyperparameter
+from ..states import Domain
 from .amplitudes import Block, Place, one_amplitude, own_scales
 from .bases import Shape
 from .kernels import Kernel
-from .sites import ModelError, Setting, hyperparameter
-from .states import Domain
 
 
 def _on_own_scale(terms: Callable[[Array, Array], Array], domain: Domain) -> Features:

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from ..design.scaling import ANCHORS
-from ..numerics.gp import bases
-from .sites import ModelError
-from .states import Domain
+from ...design.scaling import ANCHORS
+from ...numerics.gp import bases
+from ..sites import ModelError
+from ..states import Domain
 
 
 class Spectrum(NamedTuple):

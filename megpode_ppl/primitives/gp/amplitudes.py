@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from ..design.formulation import Formulation
-from ..numerics.gp.bases import Features
+from ...design.formulation import Formulation
+from ...numerics.gp.bases import Features
+from ..sites import Setting, hyperparameter
+from ..states import Domain
 from .bases import Basis
-from .sites import Setting, hyperparameter
-from .states import Domain
 
 _SPREAD = 3.0
 
