@@ -16,7 +16,7 @@ from ..infer.fitted import Fitted
 from ..infer.joint import rivals
 from ..infer.joint.method import Joint
 from ..infer.joint.settings import SETTINGS
-from ..model.program import Point
+from ..model.program import Point, split
 from ..status import STATUS
 from .candidates import Candidate
 
@@ -29,14 +29,36 @@ def _differing(one: Candidate, other: Candidate) -> np.ndarray:
     return rivals.apart(ours.position.parameters, theirs.position.parameters, ours.root)
 
 
-def _flipped(problem: Problem, point: Point, _: NDArray) -> NDArray | None:
+def _flipped(problem: Problem, point: Point, _: NDArray) -> Point | None:
     """Under their usual names, absorption and elimination with their rates exchanged."""
     names, values = rivals.parameter_names(problem.program.layout), point.parameters.copy()
     if not {"ka", "CL", "V"} <= set(names):
         return None
     ka, clearance, volume = map(names.index, ("ka", "CL", "V"))
     values[[ka, volume]] = values[clearance] - values[[volume, ka]]
-    return values
+    return point._replace(hypers=problem.hypers.start, parameters=values)
+
+
+def _widened(problem: Problem, point: Point, root: NDArray) -> Point | None:
+    """A typical value can sink to where it does nothing, and its sd then has no slope to climb.
+
+    Each such parameter begins again at its prior's median, with a wide sd between subjects.
+    """
+    layout, prior, hypers = problem.program.layout, problem.parameters, point.hypers.copy()
+    names, sds = np.array(rivals.parameter_names(layout), str), split(layout.hypers, hypers)
+    sunk = np.linalg.norm(root[: len(names)], axis=1) > SETTINGS.vague * prior.spread
+    sunk &= np.isin(np.char.add(names, ".sd"), list(sds))
+    sunk &= np.abs(point.parameters - prior.centre) > prior.spread
+    for name in names[sunk]:
+        sds[f"{name}.sd"][...] += SETTINGS.hyper_radius
+    parameters = np.where(sunk, prior.centre, point.parameters)
+    return point._replace(hypers=hypers, parameters=parameters) if sunk.any() else None
+
+
+def _scouted(problem: Problem, point: Point, root: NDArray) -> Point | None:
+    if (parameters := rivals.rival_start(problem, point, root)) is None:
+        return None
+    return point._replace(hypers=problem.hypers.start, parameters=parameters)
 
 
 def _other_optimum(
@@ -48,9 +70,8 @@ def _other_optimum(
         return best, None
     STATUS.say("other starts")
     point, root = result.progress.linearisation.point, result.progress.inner.stage.here.root
-    if (parameters := find(problem, point, root)) is None:
+    if (there := find(problem, point, root)) is None:
         return best, None
-    there = point._replace(hypers=problem.hypers.start, parameters=parameters)
     needed = result.progress.log_marginal - 2 * SETTINGS.as_good
     method = Joint(start_from(problem.program.layout, there), needed=needed)
     try:
@@ -69,9 +90,11 @@ def _other_optimum(
 
 def settled(run: Run, steps: int, first: Candidate) -> Fitted:
     """The record of the best optimum. A second reading is its rival, and a warning gives both."""
-    best, other = _other_optimum(run, steps, first, _flipped)
-    if other is None:
-        best, other = _other_optimum(run, steps, best, rivals.rival_start)
+    best = first
+    for find in (_flipped, _widened, _scouted):
+        best, other = _other_optimum(run, steps, best, find)
+        if other is not None:
+            break
     fit = best.record()
     if other is None:
         return fit

@@ -193,6 +193,7 @@ class _Options:
             possible = (
                 isinstance(model.error[index], Combined) and self.loggable[index] and not early
             )
+            possible &= model.error[index] != profile.HELD
             skewed += [index] * bool(
                 possible and (cv > SETTINGS.skewed or isinstance(model, TrendModel))
             )

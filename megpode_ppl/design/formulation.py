@@ -13,9 +13,9 @@ class Formulation(NamedTuple):
     the sd `slack`, and a process scale of at least `floor`. An additive error starts at
     `noise`. All are in standardised units.
 
-    The last two are false in fits saved before format 3. If `continued`, a cumulative hazard runs
+    The last three are false in fits saved before format 3. If `continued`, a cumulative hazard runs
     on through a steady-state dose. If `stationary`, a state that relaxes has its true variance
-    after any step.
+    after any step. If `floored`, the table and the draws decide whether an interval stops at zero.
     """
 
     normalised: bool = True
@@ -31,6 +31,7 @@ class Formulation(NamedTuple):
     noise: float = 0.15
     continued: bool = True
     stationary: bool = True
+    floored: bool = True
 
 
 MARKOV = Formulation()

@@ -85,14 +85,16 @@ def of_spikes(problem: Problem, band: Band, targets: Targets) -> list[str]:
         pd.DataFrame({"subject": rows.subject, "occasion": rows.occasion, "time": rows.time})
         for rows in (targets, data.observations, data.doses)
     )
-    samples = samples.assign(value=data.observations.value)
     for index, name in enumerate(data.outputs):
-        ends = _neighbours(asked, samples[data.observations.output == index], doses)
+        low, high = (
+            _neighbours(asked, samples.assign(value=end)[data.observations.output == index], doses)
+            for end in (data.observations.lower, data.observations.upper)
+        )
         mean, width = band.mean[:, index], spread.high[index] - spread.low[index]
-        marked = np.maximum(ends.min(1) - mean, mean - ends.max(1)) > width
+        marked = np.maximum(low.min(1) - mean, mean - high.max(1)) > width
         if spread.low[index] > 0:
             factor = np.exp(problem.study.scaling.log_outputs.sd[index])
-            marked &= (mean > factor * ends.max(1)) | (mean < ends.min(1) / factor)
+            marked &= (mean > factor * high.max(1)) | (mean < low.min(1) / factor)
         if marked.any():
             doubts.append(
                 f"The path of {name} spikes between samples for "

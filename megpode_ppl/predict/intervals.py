@@ -129,10 +129,15 @@ def law_band(law: Law, arguments: Arguments, failed: NDArray) -> tuple[NDArray, 
     return mean, sd, np.sqrt(sd**2 + scatter), *ends, diverged
 
 
-def output_band(drawn: Projected, laws: Sequence[Law], positive: NDArray) -> Band:
+def output_band(
+    drawn: Projected, laws: Sequence[Law], positive: NDArray, unsigned: NDArray
+) -> Band:
+    """An interval stops at zero if its output is `positive`, or `unsigned` and drawn so."""
     columns = [law_band(law, drawn.arguments(k), drawn.failed) for k, law in enumerate(laws)]
     band = Band(*np.moveaxis(np.array(columns), 0, -1))
-    return band._replace(lower=np.where(positive, np.maximum(band.lower, 0.0), band.lower))
+    above = (drawn.outputs > -1e-6 * band.pred_sd[:, None]) | drawn.failed[..., None]
+    floored = positive | (unsigned & above.all(1))
+    return band._replace(lower=np.where(floored, np.maximum(band.lower, 0.0), band.lower))
 
 
 def levels_of(laws: Sequence[Law]) -> NDArray:
@@ -153,18 +158,23 @@ def level_shares(drawn: Projected, laws: Sequence[Law]) -> Float[NDArray, "targe
 
 
 def band_of_outputs(problem: Problem) -> Callable[[Projected], Band]:
-    """Intervals stop at zero for a positive state, or a function of states that all are, unless
-    the table shows that its measurements can be negative."""
-    layout, seen = problem.program.layout, problem.data.observations
+    """A positive output is a positive state, or a function of states that all are."""
+    layout, seen, names = problem.program.layout, problem.data.observations, problem.data.outputs
     states = dict(zip(layout.states, layout.positive, strict=True))
-    signed = any(not known and name not in problem.data.outputs for name, known in states.items())
-    positive = [
-        states.get(name, not signed)
-        and not (seen.upper[seen.output == index] < 0).any()
-        and not layout.laws[index].support.whole
-        for index, name in enumerate(problem.data.outputs)
-    ]
-    return partial(output_band, laws=layout.laws, positive=np.array(positive))
+    signed = any(not known and name not in names for name, known in states.items())
+    unsigned = ~np.isin(range(len(names)), seen.output[seen.upper < 0])
+    positive = np.array(
+        [states.get(k, own and not signed) for k, own in zip(names, unsigned, strict=True)]
+    )
+    real = np.array([not law.support.whole for law in layout.laws])
+    if problem.study.description.formulation.floored:
+        positive &= unsigned
+        unsigned &= problem.study.scaling.outputs.low >= 0  # An adapted subject shows little.
+    else:
+        unsigned[:] = False
+    return partial(
+        output_band, laws=layout.laws, positive=positive & real, unsigned=unsigned & real
+    )
 
 
 def state_band(drawn: Projected) -> Band:

@@ -26,7 +26,7 @@ class State:
 
     A state named like an output takes its scale from the data. For another, `scale` is its typical
     size, by default that of a dose or else of the outputs. `initial` fixes its starting value, to
-    a number or one per subject. A `positive` state is never predicted below zero. With `log`, the
+    a number or one per subject. A `positive` state is never drawn below zero. With `log`, the
     Gaussian processes and the diffusion act on its logarithm. With a `knee`, they act on a
     scale that is logarithmic above that value and linear below it, on which the state is positive
     but may come as near to zero as the data do.

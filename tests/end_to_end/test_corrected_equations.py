@@ -38,9 +38,16 @@ def neuron(data):
 )
 def test_the_gp_does_not_cancel_a_parameter(system, model, name, truth, allowed):
     study = mp.simulate_study(system)
-    fitted = fit(mp.read_data(study.table), model)
+    fitted, nearest = fit(mp.read_data(study.table), model), truth
+    if system == "lv":  # The nearest multiple of x y to the true rate, x y - y.
+        x, y = study.table["prey"], study.table["predator"]
+        nearest = (x * y) @ (x * y - y) / ((x * y) ** 2).sum()
     assert fitted.converged
-    assert fitted.parameters().loc[name, "estimate"] == pytest.approx(truth, rel=0.1)
+    assert fitted.parameters().loc[name, "estimate"] == pytest.approx(nearest, abs=0.1 * truth)
+    if system == "lv":
+        exec(fitted.equations().source(), written := {})
+        repaired = fit(fitted.data, written["model"]).parameters()
+        assert repaired.loc[name, "estimate"] == pytest.approx(truth, rel=0.1)
     assert rmse(fitted.predict(study.times), study.truth) < allowed
 
 

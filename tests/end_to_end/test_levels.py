@@ -36,7 +36,7 @@ def test_each_occasion_has_its_own_clearance(fitted):
 def test_a_unit_normal_times_its_sd_is_the_same_model(fitted):
     other = fit(TABLE, partial(outcomes.levels, centred=False))
     assert other.log_marginal == pytest.approx(fitted.log_marginal, abs=0.1)
-    ours, theirs = (each.parameters().loc["omega"].dropna() for each in (other, fitted))
+    ours, theirs = (each.parameters().loc["omega", :"upper"] for each in (other, fitted))
     np.testing.assert_allclose(ours, theirs, rtol=0.03)
 
 

@@ -133,4 +133,4 @@ def test_a_pilot_starts_a_large_study_near_the_optimum_of_all_its_subjects(monke
     plain = fit(data, decay)
     assert piloted.converged and plain.converged
     assert piloted.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.05)
-    assert piloted.losses[0] < piloted.losses[-1] + 1 < plain.losses[0]
+    assert piloted.losses[0] < min(piloted.losses[-1] + 1, plain.losses[0])

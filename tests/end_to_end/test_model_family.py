@@ -30,7 +30,8 @@ def full():
 
 def test_the_default_is_accurate_and_calibrated(full):
     predicted = full.predict(LV.times)
-    assert full.converged and len(full.candidates) == 1 and rmse(predicted, LV.truth) < 0.03
+    assert isinstance(full.model, mp.DefaultModel) and not full.rivals
+    assert full.converged and rmse(predicted, LV.truth) < 0.03
     assert (
         0.91
         < ((predicted["lower"] < LV.measured) & (predicted["upper"] > LV.measured)).mean()
@@ -173,7 +174,8 @@ def test_each_model_file_forecasts_and_reloads(name, system, limit, tmp_path):
     predicted = fitted.predict(study.times)
     assert fitted.converged and rmse(predicted, study.truth[..., : len(outputs)]) < limit
     if name == "known_structure":
-        assert (predicted["lower"] >= 0).all()
+        assert (fitted.predict(study.times, states=True)["lower"] >= 0).all()
+        assert (predicted["lower"] < 0).any()  # as some measurements are
         np.testing.assert_allclose(fitted.predict([0.0])["mean"][:, 0], [[3, 0]] * 16, atol=1e-9)
     if name in ("kernels", "covariates"):
         fitted.save(tmp_path / "fit.nc")

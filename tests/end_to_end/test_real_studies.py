@@ -77,9 +77,9 @@ def test_a_rise_and_fall_gets_a_hidden_state(studies):
     curve = fitted.predict_population(np.arange(0, 24.1, 0.25))["mean"][:, 0]
     assert any("hidden" in note for note in fitted.notes)
     assert curve[0] < 1 and 7.3 < curve.max() < 9.3 and curve[-1] < 2.5
-    # The GP can stand in for the decay, which is then vague; the subjects' curves are not.
+    # The GP cannot stand in for the decay.
     decay, paths = fitted.parameters().loc["decay"], fitted.predict([2, 4, 8, 12])
-    assert decay["upper"] > 10 * decay["lower"] and paths["sd"].mean() < 0.55
+    assert decay["upper"] < 2 * decay["lower"] and paths["sd"].mean() < 0.55
 
 
 def test_later_doses_are_forecast_from_the_first_day(studies):

@@ -62,6 +62,6 @@ def test_no_floor_lifts_an_interval_above_its_mean(value):
         (tuple(np.full((1, 8), part) for part in (0.1, 0.0, 0.5)),),
     )
     drawn = Projected(draws, draws, draws, np.zeros((1, 8), bool), noise)
-    band = output_band(drawn, (Scatter(log=True),), np.array([True]))
+    band = output_band(drawn, (Scatter(log=True),), np.array([True]), np.array([True]))
     ends = [band.lower.item(), band.upper.item()]
     np.testing.assert_allclose(ends, value * np.exp([-0.196, 0.196]), rtol=1e-3)

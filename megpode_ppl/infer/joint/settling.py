@@ -61,12 +61,12 @@ class Held(NamedTuple):
     tolerance: float
 
     def _from(self, start: Subjects, *, eased: bool = False) -> _Reached:
-        """If `eased`, after a step or two at every other level of the warm start."""
+        """If `eased`, after a few steps at levels of the warm start."""
         problem, point, mean, tolerance = self
 
         def one(chunk: Chunk) -> _Reached:
             own, search = start.of(chunk), partial(find_modes, problem, chunk, point)
-            for annealing in levels(problem)[::2] * eased:
+            for annealing in levels(problem)[:: 1 + problem.program.layout.noisy] * eased:
                 own = search(own, mean, SETTINGS.loosest, annealing, SETTINGS.early_iterations)[0]
             return _reached(chunk, search(own, mean, tolerance, 0.0, SETTINGS.far_iterations))
 
