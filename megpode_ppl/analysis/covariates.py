@@ -99,8 +99,16 @@ class _Steps:
         levels = self.fit.posterior.problem.study.column(self.terms[number][1].column).levels
         return len(levels) - 1 if levels else 1
 
+    def _bartlett(self, number: int) -> float:
+        """With few subjects, a likelihood ratio must be shrunk by this to be chi-squared."""
+        subjects = self.fit.posterior.problem.measured_subjects
+        return max(subjects - 2 - self.freedom(number) / 2, 0.5) / subjects
+
     def cost(self, model: Callable) -> float:
-        return sum(special.chdtri(self.freedom(k), self.level) / 2 for k in self.models[model])
+        chosen = self.models[model]
+        return (
+            sum(special.chdtri(self.freedom(k), self.level) / self._bartlett(k) for k in chosen) / 2
+        )
 
     def merit(self, candidate: Candidate) -> float:
         value = float(np.nan_to_num(candidate.result.progress.log_likelihood, nan=-np.inf))
@@ -121,7 +129,8 @@ class _Steps:
         ):
             for k, (name, covariate) in enumerate(self.terms):
                 change = 2 * (self.values[here] - self.values.get(here ^ {k}, np.nan))
-                p = special.chdtrc(self.freedom(k), np.maximum(change if k in here else -change, 0))
+                ratio = np.maximum(change if k in here else -change, 0)
+                p = special.chdtrc(self.freedom(k), ratio * self._bartlett(k))
                 pair, action = (name, covariate.column), "drop" if k in here else "add"
                 rows.append(
                     (step + 1, action, *pair, change, self.freedom(k), p, here ^ {k} == there)

@@ -13,9 +13,10 @@ class Formulation(NamedTuple):
     the sd `slack`, and a process scale of at least `floor`. An additive error starts at
     `noise`. All are in standardised units.
 
-    The last three are false in fits saved before format 3. If `continued`, a cumulative hazard runs
+    The last four are false in fits saved before format 3. If `continued`, a cumulative hazard runs
     on through a steady-state dose. If `stationary`, a state that relaxes has its true variance
     after any step. If `floored`, the table and the draws decide whether an interval stops at zero.
+    If `precise`, the table of estimates has more draws.
     """
 
     normalised: bool = True
@@ -32,6 +33,7 @@ class Formulation(NamedTuple):
     continued: bool = True
     stationary: bool = True
     floored: bool = True
+    precise: bool = True
 
 
 MARKOV = Formulation()

@@ -17,7 +17,8 @@ from ..infer.joint.posterior import JointPosterior
 from ..model.program import Layout, Site, size, split
 from ..model.readings import in_data_units
 
-_TABLE_DRAWS = 1000
+# By whether the table is `precise`. The smaller number leaves an interval's width 4% out.
+_TABLE_DRAWS = {False: 1000, True: 8000}
 _MOST_NUMBERS = 4_000_000
 _COLUMNS = ["estimate", "lower", "upper", "between_sd", "shrinkage", "se", "rse", "between_cv"]
 # A parameter is undetermined if it keeps this share of its prior's sd. Two of which only the
@@ -127,7 +128,8 @@ def _summary(draws: NDArray) -> list[float]:
 
 def parameter_table(fit: Fitted) -> pd.DataFrame:
     posterior, layout = fit.posterior, fit.posterior.problem.program.layout
-    draws = posterior_draws(fit, _TABLE_DRAWS, paired=True)
+    count = _TABLE_DRAWS[posterior.problem.study.description.formulation.precise]
+    draws = posterior_draws(fit, count, paired=True)
     rows = _reported(layout, draws)
     effects = [site for site in layout.local if site.kind == "parameter"]
     summaries = {name: _summary(values) for name, values in rows.items()}
@@ -169,7 +171,7 @@ class Identifiability(NamedTuple):
 
 def identifiability(fit: Fitted) -> Identifiability:
     """Correlations are of normal scores, and so the same on a log scale as on the plain one."""
-    posterior, random = fit.posterior, Random(fit.seed, 4 * _TABLE_DRAWS)
+    posterior, random = fit.posterior, Random(fit.seed, _TABLE_DRAWS[True] // 2)
     problem, draws = posterior.problem, pd.DataFrame(reported_draws(fit, random.count))
     draws = draws.loc[:, draws.nunique() > 1]
     scores = special.ndtri((draws.rank() - 0.5) / len(draws))

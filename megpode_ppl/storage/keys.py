@@ -97,5 +97,5 @@ CLASSES: dict[str, Any] = {
     **{f"megpode.{kind.__name__}": kind for kind in _PUBLIC},
     **{f"prior.{kind.__name__}": kind for kind in PRIORS},
 }
-FORMULATION = ("continued", "stationary", "floored")
+FORMULATION = ("continued", "stationary", "floored", "precise")
 CORRECTION = ("losses", "transfers", "pool")

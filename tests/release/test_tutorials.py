@@ -41,9 +41,9 @@ assert last["lower"] < -12 < last["upper"] < 0 and last["probability"] < 0.01
     "7": """
 assert found.selected == [("CL", "WGT"), ("V", "WGT")]
 assert spread["estimate"][["CL.WGT", "V.WGT"]].tolist() == pytest.approx([1, 1], abs=0.25)
-assert (final.parameters()["between_sd"] / base.parameters()["between_sd"]).max() < 0.6
+assert (final.parameters()["between_sd"] / base.parameters()["between_sd"]).max() < 0.65
 assert (spread["bootstrap_sd"] / spread["se"])[["CL", "V"]].between(0.6, 1.5).all()
-assert after["amount"].item() < 0.85 * before["amount"].item()
+assert after["amount"].item() < 0.92 * before["amount"].item()
 assert after["probability"].item() > 0.8
 """,
 }

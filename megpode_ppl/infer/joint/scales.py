@@ -88,6 +88,16 @@ class Scales:
         self.information = np.asfortranarray(half.T @ half - np.eye(len(half)))
         self.information_vector = half.T @ (half @ shared.mean)
 
+    def tame(self) -> None:
+        """Where the data say less than the prior, allow no more pull than their noise could give.
+
+        The rest is the slope of the log determinants, which holds only nearby. With no curvature
+        beside it, it would carry a larger scale's weights off without bound.
+        """
+        values, vectors = eigh(self.information)
+        most = np.where(values < 1, SETTINGS.most_pull * np.sqrt(values.clip(0)), np.inf)
+        self.information_vector = vectors @ (self.information_vector @ vectors).clip(-most, most)
+
     def solve(self, hypers: Float[NDArray, "chain hyper"]) -> Solved:
         log_prior = 2 * (self.origin - hypers)[:, self.indices] @ self.members
         covariance = np.empty((len(hypers), *self.information.shape))
@@ -193,6 +203,7 @@ def averaged(
     if not groups(problem.program.layout):
         return shared
     scales, hypers = Scales(problem, origin, shared, seed), np.tile(origin, (chains, 1))
+    scales.tame()
     solved, means, within = scales.solve(hypers), [], np.zeros_like(shared.root)
     for _ in range(SETTINGS.averaged_rounds):
         hypers = scales.round(hypers, solved, np.ones(chains), shuffle=True)

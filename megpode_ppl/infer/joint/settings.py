@@ -89,6 +89,8 @@ class Settings(NamedTuple):
     scale_grid: NDArray = np.linspace(-1.5, 3.0, 37)
     most_scale_growth: float = 3.5
     averaged_rounds: int = 8
+    # In sds of the data's noise. A feature that pulls harder would have been switched on.
+    most_pull: float = 4.0
 
     # The grid. A step may be off by this share of the state, plus this share of its own noise; and
     # all of a subject's may move its predictions by this many sds. The most pieces in one split.
