@@ -4,10 +4,10 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
 # JAX's cache keeps what the tests and NUTS compile.
-test test-slow test-long: export JAX_COMPILATION_CACHE_DIR ?= $(abspath $(VENV))/compiled
-test test-slow test-long: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0
+test test-slow: export JAX_COMPILATION_CACHE_DIR ?= $(abspath $(VENV))/compiled
+test test-slow: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS = 0
 
-.PHONY: demo test test-slow test-long docs lint
+.PHONY: demo test test-slow docs lint
 
 demo: $(READY)
 	$(BIN)/megpode demo
@@ -16,10 +16,7 @@ test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "slow and not long"
-
-test-long: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m long
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m slow
 
 # `make test-slow` leaves these behind too.
 TUTORIALS := $(patsubst notebooks/%,build/tutorials/%,$(wildcard notebooks/*.ipynb))

@@ -34,7 +34,7 @@ from .predict.averaging import averaged
 from .predict.contrast import PAIRS, as_scenario, contrast
 from .predict.estimates import Identifiability, identifiability, parameter_table
 from .predict.fields import Label, Points
-from .predict.individual import subject_parameters
+from .predict.individual import classes, subject_parameters
 from .predict.occasions import Occasion, for_occasion
 from .predict.prediction import DRAWS, Scenario
 from .predict.stand_ins import cohort_of, doses_for
@@ -313,6 +313,10 @@ class Fit(Fitted):
         differ from all of those.
         """
         return subject_parameters(self.posterior, self.seed)
+
+    def classes(self) -> pd.DataFrame:
+        """In a mixture, each `subject`'s `probability` of each `value` of each discrete `site`."""
+        return classes(self.posterior)
 
     def corrections(self) -> pd.DataFrame:
         """For equations with GPs beside them, by state: what was added, where, and how surely.

@@ -15,9 +15,9 @@ import megpode_ppl
 # Within each package, a part may import only from those before it.
 ORDERS = {
     "": "version files status native numerics data design primitives model infer predict "
-    "auto analysis diagnostics storage fit api public cli __main__",
+    "auto analysis nonmem diagnostics storage fit api public cli __main__",
     "data": "formats columns examples",
-    "infer": "engine joint mean_field nuts fitted subsets ascent sampling",
+    "infer": "engine integrals joint mean_field nuts fitted subsets ascent sampling",
     "diagnostics": "plots reports",
 }
 ROOT = Path(megpode_ppl.__file__).parent

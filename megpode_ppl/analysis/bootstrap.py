@@ -37,7 +37,7 @@ def _method(fit: Fitted) -> Method:
     if isinstance(fit.posterior, MeanFieldPosterior):
         return method_of(fit.posterior)
     start, effects = values_of(fit.posterior)
-    return Joint(start, effects=effects)
+    return Joint(start, effects=effects, integration=fit.posterior.problem.integration)
 
 
 @models_unchanged()

@@ -148,16 +148,17 @@ def search_covariates(
     fit.posterior.problem.program.unchanged()
     steps = _Steps(fit, _terms(fit.posterior.problem, asked), level)
     whole, (start, effects) = steps.switched(), values_of(fit.posterior)
+    rule = fit.posterior.problem.integration
 
     def run(model: Callable, method: Joint, _: PopulationData, updates: int) -> AscentResult:
         switches = 1.0 * np.isin(range(len(steps.terms)), list(steps.models[model]))
         own = replace(whole, study=replace(whole.study, switches=switches))
-        method = Joint(method.start or start, effects=effects)
+        method = Joint(method.start or start, effects=effects, integration=rule)
         return ascend(AscentState(method.init(own), fit.seed, own), method, updates)
 
     def finish(trial: Candidate) -> AscentResult:
         values, own = values_of(trial.result.posterior)
-        method = Joint(values, effects=own)
+        method = Joint(values, effects=own, integration=rule)
         return ascend(begin(trial.model, fit.data, method, fit.seed), method)
 
     space = Space(

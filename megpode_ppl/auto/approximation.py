@@ -25,15 +25,18 @@ def _log_odds(drawn: Projected, law: Law, index: int) -> NDArray:
     """Of a success, or of the mean's place between the lowest and highest levels."""
     if isinstance(law, BinomialLaw):
         return drawn.arguments(index)[1]
-    low, high = map(float, law.support[:2])
+    low, high = map(float, law.support.ends)
     return special.logit(((drawn.outputs[..., index] - low) / (high - low)).clip(1e-15, 1 - 1e-15))
 
 
 def approximation_doubts(posterior: Posterior, seed: int) -> list[str]:
-    """For whole numbers with a highest value, by how well a subject's own log odds are known."""
+    """For whole numbers with a highest value, by how well a subject's own log odds are known.
+
+    Only a path with diffusion is in doubt, since any other is integrated over where it needs to be.
+    """
     laws = posterior.problem.program.layout.laws
     few = [k for k, law in enumerate(laws) if _is_bounded(law)]
-    if not few:
+    if not (few and posterior.problem.has_noise):
         return []
     part = restrict(posterior.at_best, evenly(posterior.problem.data.num_subjects, _MOST_SUBJECTS))
     data, doubts = part.problem.data, []

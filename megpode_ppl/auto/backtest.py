@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..data.population import Observations, PopulationData
+from ..data.population import Observations, PopulationData, places
 from ..infer.engine.posterior import Posterior, Random
 from ..infer.engine.problem import Problem
 from ..infer.engine.runtime import working
@@ -62,7 +62,7 @@ def _targets(data: PopulationData) -> tuple[Targets, NDArray]:
     rows = np.concatenate([np.arange(len(seen.time)), step, last])
     later = [0 * seen.time, np.diff(seen.time)[step] / 2, _HORIZON * np.ptp(seen.time) + 0 * last]
     order = np.argsort(seen.subject[rows], kind="stable")
-    targets = Targets(*(column[rows] for column in seen[:4]))
+    targets = Targets(*(column[rows] for column in places(seen)))
     targets = targets._replace(time=targets.time + np.concatenate(later))
     return Targets(*(column[order] for column in targets)), np.argsort(order)[: len(seen.time)]
 
@@ -108,7 +108,9 @@ def backtest(posterior: Posterior, seed: int) -> Backtest:
     problem, seen = part.problem, part.problem.data.observations
     laws, outputs = problem.program.layout.laws, problem.data.outputs
     # The time of an event is itself the news, so it cannot be hidden and then asked about.
-    hidden = (progress(seen) >= 0.5) & np.array([law.kind != "event" for law in laws])[seen.output]
+    hidden = (progress(seen) >= 0.5) & np.array(
+        [law.kind not in ("event", "stated") for law in laws]
+    )[seen.output]
     if not hidden.any():
         return Backtest(
             as_table(np.tile([0, *[np.nan] * 3], (len(outputs), 1)), outputs), [], False

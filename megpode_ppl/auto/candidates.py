@@ -12,7 +12,7 @@ from ..infer.ascent import AscentResult
 from ..infer.fitted import Fitted
 from ..infer.joint.curvature import occam_factor
 from ..infer.joint.objective import evidence
-from ..infer.joint.steps import Climb
+from ..infer.joint.steps import Iterate
 from ..model.program import split
 from ..status import STATUS
 from .approximation import approximation_doubts
@@ -41,10 +41,12 @@ class Candidate:
     def evidence(self) -> float:
         """The log probability of the data, with the hyperparameters integrated out too."""
         progress = self.result.progress
-        if not isinstance(climb := getattr(progress.inner, "stage", None), Climb):
+        if not isinstance(iterate := getattr(progress.inner, "stage", None), Iterate):
             return -np.inf
         best = evidence(progress.problem, progress.linearisation.point, progress.log_marginal)
-        return float(np.nan_to_num(best + occam_factor(progress.problem, climb.slope), nan=-np.inf))
+        return float(
+            np.nan_to_num(best + occam_factor(progress.problem, iterate.slope), nan=-np.inf)
+        )
 
     @cached_property
     def backtest(self) -> Backtest:

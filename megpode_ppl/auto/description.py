@@ -172,7 +172,7 @@ def with_choice(fit: Fitted, *, chosen: bool) -> Fitted:
         among = "candidates" if chosen else "ways to correct the equations"
         notes.append(f"Of {count} {among}, the evidence chose: {name}.")
     shares = [
-        f"{label(f.model, fit.data)} ({w:.0%})" for w, f in fit.rivals if f.model != fit.model
+        f"{label(f.model, fit.data)} ({w:.0%})" for w, f in fit.alternatives if f.model != fit.model
     ]
     if shares:
         notes.append(f"Forecasts and contrasts are averaged with those of: {'; '.join(shares)}.")

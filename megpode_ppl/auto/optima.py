@@ -13,7 +13,7 @@ from ..infer.engine.method import FitError
 from ..infer.engine.problem import Problem
 from ..infer.engine.start import start_from
 from ..infer.fitted import Fitted
-from ..infer.joint import rivals
+from ..infer.joint import other_optima
 from ..infer.joint.method import Joint
 from ..infer.joint.settings import SETTINGS
 from ..model.program import Point, split
@@ -26,12 +26,12 @@ Run = Callable[[Callable, Joint, PopulationData, int], AscentResult]
 
 def _differing(one: Candidate, other: Candidate) -> np.ndarray:
     ours, theirs = (each.result.progress.inner.stage.here for each in (one, other))
-    return rivals.apart(ours.position.parameters, theirs.position.parameters, ours.root)
+    return other_optima.apart(ours.position.parameters, theirs.position.parameters, ours.root)
 
 
 def _flipped(problem: Problem, point: Point, _: NDArray) -> Point | None:
     """Under their usual names, absorption and elimination with their rates exchanged."""
-    names, values = rivals.parameter_names(problem.program.layout), point.parameters.copy()
+    names, values = other_optima.parameter_names(problem.program.layout), point.parameters.copy()
     if not {"ka", "CL", "V"} <= set(names):
         return None
     ka, clearance, volume = map(names.index, ("ka", "CL", "V"))
@@ -45,7 +45,7 @@ def _widened(problem: Problem, point: Point, root: NDArray) -> Point | None:
     Each such parameter begins again at its prior's median, with a wide sd between subjects.
     """
     layout, prior, hypers = problem.program.layout, problem.parameters, point.hypers.copy()
-    names, sds = np.array(rivals.parameter_names(layout), str), split(layout.hypers, hypers)
+    names, sds = np.array(other_optima.parameter_names(layout), str), split(layout.hypers, hypers)
     sunk = np.linalg.norm(root[: len(names)], axis=1) > SETTINGS.vague * prior.spread
     sunk &= np.isin(np.char.add(names, ".sd"), list(sds))
     sunk &= np.abs(point.parameters - prior.centre) > prior.spread
@@ -56,7 +56,7 @@ def _widened(problem: Problem, point: Point, root: NDArray) -> Point | None:
 
 
 def _scouted(problem: Problem, point: Point, root: NDArray) -> Point | None:
-    if (parameters := rivals.rival_start(problem, point, root)) is None:
+    if (parameters := other_optima.other_start(problem, point, root)) is None:
         return None
     return point._replace(hypers=problem.hypers.start, parameters=parameters)
 
@@ -75,7 +75,7 @@ def _other_optimum(
     needed = result.progress.log_marginal - 2 * SETTINGS.as_good
     method = Joint(start_from(problem.program.layout, there), needed=needed)
     try:
-        other = Candidate(run(best.model, method, problem.data, steps), best.model)
+        other = Candidate(run(best.model, method, result.state.whole.data, steps), best.model)
     except FitError:
         return best, None
     lead = other.result.losses[-1] - result.losses[-1]
@@ -89,7 +89,7 @@ def _other_optimum(
 
 
 def settled(run: Run, steps: int, first: Candidate) -> Fitted:
-    """The record of the best optimum. A second reading is its rival, and a warning gives both."""
+    """The record of the best optimum, with any second reading as an alternative and a warning."""
     best = first
     for find in (_flipped, _widened, _scouted):
         best, other = _other_optimum(run, steps, best, find)
@@ -103,7 +103,7 @@ def settled(run: Run, steps: int, first: Candidate) -> Fitted:
         np.concatenate([np.ravel(each.result.params[s.name]) for s in layout.parameters])[differ]
         for each in (other, best)
     )
-    pairs = zip(np.array(rivals.parameter_names(layout))[differ], *values, strict=False)
+    pairs = zip(np.array(other_optima.parameter_names(layout))[differ], *values, strict=False)
     listed = ", ".join(f"{name} = {new:.3g} in place of {old:.3g}" for name, new, old in pairs)
     lead = best.result.losses[-1] - other.result.losses[-1]
     text = (
@@ -112,5 +112,5 @@ def settled(run: Run, steps: int, first: Candidate) -> Fitted:
         "elimination do, are the usual cause. If you know which is right, say so with a model of "
         "your own that has narrower priors."
     )
-    rival = float(special.expit(lead)), other.result.record
-    return replace(fit, warnings=(*fit.warnings, text), rivals=(rival,))
+    alternative = float(special.expit(lead)), other.result.record
+    return replace(fit, warnings=(*fit.warnings, text), alternatives=(alternative,))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..data.names import unit
-from ..data.population import Observations, PopulationData, take
+from ..data.population import Observations, PopulationData, places, take
 from ..design.scaling import Scaling, trend
 from ..numerics.warp import warp_for
 from ..primitives.likelihoods import Bernoulli, Combined, Likelihood, NegativeBinomial, Ordinal
@@ -178,7 +178,9 @@ def turns(data: PopulationData) -> int:
 def last_dose(data: PopulationData, seen: Observations) -> NDArray:
     """For each value, the row of the latest dose before it on its path, or -1."""
     doses = data.doses
-    keys = [np.append(ours, theirs) for ours, theirs in zip(doses[:4], seen[:4], strict=True)]
+    keys = [
+        np.append(ours, theirs) for ours, theirs in zip(places(doses), places(seen), strict=True)
+    ]
     order = np.lexsort(keys[::-1])
     latest = np.empty(len(order), int)
     latest[order] = np.cumsum(order < len(doses.time)) - 1

@@ -110,7 +110,7 @@ class _Trials:
                 self.tried[model] = None
                 self.errors.append(error)
 
-    def climb(self) -> None:
+    def improve(self) -> None:
         """On each axis, try every move from the leader, and then each group's best together."""
         for axis in self.space.axes if self.ranked() else ():
             model = self.ranked()[0]
@@ -139,7 +139,7 @@ class _Trials:
         while (ranked := self.ranked()) and ranked[0] not in self.finished:
             self.finish(ranked[0])
             if self.ranked()[0] is not ranked[0] and len(self.finished) < SETTINGS.averaged:
-                self.climb()
+                self.improve()
         return ranked[0] if ranked else None
 
 
@@ -173,10 +173,10 @@ def _with_ties(trials: _Trials, leader: Callable) -> list[tuple[float, Candidate
 
 
 def search(space: Space, fitter: Fitter) -> Fitted:
-    """The leader's fit, with its near ties as `rivals`, and every candidate's evidence."""
+    """The leader's fit, with its near ties as `alternatives`, and every candidate's evidence."""
     trials = _Trials(space, fitter, _sample(fitter.data, space.most_subjects))
     trials.enter(space.seeds)
-    trials.climb()
+    trials.improve()
     if (leader := trials.settle()) is None or not trials.finished[leader].sound:
         trials.enter(space.reserve)
         leader = trials.settle()
@@ -185,8 +185,8 @@ def search(space: Space, fitter: Fitter) -> Fitted:
     gaps, (best, *others) = zip(*_with_ties(trials, leader), strict=True)
     fit = settled(fitter.run, fitter.steps, best) if space.has_optima(leader) else best.record()
     first, *weights = special.softmax(gaps).tolist()
-    rivals = [(first * share, reading) for share, reading in fit.rivals]
-    rivals += zip(weights, (each.result.record for each in others), strict=True)
+    alternatives = [(first * share, reading) for share, reading in fit.alternatives]
+    alternatives += zip(weights, (each.result.record for each in others), strict=True)
     done = trials.tried | (trials.finished if trials.data is fitter.data else {})
     tried = tuple((label(m, trials.data), c.evidence if c else np.nan) for m, c in done.items())
-    return replace(fit, candidates=tried, rivals=tuple(rivals))
+    return replace(fit, candidates=tried, alternatives=tuple(alternatives))

@@ -114,6 +114,11 @@ class Origin(NamedTuple):
 Table = TypeVar("Table", Observations, Doses, Inputs, Occasions)
 
 
+def places(table: Observations | Doses | Inputs) -> tuple[Integers, Integers, Floats, Integers]:
+    """The columns by which its records are sorted."""
+    return table.subject, table.occasion, table.time, table.order
+
+
 def take(table: Table, rows: NDArray | slice) -> Table:
     """The given rows of a record table."""
     columns: list[Any] = [column[rows] for column in table]  # type: ignore[index]
@@ -192,7 +197,8 @@ def inputs_at(data: PopulationData, targets: Any) -> Floats:
     rows = data.inputs
     if not data.input_names:
         return np.zeros((len(targets.time), 0))
-    keys = [np.append(ours, theirs) for ours, theirs in zip(rows[:3], targets[:3], strict=True)]
+    columns = ((getattr(rows, k), getattr(targets, k)) for k in ("subject", "occasion", "time"))
+    keys = [np.append(ours, theirs) for ours, theirs in columns]
     order = np.lexsort(keys[::-1])
     latest = np.empty(len(order), int)
     latest[order] = np.cumsum(order < len(rows.time)) - 1

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
+from scipy import special
 
 from ..design.padding import padded_cells
 from ..infer.engine import linear
@@ -14,6 +15,7 @@ from ..infer.engine.posterior import Posterior, Random
 from ..infer.engine.problem import Linearisation, Problem
 from ..infer.engine.runtime import each
 from ..infer.engine.values import Noiseless
+from ..infer.integrals.classes import own_terms
 from ..infer.joint.posterior import JointPosterior
 from ..model.program import size
 from ..native import kalman
@@ -101,16 +103,20 @@ def subject_log_likelihood(posterior: Posterior, random: Random) -> Float[NDArra
     hypers, ones = np.atleast_2d(drawn.hypers), np.ones((random.count, 1))
     shared = np.hstack([drawn.parameters - at.point.parameters, drawn.shared, ones]).T
 
-    def one(chunk: Chunk) -> NDArray:
-        result = np.empty((len(chunk.subjects), random.count))
+    def in_class(chunk: Chunk, fitted: JointPosterior) -> NDArray:
+        result, modes = (
+            np.empty((len(chunk.subjects), random.count)),
+            fitted.linearisation.of(chunk),
+        )
         for first, own in enumerate(hypers):
-            model = linear.condense(problem, chunk, at.of(chunk).with_hypers(own))
-            columns, (rows, eliminated) = shared[:, first :: len(hypers)], model[:2]
-            errors = rows.shared @ columns[:-1] + rows.residual[..., None]
-            volume = eliminated.log_determinant + model.gains.log_determinant
-            squares = (errors * (eliminated.rest @ columns)).sum(1)
-            constant = model.linearised.constant - volume / 2
-            result[:, first :: len(hypers)] = constant[:, None] - squares / 2
+            schur, constant = own_terms(linear.condense(problem, chunk, modes.with_hypers(own)))
+            columns = shared[:, first :: len(hypers)]
+            constant = (constant + fitted.beyond_laplace(chunk))[:, None]
+            result[:, first :: len(hypers)] = constant - (columns * (schur @ columns)).sum(1) / 2
         return result
 
+    def one(chunk: Chunk) -> NDArray:
+        return special.logsumexp([in_class(chunk, fitted) for fitted in classes], 0)
+
+    classes = posterior.gaussian.in_each_class
     return by_subject(problem.chunks, each(one, problem.chunks), problem.data.num_subjects)

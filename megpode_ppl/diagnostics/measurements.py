@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 from scipy import special
 
-from ..data.population import Observations, PopulationData, take
+from ..data.population import Observations, PopulationData, places, take
 from ..infer.engine.posterior import Posterior, Random
 from ..infer.fitted import Fitted
 from ..numerics.likelihood import Arguments, Law, Measured
@@ -49,7 +49,7 @@ class Expected(NamedTuple):
 
     def changed(self, change: Callable[[NDArray], NDArray]) -> "Expected":
         """With the same change to the draws of every array."""
-        value, noise, failed = jax.tree.map(change, self[1:4])
+        value, noise, failed = jax.tree.map(change, (self.value, self.noise, self.failed))
         return self._replace(value=value, noise=noise, failed=failed)
 
     def measure(self, rng: np.random.Generator) -> Float[NDArray, "observation draw"]:
@@ -110,7 +110,7 @@ def expect(
         )
 
     local = typical_local(posterior) if who == "typical" else None
-    asked = (posterior, Targets(*seen[:4]), random, kept)
+    asked = (posterior, Targets(*places(seen)), random, kept)
     outputs, noise, failed = gather(project(*asked, who=who, local=local, resmooth=not fitted))
     return Expected(seen, outputs[np.arange(len(seen.time)), :, seen.output], noise, failed, laws)
 

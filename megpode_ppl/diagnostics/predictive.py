@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
-from ..data.population import DataError, PopulationData, take
+from ..data.population import DataError, PopulationData, places, take
 from ..infer.fitted import Fitted
 from ..numerics.likelihood import Law
 from ..predict.stand_ins import crossed_groups, groups_by
@@ -32,7 +32,9 @@ def _since_dose(data: PopulationData) -> NDArray:
     doses, seen = data.doses, data.observations
     if not len(doses.time):
         raise DataError("since_dose=True needs doses, and this study has none.")
-    keys = [np.append(ours, theirs) for ours, theirs in zip(doses[:4], seen[:4], strict=True)]
+    keys = [
+        np.append(ours, theirs) for ours, theirs in zip(places(doses), places(seen), strict=True)
+    ]
     order = np.lexsort(keys[::-1])
     count = np.empty(len(order), int)
     count[order] = np.cumsum(order < len(doses.time))
@@ -195,7 +197,7 @@ def of_fit(
 
 def _shares(law: Law, values: NDArray) -> dict[str, NDArray]:
     """Percentiles say little of a few levels, or of the zeros among counts."""
-    low, high = law.support[:2]
+    low, high = law.support.ends
     if law.kind in ("binary", "ordinal"):
         return {
             f"of {k} or more" if high != 1 else "of 1": values >= k

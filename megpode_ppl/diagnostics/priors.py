@@ -40,20 +40,20 @@ def _from_normals(normals: dict[str, Array], site: dict) -> Array | None:
 @per_subject("d", "d")
 def _draws(program: Program, study: Study, key: Array, normals: Array) -> tuple[dict, Population]:
     layout, declared = program.layout, program.unchanged()
-    given = partial(_from_normals, split(sum(layout[:3], ()), normals))
+    given = partial(_from_normals, split(sum(layout.common, ()), normals))
     model = handlers.seed(handlers.substitute(declared, substitute_fn=given), key)
     none = split(layout.local, np.zeros(size(layout.local)))
     run = execute(model, layout.native, study, {}, none, {})
-    sites = (run.trace[site.name] for site in sum(layout[:3], ()))
+    sites = (run.trace[site.name] for site in sum(layout.common, ()))
     free = {s["name"]: dist.biject_to(s["fn"].support).inv(s["value"]) for s in sites}
-    return named_values(layout, run), Population(*(flatten(s, free) for s in layout[:3]))  # type: ignore[arg-type]
+    return named_values(layout, run), Population(*(flatten(s, free) for s in layout.common))  # type: ignore[arg-type]
 
 
 def prior_draws(posterior: Posterior, random: Random) -> tuple[dict[str, NDArray], Population]:
     """By name, and as flat vectors. A prior that has no sampler raises NotImplementedError."""
     problem = posterior.problem
     keys = random.stream("prior keys").integers(2**32, size=(random.count, 2), dtype=np.uint32)
-    normals = random.normal("prior", (size(sum(problem.program.layout[:3], ())),))
+    normals = random.normal("prior", (size(sum(problem.program.layout.common, ())),))
     drawn = _draws(problem.program, problem.single, keys, normals)
     values, population = jax.tree.map(lambda part: part[0], drawn)
     return in_data_units(values), population

@@ -7,7 +7,6 @@ afresh, by Laplace's method.
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
@@ -21,7 +20,7 @@ from ..infer.engine.priors import Position, prior_at
 from ..infer.engine.problem import Linearisation, Problem
 from ..infer.engine.runtime import each, working
 from ..infer.fitted import Fitted
-from ..infer.joint.linear_model import follow, nothing_beyond, relinearise
+from ..infer.joint.linear_model import follow, no_remainder, relinearise
 from ..infer.joint.modes import Modes, Subjects, as_subjects, find_modes, joined, respond
 from ..infer.joint.objective import objective
 from ..infer.joint.posterior import JointPosterior
@@ -70,17 +69,22 @@ def _best(problem: Problem, at: Linearisation) -> Position:
     """A fit keeps its centred shared effects. Of the unit ones that give them, it had the least."""
     units = np.eye(size(problem.program.layout.shared))
     if not len(units):
-        return Position(*at.point[:2], np.zeros(0))
-    matrix = np.transpose([prior_at(problem, Position(*at.point[:2], u)).centred for u in units])
+        return Position(at.point.hypers, at.point.parameters, np.zeros(0))
+    matrix = np.transpose(
+        [
+            prior_at(problem, Position(at.point.hypers, at.point.parameters, u)).centred
+            for u in units
+        ]
+    )
     sizes = np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
     solved = np.linalg.lstsq(matrix / sizes[:, None], at.point.shared / sizes, rcond=None)
-    return Position(*at.point[:2], solved[0])
+    return Position(at.point.hypers, at.point.parameters, solved[0])
 
 
 def _modes(problem: Problem, chunk: Chunk, at: Linearisation, mean: NDArray) -> Modes:
     own = at.of(chunk)
-    rows, eliminated = jax.device_get(linear.condense(problem, chunk, own)[:2])
-    units = blocks.local_mean(rows, eliminated, mean[:, None])[..., 0]
+    model = linear.condense(problem, chunk, own)
+    units = blocks.local_mean(model.rows, model.eliminated, mean[:, None])[..., 0]
     start = as_subjects(problem, at).of(chunk)._replace(units=units)
     return find_modes(problem, chunk, at.point, start, mean, SETTINGS.adapted)
 
@@ -112,7 +116,7 @@ def _of_subjects(
 def _of_population(
     problem: Problem, at: Linearisation, best: Position, modes: Subjects, random: Random
 ) -> Float[NDArray, "draw"]:
-    model = relinearise(problem, at.point, modes, nothing_beyond(at.point))
+    model = relinearise(problem, at.point, modes, np.ones(len(at.local)), no_remainder(at.point))
     assert model is not None
 
     def log_ratio(unit: NDArray) -> float:
@@ -141,7 +145,10 @@ def _summarised(log_ratios: NDArray, level: str, axes: tuple[str, ...]) -> dict[
 
 
 def applies(fit: Fitted) -> bool:
-    return isinstance(fit.posterior.gaussian, JointPosterior)
+    """Only to a fit that rests on one Gaussian for each subject."""
+    own = fit.posterior.gaussian
+    plain = own.problem.integration == "laplace" and not own.problem.program.layout.native.classes
+    return isinstance(own, JointPosterior) and plain
 
 
 @models_unchanged()
@@ -154,7 +161,10 @@ def importance(fit: Fitted, *, draws: int = DRAWS) -> xr.Dataset:
     population's ratios.
     """
     if not applies(fit):
-        raise ModelError('Importance ratios need a posterior density: fit with method="joint".')
+        raise ModelError(
+            'Importance ratios check the Laplace approximation of method="joint". A fit by another '
+            "method, by quadrature or of a mixture has none: use validate."
+        )
     problem = replace(fit.posterior.problem, interaction=True)
     at = fit.posterior.linearisation
     random = Random(fit.seed, check_count("draws", draws, 50), paired=False)

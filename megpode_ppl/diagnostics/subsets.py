@@ -35,7 +35,7 @@ def restricted(fit: Fitted, rows: NDArray) -> Fitted:
     return (
         fit
         if part is fit.posterior
-        else replace(fit, posterior=part, basis=fit.basis or fit.data, rivals=())
+        else replace(fit, posterior=part, basis=fit.basis or fit.data, alternatives=())
     )
 
 

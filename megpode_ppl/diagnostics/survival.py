@@ -49,6 +49,18 @@ def _watched_until(
     return np.where(event, ends[np.searchsorted(-still, -luck)], time)
 
 
+def _visits(fit: Fitted, output: int, first: pd.DataFrame) -> Float[NDArray, "subject visit"]:
+    """When each subject was seen. After its last visit, it has those of the longest followed."""
+    seen = fit.data.observations
+    seen = take(seen, (seen.output == output) & (seen.occasion == 0))
+    rows = pd.DataFrame({"subject": seen.subject, "time": seen.time})
+    rows["visit"] = rows.groupby("subject").cumcount()
+    own = rows.pivot(index="subject", columns="visit", values="time").loc[first.index].to_numpy()
+    longest = own[first["time"].argmax()]
+    later = np.where(longest > first["time"].to_numpy()[:, None], longest, np.nan)
+    return np.hstack([own, later])
+
+
 def survival_curves(
     fit: Fitted, output: int, among: NDArray | None = None, *, population_uncertainty: bool
 ) -> tuple[NDArray, NDArray, Float[NDArray, "time study"]]:
@@ -73,8 +85,11 @@ def survival_curves(
     below, above = (np.take_along_axis(hazard, index, 1) for index in (step - 1, step))
     share = ((luck - below) / np.maximum(above - below, 1e-300)).clip(0, 2)
     curves = [kaplan_meier(time, event, grid, entry)]
+    visits = _visits(fit, output, first) if isinstance(law, Hazard) and law.interval else None
     for happens in (grid[step - 1] + share * (grid[1] - grid[0]))[:, 0].T:
         until = _watched_until(time, event, entry, rng)
+        if visits is not None:
+            happens = np.where(visits >= happens[:, None], visits, np.inf).min(1)
         curves.append(kaplan_meier(np.minimum(happens, until), happens <= until, grid, entry))
     at_risk = ((time >= grid[:, None]) & (entry is None or entry <= grid[:, None])).sum(1)
     shown = at_risk >= min(_FEWEST_AT_RISK, len(time))

@@ -82,8 +82,8 @@ class AscentResult:
 
     @cached_property
     def record(self) -> Fitted:
-        progress, data = self.progress, self.progress.problem.data
-        warnings = [*data.warnings, *progress.warnings, *of_one_subject(progress.problem)]
+        progress, data = self.progress, self.state.whole.data
+        warnings = [*data.warnings, *progress.warnings, *of_one_subject(self.state.whole)]
         if not (progress.converged or progress.stalled):
             warnings.append(
                 f"The fit did not converge in {len(self.losses)} updates. Allow more (max_steps=), "
@@ -114,6 +114,10 @@ def begin(
     data, own = whole_study(data) if sharded else (data, None)
     whole = set_up(model, data, view(data).under(method.formulation))
     check_study(whole)
+    if whole.program.layout.native.classes and not (
+        method.has_evidence and own in (None, range(data.num_subjects))
+    ):
+        raise ModelError('A mixture needs method="joint", in one process.')
     whole = with_directions(whole)
     problem = whole if own is None else share(whole, own)
     return AscentState(method.init(problem), seed, whole)

@@ -20,16 +20,16 @@ from .engine.priors import Position
 from .engine.problem import Linearisation
 from .joint.curvature import Memory
 from .joint.gradient import Gradient
-from .joint.linear_model import Beyond
+from .joint.linear_model import Remainder
 from .joint.method import Search
 from .joint.modes import Subjects
 from .joint.objective import Evaluation
-from .joint.steps import Climb
-from .joint.warm_start import Warming
+from .joint.steps import Iterate
+from .joint.warm_start import WarmStart
 
 _MARK = "megpode_checkpoint"
 _SECONDS_BETWEEN = 10.0
-_STATES = (Search, Warming, Climb, Evaluation, Gradient, Memory, Beyond)
+_STATES = (Search, WarmStart, Iterate, Evaluation, Gradient, Memory, Remainder)
 _RECORDS = {kind.__name__: kind for kind in (*_STATES, Position, Subjects, Linearisation, Point)}
 _FIELDS = [name for name in Progress._fields if name not in ("problem", "warnings")]
 
@@ -89,7 +89,9 @@ class Checkpoint:
             return self.start, ()
         fields = {name: _restored(name, own) for name in _FIELDS}
         problem = self.start.problem.on(own["nodes"])
-        problem = replace(problem, fineness=float(own["fineness"]))
+        problem = replace(
+            problem, fineness=float(own["fineness"]), integration=str(own["integration"])
+        )
         progress = Progress(problem, warnings=tuple(own["warnings"].tolist()), **fields)
         return progress, tuple(own["losses"])
 
@@ -102,6 +104,7 @@ class Checkpoint:
         named = {
             "nodes": progress.problem.grid,
             "fineness": progress.problem.fineness,
+            "integration": progress.problem.integration,
             "losses": losses,
             "warnings": np.array(progress.warnings, str),
         }

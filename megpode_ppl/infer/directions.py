@@ -24,6 +24,7 @@ from .engine.method import FitError, Progress
 from .engine.problem import Problem, first_linearisation, set_up
 from .engine.runtime import working
 from .engine.start import placed, start_from
+from .integrals.classes import gathered
 from .joint.method import Joint
 from .subsets import evenly
 
@@ -80,7 +81,8 @@ def _directions(whole: Problem) -> Directions | None:
     measured = np.unique(data.observations.subject)
     rows = measured[evenly(len(measured), _SUBJECTS)]
     pilot = _pilot(set_up(WithoutGPs(model), data, whole.study.under(MARKOV)).among(rows))
-    plain, at, some = pilot.problem, pilot.linearisation, whole.among(rows)
+    alike = np.ones(pilot.problem.data.num_subjects)
+    (plain, at, _), some = gathered(pilot.problem, pilot.linearisation, alike), whole.among(rows)
     start = start_from(plain.program.layout, at.point)
     parameters = placed(start, layout.parameters, whole.parameters.start)
     point = Point(whole.hypers.start, parameters, np.zeros(size(layout.shared, centred=True)))

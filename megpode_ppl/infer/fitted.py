@@ -21,7 +21,7 @@ class Fitted:
     a saved file keeps its layout but none of its subjects. `tested` keeps a backtest that was
     already run. `log_likelihood` is that of the raw values given the population's best values,
     with the subjects integrated out. `stored` lists the columns of the file that it came from.
-    `rivals` are other fits that the data support about as well, each with its share of a forecast.
+    `alternatives` are other fits that are about as good, each with its share of a forecast.
     """
 
     posterior: Posterior
@@ -37,7 +37,7 @@ class Fitted:
     tested: pd.DataFrame | None = None
     log_likelihood: float = math.nan
     stored: tuple[str, ...] = ()
-    rivals: tuple[tuple[float, "Fitted"], ...] = ()
+    alternatives: tuple[tuple[float, "Fitted"], ...] = ()
 
     @property
     def data(self) -> PopulationData:

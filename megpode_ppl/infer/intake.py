@@ -15,7 +15,9 @@ from .engine.problem import Problem
 
 @once
 def _first_rates(program: Program, study: Study, hypers: Array, parameters: Array) -> Array:
-    run = program.run(study, hypers, parameters, *(np.zeros(size(s)) for s in program.layout[2:4]))
+    run = program.run(
+        study, hypers, parameters, *(np.zeros(size(s)) for s in program.layout.effects)
+    )
     start, inputs = run.system.start(run.coefficients.params), study.scaling.inputs.mean
     return run.system.drift(start, run.coefficients, Context(0 * study.scaling.span, inputs))
 

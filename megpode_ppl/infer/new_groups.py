@@ -55,7 +55,9 @@ def adapt_with_groups(fitted: JointPosterior, problem: Problem) -> tuple[JointPo
     shared = Gaussian(_widened(fitted.shared.mean, added), np.eye(len(added)))
     point = point._replace(shared=_widened(point.shared, centred))
     for _ in range(SETTINGS.inner_iterations):
-        effects = prior_at(problem, Position(*point[:2], shared.mean[count:])).centred
+        effects = prior_at(
+            problem, Position(point.hypers, point.parameters, shared.mean[count:])
+        ).centred
         point = point._replace(shared=np.where(centred, effects, point.shared))
         held = replace(fitted, linearisation=fitted.linearisation._replace(point=point))
         adapted, settled = replace(held, shared=shared).adapt(problem)

@@ -55,7 +55,7 @@ def _judged(fit: SomeFit, posterior: SampledPosterior) -> SomeFit:
         fit,
         posterior=posterior,
         method="nuts",
-        rivals=(),
+        alternatives=(),
         converged=doubt is None,
         log_marginal=np.nan,
         log_likelihood=np.nan,

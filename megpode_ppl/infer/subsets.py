@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .engine.posterior import Posterior
+from .integrals.classes import Classes
 from .joint.posterior import JointPosterior
 from .mean_field.posterior import MeanFieldPosterior
 from .mean_field.regression import Moments
@@ -27,6 +28,8 @@ def restrict(whole: Posterior, rows: NDArray) -> Posterior:
     problem = whole.problem.among(rows)
     linearisation = at._replace(local=at.local[rows], path=at.path[on_path])
     if isinstance(whole, JointPosterior):
-        return replace(whole, problem=problem, linearisation=linearisation)
+        own = whole.classes
+        classes = own and Classes(own.probability[rows], own.local[rows], own.path[on_path])
+        return replace(whole, problem=problem, linearisation=linearisation, classes=classes)
     local = Moments(whole.local.mean[rows], whole.local.root[rows])
     return replace(whole, problem=problem, linearisation=linearisation, local=local)

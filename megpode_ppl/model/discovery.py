@@ -1,5 +1,6 @@
 """Learning a model's structure by tracing it, and refusing by name what cannot be handled."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -19,15 +20,18 @@ from ..data.population import PopulationData
 from ..design.reference import Reference
 from ..design.study import Study, Ungrouped, with_groups
 from ..primitives.distribution import KalmanMarginal, measured_states
+from ..primitives.flat import Flat
 from ..primitives.sites import NOTE, Effect, Hint, ModelError
+from .classes import MOST_CLASSES
 from .mapping import once
-from .plain_sites import GIVEN, AsEffects, Native, find_native, refuse, with_endpoints
+from .plain_sites import GIVEN, AsEffects, Native, bare, find_native, refuse, with_endpoints
 from .program import (
     TRACING,
     Layout,
     Program,
     Site,
     alone,
+    class_effects,
     execute,
     flatten,
     is_prior_term,
@@ -73,12 +77,15 @@ def _quartiles(name: str, prior: Any, free: Callable) -> Array:
 
 
 def _summary(name: str, prior: Any, hint: Hint | None) -> PriorSummary:
-    if prior.support.is_discrete:
-        raise refuse(name, "it is discrete. Fit one model for each of its values instead.")
     free = biject_to(prior.support).inv
+    if isinstance(own := bare(prior), Flat):
+        start = free(jnp.asarray(own.initial))
+        reach = jnp.full(start.shape, own.reach)
+        return PriorSummary(start, start, 3 * reach, reach)
     if hint is not None and hint.summary is not None:
-        start, centre = (free(jnp.broadcast_to(v, prior.shape())) for v in hint.summary[:2])
-        spread = jnp.full(start.shape, hint.summary[2])
+        first, median, sd = hint.summary
+        start, centre = (free(jnp.broadcast_to(v, prior.shape())) for v in (first, median))
+        spread = jnp.full(start.shape, sd)
     elif type(prior) in (dist.Normal, dist.LogNormal):
         start = centre = jnp.broadcast_to(jnp.asarray(prior.loc, float), prior.shape())
         spread = jnp.broadcast_to(jnp.asarray(prior.scale, float), prior.shape())
@@ -96,6 +103,7 @@ class _Survey(Messenger):
         self.summaries: dict[str, PriorSummary] = {}
         self.free: list[Site] = []
         self.foreign = False
+        self.discrete: list[str] = []
         self.trace: dict = {}
         self.notes: list[Effect] = []
         self.effects: dict[bool, list[Site]] = {False: [], True: []}
@@ -126,6 +134,10 @@ class _Survey(Messenger):
             self.effects[note.local].append(site)
             self.notes.append(note)
             return
+        if prior.support.is_discrete:
+            message["value"] = jnp.zeros(prior.shape(), int)
+            self.discrete.append(name)
+            return
         summary = self.summaries[name] = _summary(name, prior, note)
         message["value"] = biject_to(prior.support)(summary.start)
         kind, labels = ("user", None) if note is None else (note.kind, note.labels)
@@ -134,7 +146,7 @@ class _Survey(Messenger):
 
 def _survey(model: Callable, study: Study, native: Native) -> tuple[_Survey, str, KalmanMarginal]:
     survey = _Survey()
-    with TRACING, handlers.trace() as trace, survey, AsEffects(native.effects):
+    with TRACING, handlers.trace() as trace, survey, AsEffects(native):
         model(study)
     found, survey.trace = [], trace
     for name, site in trace.items():
@@ -185,14 +197,14 @@ def _parameter_names(
         ]
         priors = {n: s for n, s in trace.items() if is_prior_term(s) and n not in native.endpoints}
         terms = {n: s["fn"].log_prob(s["value"]) for n, s in priors.items()}
-        return coefficients, scales, terms
+        return coefficients, scales, terms, [trace[f"{n}.class"]["fn"] for n in native.classes]
 
     shapes = {
         s.name: jax.ShapeDtypeStruct(s.shape, float) for s in (*survey.free, *effects.values())
     }
-    coefficients, scales, terms = eval_provenance(reached, **shapes, **{"/": study})
-    located, scaling = (
-        frozenset().union(*jax.tree.leaves(part)) for part in (coefficients, scales)
+    coefficients, scales, terms, classes = eval_provenance(reached, **shapes, **{"/": study})
+    located, scaling, mixing = (
+        frozenset().union(*jax.tree.leaves(part)) for part in (coefficients, scales, classes)
     )
     for name, sources in terms.items():
         for source in sorted(sources & set(effects)):
@@ -204,7 +216,9 @@ def _parameter_names(
     for name in native.effects:
         if f"{name}.effect" in scaling:
             raise refuse(name, "it sets the sd of another effect. Multiply a unit normal by it.")
-    for name in sorted(located & scaling - {"/"}):
+    for name in sorted(
+        located & scaling - mixing - {"/", *(f"{n}.effect" for n in native.classes)}
+    ):
         raise refuse(name, "it sets both the dynamics and a scale. Use two sites.")
     return located
 
@@ -221,10 +235,18 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
         native = find_native(survey.trace, _survey(model, several, native)[0].trace, _PROBE)
         if any(native):
             survey, observed, law = _survey(model, single, native)
+        for name in survey.discrete:
+            raise refuse(
+                name,
+                "it is discrete. For a mixture, put it in a plate over the subjects. Otherwise fit "
+                "one model for each of its values.",
+            )
         located = _parameter_names(model, single, survey, native)
     states, field = law.path.space.states, law.path.field
     corrective = field is not None and field.corrective
     parameters = tuple(site for site in survey.free if site.name in located)
+    if math.prod(s.shape[0] for s in survey.effects[True] if s.kind == "class") > MOST_CLASSES:
+        raise refuse(native.classes[-1], f"a mixture may have at most {MOST_CLASSES} classes.")
     bounded = any(state.positive and not state.warped for state in states)
     return Layout(
         hypers=tuple(site for site in survey.free if site.name not in located),
@@ -253,6 +275,8 @@ def _layout(model: Callable, single: Study, several: Study) -> Layout:
         residual_rows=law.system.residual_rows,
         native=native,
         endpoints=tuple(each.law for each in law.system.endpoints),
+        integration=law.path.integration,
+        flat=all(isinstance(bare(survey.trace[site.name]["fn"]), Flat) for site in survey.free),
     )
 
 
@@ -266,13 +290,14 @@ def _discover(model: Callable, structure: Any, leaves: tuple) -> Program:
 @once
 def _moves_coefficients(program: Program, study: Study) -> tuple[Array, ...]:
     """Which parameters do, for a subject with no effects and for one with some."""
-    hypers, parameters, shared, local = (jnp.zeros(size(sites)) for sites in program.layout.sites)
+    hypers, parameters, shared = (jnp.zeros(size(sites)) for sites in program.layout.common)
 
     def params(parameters: Array, local: Array) -> Array:
         return program.execute(study, hypers, parameters, shared, local).law.coefficients.params
 
-    slopes = (jax.jacfwd(params)(parameters + 0.1, local + unit) for unit in (0.0, 1.0))
-    return tuple((slope != 0).any((0, 1)) for slope in slopes)
+    slope = jax.vmap(jax.jacfwd(params), (None, 0))
+    classes = class_effects(program.layout, centred=False)
+    return tuple((slope(parameters + 0.1, classes + u) != 0).any((0, 1, 2)) for u in (0.0, 1.0))
 
 
 def _with_scales_as_hypers(program: Program, study: Study) -> Program:

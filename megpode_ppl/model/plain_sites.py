@@ -1,9 +1,10 @@
-"""Plain NumPyro sites with a value for each subject: latent ones become effects, and observed ones
-endpoints of the subject's likelihood."""
+"""Plain NumPyro sites with a value for each subject: latent ones become effects or classes, and
+observed ones endpoints of the subject's likelihood."""
 
 import copy
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from ..numerics.likelihood.wrapped import wrap
 from ..numerics.system import Endpoint
 from ..primitives.distribution import KalmanMarginal
 from ..primitives.sites import NOTE, Effect, ModelError
+from .classes import DISCRETE, chosen, probabilities
 
 # Whoever traces for `find_native` marks with this the sites that came with a value.
 GIVEN = "megpode.given"
@@ -25,10 +27,16 @@ _GAUSSIAN = (dist.Normal, dist.LogNormal, dist.MultivariateNormal)
 
 
 class Native(NamedTuple):
-    """The names of such sites."""
+    """The names of such sites. Each of the `classes` is also the endpoint `name.class`."""
 
     effects: tuple[str, ...] = ()
     endpoints: tuple[str, ...] = ()
+    classes: tuple[str, ...] = ()
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """The endpoints that are data."""
+        return self.endpoints[: len(self.endpoints) - len(self.classes)]
 
 
 def refuse(name: str, reason: str) -> ModelError:
@@ -43,11 +51,15 @@ def bare(law: Any) -> Any:
 
 
 def _check_effect(name: str, site: dict, subjects: int) -> None:
-    if type(bare(site["fn"])) not in _GAUSSIAN:
+    if isinstance(bare(site["fn"]), DISCRETE):
+        if site["fn"].shape() != (subjects,):
+            raise refuse(name, "a class is one value for each subject. Use one Categorical.")
+    elif type(bare(site["fn"])) not in _GAUSSIAN:
         raise refuse(
             name,
             f"it has a value per subject, from a {type(bare(site['fn'])).__name__}. Draw a "
-            "Normal, LogNormal or MultivariateNormal and transform that, or use random_effect.",
+            "Normal, LogNormal or MultivariateNormal and transform that, or use random_effect. "
+            "The classes of a mixture come from a Bernoulli or a Categorical.",
         )
     if site["fn"].shape()[0] != subjects:
         raise refuse(name, "its subjects are not its first axis. Give their plate the lowest dim=.")
@@ -86,14 +98,17 @@ def find_native(single: dict, several: dict, subjects: int) -> Native:
         observed = bool(site["infer"].get(GIVEN))
         (_check_endpoint if observed else _check_effect)(name, site, subjects)
         found[observed].append(name)
-    return Native(tuple(found[False]), tuple(found[True]))
+    classes = tuple(name for name in found[False] if several[name]["fn"].support.is_discrete)
+    effects = tuple(name for name in found[False] if name not in classes)
+    return Native(effects, (*found[True], *(f"{name}.class" for name in classes)), classes)
 
 
 class AsEffects(Messenger):
     """Declares `name.effect` in the place of each named site, which becomes deterministic."""
 
-    def __init__(self, names: tuple[str, ...]) -> None:
-        self.names = names
+    def __init__(self, native: Native) -> None:
+        self.names = (*native.effects, *native.classes)
+        self.laws: dict[str, Any] = {}
         self.pending: dict[str, tuple[str, Callable[[Array], Array]]] = {}
         self.values: dict[str, Array] = {}
         super().__init__()
@@ -113,10 +128,15 @@ class AsEffects(Messenger):
             value = law.loc + centred.reshape(shape)
             return jnp.exp(value) if logged else value
 
-        labels = tuple(f"{name}[{k}]" for k in range(flat[1])) if shape[1:] else (name,)
-        note = Effect("parameter", True, unwhiten, 1.0 if logged else np.inf, labels)
-        note.logged = (logged,) * len(labels)
-        self.pending[f"{name}.effect"] = name, natural
+        if isinstance(law, DISCRETE):
+            flat, self.laws[name] = (shape[0], probabilities(law).shape[-1]), law
+            note = Effect("class", True, lambda unit: unit, labels=(name,))
+            self.pending[f"{name}.effect"] = name, partial(chosen, law)
+        else:
+            labels = tuple(f"{name}[{k}]" for k in range(flat[1])) if shape[1:] else (name,)
+            note = Effect("parameter", True, unwhiten, 1.0 if logged else np.inf, labels)
+            note.logged = (logged,) * len(labels)
+            self.pending[f"{name}.effect"] = name, natural
         message.update(name=f"{name}.effect", cond_indep_stack=[], infer={NOTE: note})
         message["fn"] = dist.Normal().expand(flat).to_event()
 
@@ -124,12 +144,16 @@ class AsEffects(Messenger):
         if message["type"] == "sample" and message["name"] in self.pending:
             (name, natural), note = self.pending[message["name"]], message["infer"][NOTE]
             centred = note.unwhiten(message["value"]) if note.value is None else note.value
+            if name in self.laws:
+                note.value = jax.lax.stop_gradient(centred)
             message["value"] = self.values[name] = natural(centred)
 
     def __exit__(self, *failure: Any) -> None:
         super().__exit__(*failure)
         for name, value in self.values.items():
             numpyro.deterministic(name, value)
+        for name in (each for each in self.laws if each in self.values):
+            numpyro.sample(f"{name}.class", self.laws[name], obs=self.values[name])
 
 
 def _of_one(law: Any, row: Any) -> Any:

@@ -1,5 +1,6 @@
 """A model function as a function of flat vectors, given the layout of its sites."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -21,10 +22,12 @@ from ..native.function import TRACING
 from ..numerics.likelihood import Law
 from ..numerics.system import Coefficients, Context, System
 from ..primitives.distribution import KalmanMarginal
+from ..primitives.flat import Flat
 from ..primitives.path import Path
 from ..primitives.sites import NOTE, Effect, ModelError
 from ..primitives.states import Space
-from .plain_sites import AsEffects, Native, with_endpoints
+from .classes import SURE
+from .plain_sites import AsEffects, Native, bare, with_endpoints
 from .staging import staged
 
 
@@ -57,7 +60,8 @@ class Layout(NamedTuple):
     The fit's own paths are `rolled` out if the system is mechanistic, and its steps may be `exact`.
     A `measured` state is an output.
     A path is `noisy` if its steps are. `open` is as for a field and `added` for a path, and
-    `functions` lists the learned ones with their arguments. `residual_rows` is as for a system.
+    `functions` lists the learned ones with their arguments. `residual_rows` is as for a system,
+    and `integration` as for `observe`. A model is `flat` if all of its priors are.
     """
 
     hypers: Sites
@@ -86,10 +90,21 @@ class Layout(NamedTuple):
     residual_rows: tuple[bool, ...]
     native: Native
     endpoints: tuple[Law, ...]
+    integration: str
+    flat: bool
 
     @property
     def sites(self) -> tuple[Sites, Sites, Sites, Sites]:
         return self.hypers, self.parameters, self.shared, self.local
+
+    @property
+    def common(self) -> tuple[Sites, Sites, Sites]:
+        """Those that all subjects share."""
+        return self.hypers, self.parameters, self.shared
+
+    @property
+    def effects(self) -> tuple[Sites, Sites]:
+        return self.shared, self.local
 
 
 def size(sites: Sites, *, centred: bool = False) -> int:
@@ -116,6 +131,25 @@ def per_entry(sites: Sites, value: Callable[[Site], Any], *, centred: bool = Fal
     """A property of each site, repeated over its entries in the flat vector."""
     counts = np.array([size((site,), centred=centred) for site in sites], dtype=int)
     return np.repeat(np.array([value(site) for site in sites]), counts)
+
+
+def class_sites(layout: Layout) -> Sites:
+    return tuple(site for site in layout.local if site.kind == "class")
+
+
+def class_table(layout: Layout) -> np.ndarray:
+    """By (class, site), every combination of the discrete sites' values."""
+    return np.array(list(itertools.product(*(range(s.shape[0]) for s in class_sites(layout)))), int)
+
+
+def class_effects(layout: Layout, *, centred: bool) -> Float[np.ndarray, "class local"]:
+    """The effects that put a subject in each class, with zeros for its others."""
+    table = class_table(layout)
+    found = np.zeros((len(table), size(layout.local, centred=centred)))
+    parts = split(layout.local, found, centred=centred)
+    for site, values in zip(class_sites(layout), table.T, strict=True):
+        parts[site.name][:] = SURE * (2 * np.eye(site.shape[0])[values] - 1)
+    return found
 
 
 class Point(NamedTuple):
@@ -181,7 +215,10 @@ class Execution(NamedTuple):
         """Of the unconstrained values, with any factors, but without the effects or the data."""
         total = jnp.zeros(())
         for name in self.trace if only is None else [site.name for site in only]:
-            if is_prior_term(site := self.trace[name]) and name not in self.endpoints:
+            site = self.trace[name]
+            if is_prior_term(site) and not (
+                name in self.endpoints or isinstance(bare(site["fn"]), Flat)
+            ):
                 scale = 1.0 if site["scale"] is None else site["scale"]
                 total += jnp.sum(scale * site["fn"].log_prob(site["value"]))
                 if name in self.log_jacobian:
@@ -205,7 +242,7 @@ def execute(
         validation_enabled(False),
         handlers.trace() as trace,
         assigned,
-        AsEffects(native.effects),
+        AsEffects(native),
     ):
         model(study)
     law = next(s["fn"] for s in trace.values() if isinstance(s.get("fn"), KalmanMarginal))
@@ -323,7 +360,7 @@ class Program(NamedTuple):
     @staged
     def centred(self, study: Study, point: Point, local: Array, move: Move) -> CentredEffects:
         run = self.at(study, point, local, move)
-        centred = (flatten(sites, run.centred) for sites in self.layout.sites[2:])
+        centred = (flatten(sites, run.centred) for sites in self.layout.effects)
         return CentredEffects(run.coefficients, *centred)  # type: ignore[call-arg]
 
 

@@ -73,7 +73,8 @@ def _as_tree(layout: Layout, run: Execution) -> tuple[Run, list]:
         return jax.tree.map(lambda part: part[0], system.dosing(route, params, context))
 
     def outcome(noise: Outcome) -> Outcome:
-        output = (number, number) if noise.law.kind == "event" else number
+        output: Any = (number, number) if noise.law.kind == "event" else number
+        output = (number, x) if noise.of_states else output
         return noise._replace(arguments=kept(noise.arguments, output, params))
 
     parts = {each.name: getattr(system, each.name) for each in fields(system)}
@@ -171,16 +172,17 @@ def _record(program: Program, study: Study) -> _Recording:
     seen: list[Any] = []
 
     def arrays(study: Study, *values: Array) -> list:
+        *sites, common, own = values
         watched = _Watched(study.subjects.columns)
         study = replace(study, subjects=study.subjects._replace(columns=watched))
-        run = program.execute(study, *values[:4], common=values[4], own=values[5])
+        run = program.execute(study, *sites, common=common, own=own)
         leaves, structure = jax.tree.flatten(tree := _as_tree(layout, run))
         plain = {k: x for k, x in enumerate(leaves) if not isinstance(x, jax.Array | np.ndarray)}
         shapes = {name: jnp.shape(value) for name, value in tree[0].values.items()}
         seen.extend([structure, plain, run.law.path, frozenset(watched.read), shapes])
         return [leaf for k, leaf in enumerate(leaves) if k not in plain]
 
-    sizes = [*map(size, layout.sites), *(size(each, centred=True) for each in layout.sites[2:])]
+    sizes = [*map(size, layout.sites), *(size(each, centred=True) for each in layout.effects)]
     study = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), jnp.result_type(leaf)), study)
     return _Recording(Function.of(arrays, study, *map(np.zeros, sizes)), *seen)
 

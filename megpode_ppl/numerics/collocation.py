@@ -15,7 +15,7 @@ from .likelihood.law import Measured, Stage
 from .markov import bridge_sd, safe_sqrt
 from .measurement import Entry, columns, data_rows, entries
 from .schedule import Schedule, latest, step_lengths
-from .small import matmul, matvec, previous
+from .small import matvec, previous
 from .steady import close_chain
 from .steps import Legs, linearised_steps, moved_forcing, slopes
 from .system import Coefficients, Record, System, context_of, permute, restarts
@@ -105,17 +105,13 @@ def _published(
 
 def _remembering(chain: Chain, entry: Entry) -> Chain:
     """With one more state, which takes the cumulative hazard at an entry and keeps it."""
-    transition, offset, root = chain[:3]
-    slope = jnp.pad(entry.by_state, ((0, 0), (0, offset.shape[1] - entry.by_state.shape[1])))
-    transition, offset, root = (
-        jnp.concatenate([part, matmul(slope[:, None], part)], 1)
-        for part in (transition, offset, root)
-    )
-    transition, root = (jnp.pad(part, ((0, 0), (0, 0), (0, 1))) for part in (transition, root))
+    square, size = ((0, 0), (0, 1), (0, 1)), entry.by_state.shape[1]
+    transition = jnp.pad(chain.transition, square).at[:, -1, :size].set(entry.by_state)
+    offset = jnp.pad(chain.offset, ((0, 0), (0, 1), (0, 0)))
     return chain._replace(
-        transition=transition.at[:, -1, -1].set(1.0 - entry.enters),
-        offset=offset.at[:, -1, : entry.by_params.shape[1]].add(entry.by_params),
-        noise_root=root,
+        transition=transition.at[:, -1, -1].set(1.0 * entry.kept),
+        offset=offset.at[:, -1, : entry.by_params.shape[1]].set(entry.by_params),
+        noise_root=jnp.pad(chain.noise_root, square),
     )
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .likelihood.events import Hazard
 from .likelihood.law import Arguments, Law, Measured, Stage
-from .small import matmul
+from .small import matmul, previous
 from .system import Coefficients, Context, Endpoint, Noise, System
 
 
@@ -102,13 +102,14 @@ def _of_endpoint(
 
 
 class Entry(NamedTuple):
-    """A cumulative hazard where a subject comes to be at risk, from which its risk then counts.
+    """A cumulative hazard at the entry or the visit from which a subject's risk counts.
 
-    `total` is its value at the latest such node. Its slopes are zero unless the node `enters`.
+    `total` is its value there. It is new at the next node, which has its slopes, and after that it
+    is `kept`.
     """
 
     total: Float[Array, "node"]
-    enters: Bool[Array, "node"]
+    kept: Bool[Array, "node"]
     by_state: Float[Array, "node state"]
     by_params: Float[Array, "node param"]
 
@@ -116,7 +117,7 @@ class Entry(NamedTuple):
 def entries(
     system: System, params: Array, context: Context, present: Array, path: Array
 ) -> dict[int, Entry]:
-    """By output, for the events with delayed entry."""
+    """By output, for the events that need one."""
 
     def of_output(index: int, law: Hazard) -> Entry:
         def at(x: Array, context: Context, counts: Array) -> tuple:
@@ -129,12 +130,12 @@ def entries(
 
         assert context.occasion is not None
         source = law.entries(present[:, index], context.occasion)
-        enters = source == jnp.arange(len(path))
-        total, slopes = jax.vmap(at)(path, context, enters)
-        return Entry(total[source], enters, *slopes)
+        new = (source >= 0) & (source == jnp.arange(len(path)) - 1)
+        total, slopes = jax.vmap(at)(previous(path), jax.tree.map(previous, context), new)
+        return Entry(jnp.where(source >= 0, total[source + 1], 0.0), (source >= 0) & ~new, *slopes)
 
     laws = enumerate(each.law for each in system.noises)
-    return {k: of_output(k, law) for k, law in laws if isinstance(law, Hazard) and law.delayed}
+    return {k: of_output(k, law) for k, law in laws if isinstance(law, Hazard) and law.remembers}
 
 
 def data_rows(

@@ -39,12 +39,13 @@ class Outcome(NamedTuple):
     """An output's likelihood, unless that is a plain `Noise`. `scales` are its hyperparameters.
 
     `arguments` takes the output, the params and the context. For an event, the output comes as a
-    pair with its rate of change.
+    pair with its rate of change, and for a likelihood `of_states` as a pair with those.
     """
 
     law: Law
     arguments: Callable[[Any, Array, Context], Arguments]
     scales: tuple[Array, ...] = ()
+    of_states: bool = False
 
 
 class Endpoint(NamedTuple):
@@ -187,7 +188,9 @@ class System:
             return self.output(x, params, context._replace(time=time))[index]
 
         if isinstance(noise, Noise):
-            return (output(x, context.time), *noise[:3])
+            return (output(x, context.time), *noise.numbers)
+        if noise.of_states:
+            return noise.arguments((output(x, context.time), x), params, context)
         if noise.law.kind != "event":
             return noise.arguments(output(x, context.time), params, context)
         pace = (self.drift(x, coefficients, context), jnp.ones_like(context.time))

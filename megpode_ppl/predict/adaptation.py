@@ -118,5 +118,7 @@ def adapt(fit: SomeFit, data: PopulationData | Source) -> SomeFit:
         log_likelihood=np.nan,
         tested=None,
         stored=(),
-        rivals=tuple((share, adapt(rival, given)) for share, rival in fit.rivals),
+        alternatives=tuple(
+            (share, adapt(alternative, given)) for share, alternative in fit.alternatives
+        ),
     )

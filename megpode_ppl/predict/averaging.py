@@ -48,9 +48,9 @@ def mixture(results: list[xr.Dataset], weights: NDArray) -> xr.Dataset:
 
 
 def averaged(fit: Fitted, ask: Callable[[Posterior], xr.Dataset]) -> xr.Dataset:
-    """What the fit and its rivals answer, together."""
-    if not fit.rivals:
+    """What the fit and its alternatives answer, together."""
+    if not fit.alternatives:
         return ask(fit.posterior)
-    shares, rivals = zip(*fit.rivals, strict=True)
-    answers = [ask(each.posterior) for each in (fit, *rivals)]
+    shares, alternatives = zip(*fit.alternatives, strict=True)
+    answers = [ask(each.posterior) for each in (fit, *alternatives)]
     return mixture(answers, np.array([1 - sum(shares), *shares]))

@@ -135,7 +135,7 @@ def parameter_table(fit: Fitted) -> pd.DataFrame:
     summaries = {name: _summary(values) for name, values in rows.items()}
     table = pd.DataFrame.from_dict(summaries, orient="index", columns=[*_COLUMNS[:3], "se"])
     table.loc[table["lower"] == table["upper"], ["lower", "upper", "se"]] = np.nan
-    for _, reading in (each for each in fit.rivals if each[1].model == fit.model):
+    for _, reading in (each for each in fit.alternatives if each[1].model == fit.model):
         other = parameter_table(reading).reindex(table.index)
         table["lower"] = np.fmin(table["lower"], other["lower"])
         table["upper"] = np.fmax(table["upper"], other["upper"])

@@ -12,7 +12,10 @@ from numpy.typing import NDArray
 from ..infer.engine.chunks import Chunk, by_subject
 from ..infer.engine.posterior import Posterior, Random
 from ..infer.engine.runtime import each
+from ..infer.nuts.posterior import SampledPosterior
 from ..model.mapping import per_draw
+from ..model.program import class_sites, class_table, split
+from ..primitives.sites import ModelError
 from .plans import last_occasions
 from .projection import Who, unit_effects
 
@@ -67,3 +70,23 @@ def subject_parameters(posterior: Posterior, seed: int) -> pd.DataFrame:
     index = pd.MultiIndex.from_product(labels, names=["subject", "parameter"])
     table = pd.DataFrame(rows.reshape(-1, 3), index, ["estimate", "lower", "upper"])
     return table.dropna().reset_index()
+
+
+def classes(posterior: Posterior) -> pd.DataFrame:
+    layout, subjects = posterior.problem.program.layout, posterior.problem.data.subjects
+    if not layout.native.classes:
+        raise ModelError(
+            "This model is no mixture. For one, draw a Bernoulli or a Categorical in a plate over "
+            "the subjects."
+        )
+    joint = posterior.gaussian.classes.probability  # type: ignore[attr-defined]
+    tables = []
+    for site, values in zip(class_sites(layout), class_table(layout).T, strict=True):
+        levels = np.arange(site.shape[0])
+        probability = joint @ (values[:, None] == levels)
+        if isinstance(posterior, SampledPosterior):
+            probability = (split(layout.local, posterior.draws.local)[site.name] > 0).mean(0)
+        labels = [subjects, [site.name.removesuffix(".effect")], levels]
+        index = pd.MultiIndex.from_product(labels, names=["subject", "site", "value"])
+        tables.append(pd.Series(probability.ravel(), index, name="probability"))
+    return pd.concat(tables).reset_index()

@@ -142,7 +142,7 @@ def output_band(
 
 def levels_of(laws: Sequence[Law]) -> NDArray:
     """Those of all the ordinal outputs."""
-    ends = [float(end) for law in laws if law.kind == "ordinal" for end in law.support[:2]]
+    ends = [float(end) for law in laws if law.kind == "ordinal" for end in law.support.ends]
     return np.arange(int(min(ends, default=0)), int(max(ends, default=-1)) + 1)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..data.population import DataError, Doses, PopulationData, take
+from ..data.population import DataError, Doses, PopulationData, places, take
 from ..design import grid as table
 from ..design.node_table import ASIDE
 from ..design.padding import bounds
@@ -71,7 +71,7 @@ def at_times(data: PopulationData, times: NDArray, occasion: int | None = None) 
 
 
 def at_observations(data: PopulationData) -> Targets:
-    return Targets(*data.observations[:4])
+    return Targets(*places(data.observations))
 
 
 def reschedule(
@@ -145,7 +145,7 @@ def _own_inputs(data: PopulationData, targets: Targets, rows: NDArray) -> NDArra
         return rows
     keys = ["subject", "occasion", "time"]
     changes, seen, asked = (
-        pd.DataFrame(dict(zip([*keys, "order"], each[:4], strict=True)))
+        pd.DataFrame(dict(zip([*keys, "order"], places(each), strict=True)))
         for each in (data.inputs, data.observations, targets)
     )
     first = changes.join(seen.groupby(keys)["order"].min().rename("sample"), on=keys)

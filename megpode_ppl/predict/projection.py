@@ -108,7 +108,7 @@ def _project(
     noise = []
     for index, error in enumerate(system.noises):
         if isinstance(error, Noise):
-            noise.append(tuple(jnp.reshape(part, 1) for part in error[:3]))
+            noise.append(tuple(jnp.reshape(part, 1) for part in error.numbers))
             continue
         where = (state, coefficients, context)
         mean, *rest = jax.vmap(partial(system.arguments, index), (0, None, 0))(*where)

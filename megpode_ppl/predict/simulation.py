@@ -1,5 +1,6 @@
 """Whole new subjects, each with its own effects, start and noise."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from ..design.study import own_name
 from ..infer.engine.posterior import Posterior, Random
 from ..infer.engine.problem import Problem
 from ..infer.joint.posterior import JointPosterior
+from ..numerics.likelihood.events import Hazard
 from .covariates import extrapolations, shareable
 from .individual import received
 from .plans import at_times
@@ -131,11 +133,17 @@ def new_subjects(
 
 
 def measure(drawn: Projected, problem: Problem, times: int, rng: np.random.Generator) -> NDArray:
-    """New values at so many times of each subject. An event, once it has happened, stays so."""
+    """New values at so many times of each subject. An event, once it has happened, stays so.
+
+    One that can recur is 1 if it has happened since the time before.
+    """
     values = []
     for index, law in enumerate(problem.program.layout.laws):
         arguments = drawn.arguments(index)
-        if law.kind == "event":
+        if isinstance(law, Hazard) and law.repeated:
+            follows = np.arange(len(arguments[0])) % times > 0
+            values.append(law.measure(replace(law, entry=None).since(arguments, follows), rng))
+        elif law.kind == "event":
             luck = rng.random(arguments[0][::times].shape).repeat(times, 0)
             values.append(1.0 * (luck > arguments[0]))
         else:

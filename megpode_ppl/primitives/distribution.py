@@ -97,7 +97,9 @@ class KalmanMarginal(Distribution):
         record = jax.tree.map(jnp.asarray, self.gridded.record)
         old = record.measured
         new = old.value.ravel().at[self.gridded.cells].set(value).reshape(old.value.shape)
-        lower, upper = (jnp.where(old.lower < old.upper, end, new) for end in old[1:3])
+        lower, upper = (
+            jnp.where(old.lower < old.upper, end, new) for end in (old.lower, old.upper)
+        )
         return record._replace(measured=Measured(new, lower, upper, old.present))
 
     def by_subject(self, value: Float[Array, "observation"]) -> marginal.Marginal:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -33,6 +34,7 @@ LINKS = {
     "logit": _Link(logit, jax.nn.sigmoid, 1.0, low=0.0, high=1.0),
 }
 Prior: TypeAlias = dist.Distribution | ArrayLike
+Correlated: TypeAlias = bool | Sequence[str] | dist.Distribution | Array | np.ndarray
 Covariates: TypeAlias = str | Power | Sequence[str | Covariate]
 
 
@@ -111,11 +113,24 @@ def listed(covariates: Covariates) -> list[Covariate]:
     )
 
 
-def _correlation_root(name: str, names: tuple[str, ...], correlated: bool | Sequence[str]) -> Array:
-    root = jnp.eye(len(names))
-    if not correlated or len(names) == 1:
+def _correlation_root(name: str, names: tuple[str, ...], correlated: Correlated) -> Array:
+    root, given = (
+        jnp.eye(len(names)),
+        isinstance(correlated, dist.Distribution | jax.Array | np.ndarray),
+    )
+    if not (given or correlated) or len(names) == 1:
         return root
-    if isinstance(correlated, bool):
+    if given:
+        prior = isinstance(correlated, dist.Distribution)
+        if (shape := correlated.shape() if prior else correlated.shape) != root.shape:  # type: ignore[union-attr,operator]
+            raise ModelError(f"correlated= has shape {shape}, but {name!r} needs {root.shape}.")
+        site = (
+            partial(numpyro.sample, infer={NOTE: Hint("reported")})
+            if prior
+            else numpyro.deterministic
+        )
+        root = site(f"{name}.cholesky", correlated if prior else jnp.asarray(correlated))
+    elif isinstance(correlated, bool):
         prior, hint = dist.LKJCholesky(len(names), 1.5), Hint("reported", summary=(root, root, 1.0))
         root = numpyro.sample(f"{name}.cholesky", prior, infer={NOTE: hint})
     else:
@@ -136,7 +151,7 @@ def random_effects(
     kind: str | Mapping[str, str] = "lognormal",
     sd: Setting | Mapping[str, Setting] = None,
     covariates: Mapping[str, Covariates] | None = None,
-    correlated: bool | Sequence[str] = True,
+    correlated: Correlated = True,
     occasions: bool | Sequence[str] = False,
     groups: Sequence[str] | Mapping[str, Sequence[str]] = (),
 ) -> dict[str, Float[Array, "subject"]]:
@@ -144,7 +159,8 @@ def random_effects(
 
     `kind`, `sd` and `groups` hold for all the parameters, or are given by parameter. `occasions`
     is True for all, or names some. Only the effects by subject are correlated. If `correlated`
-    names some parameters, those share one positive correlation, and the rest have none.
+    names some parameters, those share one positive correlation, and the rest have none. It may also
+    be a prior or a value for the Cholesky factor of the correlation matrix.
     """
     study, names = view(data), tuple(priors)
     some = [occasions] if isinstance(occasions, str) else occasions

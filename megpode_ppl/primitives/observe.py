@@ -18,9 +18,9 @@ from ..data.population import DataError, PopulationData
 from ..design.grid import common_start
 from ..design.node_table import doses_move
 from ..design.padding import grid_study
-from ..design.study import Data, Study
+from ..design.study import Data
 from ..numerics.gp.orthogonal import orthogonal
-from ..numerics.likelihood import Noise, Tails
+from ..numerics.likelihood import Arguments, Noise, Tails
 from ..numerics.schedule import Dosing
 from ..numerics.system import Coefficients, Context, Outcome, System
 from .distribution import KalmanMarginal
@@ -34,6 +34,7 @@ from .routes import bind_routes
 from .sites import ModelError, declaration
 
 Output: TypeAlias = Callable[[Array, Parameters], Any] | ArrayLike | None
+_INTEGRATIONS = ("auto", "laplace", "quadrature", "importance")
 
 
 def _mismatch(found: tuple[str, ...], expected: Any) -> DataError:
@@ -43,8 +44,11 @@ def _mismatch(found: tuple[str, ...], expected: Any) -> DataError:
     )
 
 
-def _output(name: str, output: Output, params: Mapping | None, path: Path) -> Bound:
+def _output(name: str, output: Output, params: Mapping | None, path: Path, unused: dict) -> Bound:
+    """`unused` has a stand-in for each output whose likelihood needs none."""
     found, states = path.study.outputs, path.space.names
+    if output is None and unused:
+        output = lambda x, p: dict(zip(states, x, strict=True))  # noqa: E731
     if output is None:
         if set(found) - set(states):
             raise _mismatch(found, states)
@@ -61,6 +65,7 @@ def _output(name: str, output: Output, params: Mapping | None, path: Path) -> Bo
                 )
             return matrix @ x
         result = output(x, p)
+        result = unused | dict(result) if isinstance(result, Mapping) else result
         if isinstance(result, Mapping) and set(found) - set(result):
             raise _mismatch(found, result)
         if not isinstance(result, Mapping) and (count := jnp.asarray(result).size) < len(found):
@@ -98,8 +103,12 @@ def assemble(
     def noise(index: int) -> Noise | Outcome:
         if isinstance(own := declared[index].noise, Noise):
             return own
-        given = own.arguments
-        return own._replace(arguments=lambda m, params, at: given(m, unpack(params)[4][index], at))
+
+        def arguments(m: Any, params: Array, at: Context) -> Arguments:
+            m = (m[0], space.natural(m[1])) if own.of_states else m
+            return own.arguments(m, unpack(params)[4][index], at)
+
+        return own._replace(arguments=arguments)
 
     bounded = np.array([state.positive and not state.warped for state in space.states])
     terms, plain = () if field is None else field.terms, ~(space.logged | space.kneed)
@@ -136,13 +145,13 @@ def assemble(
     return system, Coefficients(jnp.concatenate(columns, -1), weights)
 
 
-def _declare(name: str, errors: Sequence[Likelihood], study: Study, params: Any) -> list[Declared]:
-    declared, scaling = [], study.scaling
+def _declare(name: str, errors: Sequence[Likelihood], path: Path, params: Any) -> list[Declared]:
+    declared, study, scaling = [], path.study, path.study.scaling
     for index, (error, label) in enumerate(zip(errors, study.outputs, strict=True)):
         first = study.description.formulation.noise
         scale = OutputScale(scaling.outputs.sd[index], 1e-2 * scaling.least[index], first)
         stem = name if len(errors) == 1 else f"{name}.{label}"
-        noise, values = error.declare(Measuring(stem, study, scale, params))
+        noise, values = error.declare(Measuring(stem, study, scale, params, path.space.names))
         if isinstance(noise, Noise) and study.tails is not None:
             given = Tails(*(part[index] for part in study.tails))  # type: ignore[index]
             noise = noise._replace(df=np.nan, given=given)
@@ -160,6 +169,7 @@ def observe(
     params: Mapping[str, ArrayLike] | None = None,
     error: Errors = "additive",
     marginalize: bool = True,
+    integration: str = "auto",
 ) -> Array:
     """Condition on the measurements, at one site whose distribution is `KalmanMarginal`.
 
@@ -172,19 +182,26 @@ def observe(
         params: what that function finds in its second argument; by default, the path's.
         error: a `Likelihood` or its name, for all outputs or by output.
         marginalize: if false, NumPyro's samplers draw the path too, through the site `name.shocks`.
+        integration: how a fit integrates a subject's effects out: by "laplace", which is FOCE with
+            interaction for normal errors; by "quadrature"; or by "importance" sampling. With
+            "auto", Laplace's method is left only where it would move the estimates.
     """
+    if integration not in _INTEGRATIONS:
+        raise ModelError(f"integration is one of {', '.join(_INTEGRATIONS)}, not {integration!r}.")
     if path.field is None:
         raise ModelError(f"{name!r} observes a path that obeys no field. Call collocation first.")
     study, errors = path.study, per_output(error, path.study.outputs)
     params = Offered(path.field.params or {}) if params is None else params
-    declared = _declare(name, errors, study, params)
+    declared = _declare(name, errors, path, params)
     events = [each for each in errors if isinstance(each, Event)]
     if events and study.description.formulation.continued:
         path = replace(path, grid_options=path.grid_options._replace(continued=True))
-    if path.slack is not None and any(each.entry == "first_row" for each in events):
-        raise ModelError('entry="first_row" needs normalised collocation: leave normalize unset.')
-    path, measure = corrected(path, _output(name, output, params, path))
-    system, coefficients = assemble(path := replace(path, output=measure), measure, declared)
+    if path.slack is not None and any(e.entry == "first_row" or e.interval for e in events):
+        raise ModelError('entry="first_row" and interval=True need normalize to be left unset.')
+    unused = {k: 0.0 for k, error in zip(study.outputs, errors, strict=True) if error.states}
+    path, measure = corrected(path, _output(name, output, params, path, unused))
+    path = replace(path, output=measure, integration=integration)
+    system, coefficients = assemble(path, measure, declared)
     gridded = study.gridded
     if isinstance(data, PopulationData):
         laws = [each.law for each in system.noises]

@@ -22,7 +22,7 @@ class Path:
     """What a trajectory primitive returns, to be passed on to `collocation` and `observe`.
 
     `typical_start` holds the population's mean of the starts that are learned. The last `added`
-    states are a correction's. `observe` notes the `output`.
+    states are a correction's. `observe` notes the `output` and the `integration`.
     """
 
     study: Study
@@ -39,6 +39,7 @@ class Path:
     slack: Array | None = None
     added: int = 0
     output: Bound | None = None
+    integration: str = "auto"
 
     @property
     def prior(self) -> MarkovPrior | None:

@@ -16,7 +16,7 @@ from numpyro.primitives import apply_stack
 NOTE, DECLARATION = "megpode", "megpode.declaration"
 Primitive = TypeVar("Primitive", bound=Callable)
 Setting: TypeAlias = dist.Distribution | ArrayLike | None
-Role = Literal["field", "covariate", "start", "parameter", "factor", "level"]
+Role = Literal["field", "covariate", "start", "parameter", "factor", "level", "class"]
 
 
 class ModelError(ValueError):

@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from ..data.population import PopulationData
 from ..design.node_table import ASIDE
 from ..design.scaling import Scaling
-from ..model.program import Layout, size
+from ..infer.engine.problem import Problem
+from ..infer.integrals.quadrature import usual_rule
+from ..model.program import Layout, class_table, size
 from . import keys
 
 _METHODS = ("joint", "mean_field", "nuts")
@@ -43,11 +45,16 @@ def check_header(header: dict, arrays: Mapping[str, NDArray]) -> None:
     _require(arrays[keys.LOSSES].ndim == 1, "losses")
 
 
-def check_rivals(header: dict, shares: list[float]) -> None:
+def check_alternatives(header: dict, shares: list[float]) -> None:
     _require(all(share >= 0 for share in shares) and sum(shares) <= 1, "rivals")
     same = ("subjects", "outputs")
-    for rival in header.get("rivals", ()):
-        _require(all(rival["data"][key] == header["data"][key] for key in same), "rivals")
+    for alternative in header.get("rivals", ()):
+        _require(all(alternative["data"][key] == header["data"][key] for key in same), "rivals")
+
+
+def check_integration(rule: str, problem: Problem) -> None:
+    possible = usual_rule(problem) is not None and rule in ("quadrature", "importance")
+    _require(rule == "laplace" or possible, "integration")
 
 
 def _check_labels(data: PopulationData) -> None:
@@ -133,6 +140,9 @@ def check_posterior(arrays: Mapping[str, NDArray], layout: Layout, subjects: int
         keys.LINEARISATION.point.shared: (size(layout.shared, centred=True),),
         keys.LINEARISATION.local: (subjects, size(layout.local, centred=True)),
         keys.LINEARISATION.path: path,
+        keys.CLASS_MODES.probability: (subjects, classes := len(class_table(layout))),
+        keys.CLASS_MODES.local: (subjects, classes, size(layout.local, centred=True)),
+        keys.CLASS_MODES.path: (path[0], classes, states),
         keys.SHARED.mean: (common,),
         keys.SHARED.root: (common, common),
         keys.HYPER_ROOT: (hypers, *np.shape(arrays.get(keys.HYPER_ROOT, 0))[-1:]),

@@ -37,7 +37,9 @@ class Probes(NamedTuple):
 def _named(law: Law) -> str:
     if isinstance(law, Scatter):
         return f"log {bool(law.log)}, df {float(law.df):g}"
-    delayed = ", delayed" * (isinstance(law, Hazard) and law.delayed)
+    delayed = ""
+    if isinstance(law, Hazard):
+        delayed = ", delayed" * law.delayed + ", interval" * law.interval
     return f"{law.kind} from {law.support.low:g} to {law.support.high}{delayed}"
 
 
@@ -98,7 +100,8 @@ def _equations(program: Program, study: Study, point: Point, local: Array, state
 
     def values(x: Array, context: Context) -> tuple:
         outputs = system.output(x, own.params, context) / scaling.outputs.sd
-        doses = () if system.dosing is None else system.dosing(routes, own.params, context)[:4]
+        dose = system.dosing and system.dosing(routes, own.params, context)
+        doses = (dose.effect, dose.lag, dose.duration, dose.rate) if dose else ()
         return system.drift(x, own, context), outputs, *doses
 
     parts = (system.start(own.params), *jax.vmap(values)(states, contexts))

@@ -13,6 +13,7 @@ from ..data.population import Doses, Inputs, Observations, Occasions
 from ..design.scaling import Scaling, Spread
 from ..infer.engine.posterior import Population
 from ..infer.engine.problem import Gaussian, Linearisation
+from ..infer.integrals.classes import Classes
 from ..infer.joint.uncertainty import Uncertainty
 from ..infer.mean_field.regression import Moments
 from ..infer.mean_field.smoothing import Start
@@ -54,6 +55,7 @@ DIRECTIONS = _keys(Directions, "directions", "params tangents varying states tim
 SHARED = _keys(Gaussian, "shared", "mean root")
 LOCAL = _keys(Moments, "local", "mean root")
 START = _keys(Start, "start", "mean root free")
+CLASS_MODES = _keys(Classes, "classes", "probability local path")
 DRAWS = Draw(
     _keys(Population, "draws.population", "hypers parameters shared"),
     *_keys(lambda *keys: keys, "draws", "local path"),
@@ -61,8 +63,8 @@ DRAWS = Draw(
 PROBES = _keys(Probes, "probe", "equations scales")
 SUBJECT_PROBES, HYPER_ROOT, SETTINGS = "probe.subjects", "hyper_root", "settings"
 LOSSES, LOG_MARGINAL, BACKTEST = "losses", "log_marginal", "backtest"
-# Before each key of a rival, which has all that a fit has.
-RIVAL = "rival{}."
+# Before each key of an alternative, which has all that a fit has.
+ALTERNATIVE = "rival{}."
 MEAN_FIELD = ("shared_update", "iterations")
 LOG_LIKELIHOOD, NEW_PRECISION = "log_likelihood", "new_precision"
 _COMPONENTS = _keys(Gaussian, "components.shared", "mean root")

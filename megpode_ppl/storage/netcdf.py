@@ -107,7 +107,8 @@ def _read_group(group: h5py.Group, budget: int) -> tuple[dict, Arrays]:
 
 
 def _read(path: Path) -> tuple[dict, Arrays]:
-    with h5py.File(path, "r", locking=False) as file:
+    # Through Python, since HDF5 would refuse a file that ArviZ still has open under its own lock.
+    with path.open("rb") as opened, h5py.File(opened, "r") as file:
         if not isinstance(file.get(GROUP, getlink=True), h5py.HardLink):
             raise DataError(f"{path} is a netCDF or HDF5 file, but not a fit saved by megpode.")
         group = file[GROUP]

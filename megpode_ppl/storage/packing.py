@@ -56,6 +56,7 @@ def _pack_posterior(posterior: Posterior) -> Arrays:
     assert isinstance(posterior, JointPosterior | MeanFieldPosterior)
     arrays = _stored((keys.LINEARISATION, keys.SHARED), (posterior.linearisation, posterior.shared))
     if isinstance(posterior, JointPosterior):
+        arrays |= _stored(keys.CLASS_MODES, posterior.classes) if posterior.classes else {}
         return arrays | _stored(keys.UNCERTAINTY, posterior.uncertainty())
     arrays |= _stored((keys.LOCAL, keys.START), (posterior.local, posterior.start))
     settings = {keys.SETTINGS: np.array([posterior.precision, posterior.damping])}
@@ -73,7 +74,8 @@ def _unpack_posterior(problem: Problem, header: dict, arrays: Arrays) -> Posteri
     uncertainty = held(arrays[keys.HYPER_ROOT], len(arrays[keys.SHARED.mean]))
     if keys.UNCERTAINTY.hypers in arrays:
         uncertainty = _filled(keys.UNCERTAINTY, arrays)
-    gaussian = JointPosterior(*common, lambda: uncertainty)
+    classes = _filled(keys.CLASS_MODES, arrays) if problem.program.layout.native.classes else None
+    gaussian = JointPosterior(*common, lambda: uncertainty, classes=classes)
     if keys.DRAWS.local not in arrays:
         return gaussian
     statistics = {name: arrays[key] for name, key in keys.STATISTICS.items()}
@@ -96,6 +98,7 @@ def pack(fit: Fitted, keep: Names = None) -> tuple[dict, Arrays]:
         "method": fit.method,
         "converged": bool(fit.converged),
         "interaction": problem.interaction,
+        "integration": problem.integration,
         "slack": problem.study.description.formulation.slack,
         **{key: getattr(problem.study.description.formulation, key) for key in keys.FORMULATION},
         "seed": fit.seed,
@@ -126,10 +129,10 @@ def pack(fit: Fitted, keep: Names = None) -> tuple[dict, Arrays]:
         if data is not None:
             header[name], tables = pack_data(data)
             arrays |= _stored(keys.tables(name), tables)
-    for number, (share, rival) in enumerate(fit.rivals):
-        described, held = pack(replace(rival, stored=fit.stored), keep)
+    for number, (share, alternative) in enumerate(fit.alternatives):
+        described, held = pack(replace(alternative, stored=fit.stored), keep)
         header.setdefault("rivals", []).append(described | {"share": share})
-        arrays |= {keys.RIVAL.format(number) + key: array for key, array in held.items()}
+        arrays |= {keys.ALTERNATIVE.format(number) + key: array for key, array in held.items()}
     return header, arrays
 
 
@@ -184,19 +187,23 @@ def _unpack_problem(
     nodes = table.blank(len(columns["time"]), len(data.outputs), **columns)
     consistency.check_grid(nodes, data)
     problem = set_up(model, data, study, nodes, reference)
-    return replace(problem, interaction=header.get("interaction") is True)
+    rule = header.get("integration", "laplace")
+    consistency.check_integration(rule, problem)
+    return replace(problem, interaction=header.get("interaction") is True, integration=rule)
 
 
-def _unpack_rivals(
+def _unpack_alternatives(
     header: dict, arrays: Arrays, model: Callable | None
 ) -> tuple[tuple[float, Fitted], ...]:
-    rivals = []
+    alternatives = []
     for number, described in enumerate(header.get("rivals", ())):
-        stem = keys.RIVAL.format(number)
+        stem = keys.ALTERNATIVE.format(number)
         own = {key.removeprefix(stem): x for key, x in arrays.items() if key.startswith(stem)}
-        rivals.append((float(described["share"]), unpack(described | {"rivals": ()}, own, model)))
-    consistency.check_rivals(header, [share for share, _ in rivals])
-    return tuple(rivals)
+        alternatives.append(
+            (float(described["share"]), unpack(described | {"rivals": ()}, own, model))
+        )
+    consistency.check_alternatives(header, [share for share, _ in alternatives])
+    return tuple(alternatives)
 
 
 def unpack(header: dict, arrays: Arrays, model: Callable | None) -> Fitted:
@@ -232,5 +239,5 @@ def unpack(header: dict, arrays: Arrays, model: Callable | None) -> Fitted:
         tested=None if tested is None else as_table(tested, data.outputs),
         log_likelihood=float(arrays.get(keys.LOG_LIKELIHOOD, np.nan)),
         stored=tuple(data.attributes),
-        rivals=_unpack_rivals(header, arrays, model),
+        alternatives=_unpack_alternatives(header, arrays, model),
     )

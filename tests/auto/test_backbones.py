@@ -14,7 +14,7 @@ from truths import fit, oral, rmse
 import megpode_ppl as mp
 from megpode_ppl.auto.backbones import PoolModel, TrendModel
 
-pytestmark = [pytest.mark.slow, pytest.mark.long]
+pytestmark = pytest.mark.slow
 HOURS, WEEKS = np.array([0.5, 1, 2, 4, 8, 24]), np.arange(0.0, 48, 6)
 
 

@@ -151,11 +151,13 @@ def test_both_readings_of_flip_flop_kinetics_are_given(flip_flop):
 def test_rivals_are_saved_and_follow_new_subjects(flip_flop, tmp_path):
     flip_flop.save(tmp_path / "fit.nc")
     loaded = mp.load(tmp_path / "fit.nc")
-    assert [share for share, _ in loaded.rivals] == [share for share, _ in flip_flop.rivals]
+    assert [share for share, _ in loaded.alternatives] == [
+        share for share, _ in flip_flop.alternatives
+    ]
     xr.testing.assert_allclose(loaded.predict([5.0, 60.0]), flip_flop.predict([5.0, 60.0]))
     pd.testing.assert_frame_equal(loaded.parameters(), flip_flop.parameters())
     new = loaded.adapt(
         pd.DataFrame({"id": "new", "time": [0, 4], "amt": [100, None], "c": [None, 0.4]})
     )
-    assert len(new.rivals) == len(loaded.rivals) > 0
+    assert len(new.alternatives) == len(loaded.alternatives) > 0
     assert new.predict([4.0])["mean"].item() == pytest.approx(0.4, rel=0.15)

@@ -33,7 +33,6 @@ def test_one_subject_is_fitted_with_a_warning():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_subjects_of_1_3_and_400_samples_fit_together():
     study, table = ragged(20)
     assert sorted(set(table.groupby("id").size())) == [1, 3, 400]
@@ -42,7 +41,6 @@ def test_subjects_of_1_3_and_400_samples_fit_together():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_default_finds_outliers_and_growing_noise():
     study, rng = Decay(subjects=24, samples=10, noise=0.0), np.random.default_rng(0)
     noise = rng.standard_normal(240)
@@ -57,7 +55,6 @@ def test_the_default_finds_outliers_and_growing_noise():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_default_finds_a_dependence_on_time():
     rng, time = np.random.default_rng(0), np.linspace(0, 10, 15)
     truth = np.linspace(-4, 4, 12)[:, None] + 0.8 * time + 0.6 * np.sin(1.2 * time)
@@ -92,7 +89,6 @@ def lagged_model(data):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_lag_steady_state_resets_and_inputs_are_fitted_and_forecast():
     from truths import oral
 
@@ -124,7 +120,6 @@ def test_lag_steady_state_resets_and_inputs_are_fitted_and_forecast():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("error", ["lognormal", "proportional"])
 def test_relative_errors_are_estimated(error):
     study = Decay(noise=0.0, samples=20)
@@ -139,7 +134,6 @@ def test_relative_errors_are_estimated(error):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("value", [0.0, 0.035])
 def test_an_output_that_never_changes_is_forecast_as_it_is(value):
     with warnings.catch_warnings(action="error", category=mp.FitWarning):

@@ -8,7 +8,7 @@ from truths import Decay, fit, rmse
 
 import megpode_ppl as mp
 
-pytestmark = [pytest.mark.slow, pytest.mark.long]
+pytestmark = pytest.mark.slow
 PRIOR = dist.LogNormal(0, 1)
 
 

@@ -15,7 +15,7 @@ from megpode_ppl import diagnostics
 from megpode_ppl.cli import main
 from megpode_ppl.primitives.learned.corrections import Corrected
 
-pytestmark = [pytest.mark.slow, pytest.mark.long]
+pytestmark = pytest.mark.slow
 HOURS, DOSES = np.array([0.25, 0.5, 1, 2, 4, 6, 9, 12]), np.resize([30.0, 100, 300], 15)
 # A name that would run, or end a string, if a model file took it for code.
 NAME = "c'\"); raise SystemExit #{x}"

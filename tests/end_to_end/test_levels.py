@@ -32,7 +32,6 @@ def test_each_occasion_has_its_own_clearance(fitted):
         assert np.std(np.log(found / seen)) < 0.05
 
 
-@pytest.mark.long
 def test_a_unit_normal_times_its_sd_is_the_same_model(fitted):
     other = fit(TABLE, partial(outcomes.levels, centred=False))
     assert other.log_marginal == pytest.approx(fitted.log_marginal, abs=0.1)
@@ -49,7 +48,6 @@ def test_a_new_site_is_less_certain_than_a_fitted_one(fitted, tmp_path):
     assert found[24:].mean() > 1.15 * found[:24].mean()
 
 
-@pytest.mark.long
 def test_it_agrees_with_nuts():
     """With only two subjects in a site, the sd of the sites has a tail that a Gaussian lacks."""
     result = mp.validate(

@@ -11,7 +11,7 @@ from truths import fit, oral
 import megpode_ppl as mp
 from megpode_ppl.infer.joint import method
 
-pytestmark = [pytest.mark.slow, pytest.mark.long]
+pytestmark = pytest.mark.slow
 TIMES, STATES = np.array([0.5, 1.0, 2.0, 4.0]), [mp.State("y", initial=3.0)]
 CV, RATES = 0.05, np.linspace(-6, 3, 1801)
 

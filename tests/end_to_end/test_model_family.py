@@ -12,7 +12,7 @@ from truths import PLAIN, Decay, decay_model, fit, model_file, rmse
 import megpode_ppl as mp
 from megpode_ppl.predict.estimates import reported_draws
 
-pytestmark = [pytest.mark.slow, pytest.mark.long]
+pytestmark = pytest.mark.slow
 LV = mp.simulate_study("lv")
 SEMI = model_file("semi_mechanistic")["model"]
 MECHANISTIC = partial(SEMI, gp=None)
@@ -30,7 +30,7 @@ def full():
 
 def test_the_default_is_accurate_and_calibrated(full):
     predicted = full.predict(LV.times)
-    assert isinstance(full.model, mp.DefaultModel) and not full.rivals
+    assert isinstance(full.model, mp.DefaultModel) and not full.alternatives
     assert full.converged and rmse(predicted, LV.truth) < 0.03
     assert (
         0.91

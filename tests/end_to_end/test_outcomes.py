@@ -95,7 +95,6 @@ def test_few_trials_with_a_large_variance_draw_a_warning():
     assert any("Laplace's approximation" in each for each in stepwise.fit.warnings)
 
 
-@pytest.mark.long
 def test_it_agrees_with_nuts():
     small = fit(outcomes.read_kinds(outcomes.kinds_table(12, seed=1)), outcomes.kinds)
     result = mp.validate(small, progress_bar=False)

@@ -11,10 +11,10 @@ import megpode_ppl as mp
 from megpode_ppl.auto.backbones import PoolModel
 from megpode_ppl.infer.engine.start import start_from
 from megpode_ppl.infer.joint.method import Joint
-from megpode_ppl.infer.joint.rivals import parameter_names
+from megpode_ppl.infer.joint.other_optima import parameter_names
 from megpode_ppl.model.program import Point
 
-pytestmark = [pytest.mark.slow, pytest.mark.long]
+pytestmark = pytest.mark.slow
 
 # Typical value and between-subject sd: nlmixr2 (SAEM), NONMEM 7.5 (FOCE-I) and Monolix 2021R1.
 PUBLISHED = {

@@ -13,7 +13,7 @@ from superposition import dose
 from truths import fit
 
 import megpode_ppl as mp
-from megpode_ppl.diagnostics.survival import kaplan_meier
+from megpode_ppl.diagnostics.survival import kaplan_meier, survival_curves
 
 
 def weibull(data, diffusion=None, **options):
@@ -160,3 +160,34 @@ def test_the_risk_runs_on_through_steady_states(tmp_path):
     for each in (fitted, mp.load(tmp_path / "fit.nc", exposed)):
         survival = each.predict([7, 12, 25])["mean"].to_numpy()[..., 0]
         np.testing.assert_allclose(-np.log(survival), totals, atol=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"entry": "first_row", "repeated": True}])
+def test_events_that_are_found_at_visits(options):
+    rng, found = np.random.default_rng(0), []
+    for subject in range(120):
+        times = np.cumsum([rng.uniform(0, 30) * bool(options), *rng.uniform(15, 35, 4)])
+        events = rng.random(4) > np.exp(-np.diff((times / 70) ** 1.6))
+        last = 4 if options or not events.any() else events.argmax() + 1
+        found += [
+            (subject, t, int(y)) for t, y in zip(times[: last + 1], [0, *events], strict=False)
+        ]
+    table = pd.DataFrame(found, columns=["id", "time", "event"])
+    later = table.assign(since=table.groupby("id")["time"].shift()).dropna()
+
+    def loss(x):
+        total = (later["time"] / x[0]) ** x[1] - (later["since"] / x[0]) ** x[1]
+        return -np.where(later["event"], np.log(-np.expm1(-total)), -total).sum()
+
+    truth = optimize.minimize(loss, [70, 1.6], method="Nelder-Mead")
+    fitted = fit(mp.read_data(table, outputs="event"), partial(weibull, interval=True, **options))
+    np.testing.assert_allclose(
+        fitted.parameters()["estimate"][["scale", "shape"]], truth.x, rtol=0.02
+    )
+    assert fitted.log_likelihood == pytest.approx(-truth.fun, abs=0.05)
+    curves = survival_curves(fitted, 0, population_uncertainty=False)[2]
+    assert np.abs(curves[:, 0] - curves[:, 1:].mean(1)).mean() < 0.04
+    simulated = fitted.simulate([60, 70], 2000)["measured"].values[:, 1, 0]
+    total = (70 / truth.x[0]) ** truth.x[1] - bool(options) * (60 / truth.x[0]) ** truth.x[1]
+    assert simulated.mean() == pytest.approx(1 - np.exp(-total), abs=0.04)

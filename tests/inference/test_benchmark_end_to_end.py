@@ -6,7 +6,7 @@ import pytest
 from inference.benchmark.__main__ import main
 from inference.benchmark.store import Store, as_frame
 
-pytestmark = [pytest.mark.slow, pytest.mark.long]
+pytestmark = pytest.mark.slow
 
 
 def test_a_run_is_stored_resumed_and_reported(tmp_path, capsys):

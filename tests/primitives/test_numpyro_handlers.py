@@ -91,7 +91,6 @@ def posterior_moments():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_nuts_finds_the_posterior():
     sampler = MCMC(NUTS(decay), num_warmup=200, num_samples=600, progress_bar=False)
     sampler.run(KEY, DATA)
@@ -101,7 +100,6 @@ def test_nuts_finds_the_posterior():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_svi_finds_the_posterior():
     guide, optimiser = autoguide.AutoNormal(decay), numpyro.optim.Adam(lambda i: 2 / (20 + i))
     result = SVI(decay, guide, optimiser, Trace_ELBO(4)).run(KEY, 1500, DATA, progress_bar=False)
@@ -111,7 +109,6 @@ def test_svi_finds_the_posterior():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_nuts_moves_a_learned_field():
     """From the prior's median: a random start can be a field too rough to linearise.
 

@@ -67,7 +67,6 @@ class Context(dict):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     import matplotlib.pyplot as plt

@@ -28,7 +28,7 @@ _CHANGED = 1.25
 def _evidence(fit: Fitted) -> tuple[float, float]:
     """The log Bayes factor over no correction, and the probability of the fit's own model.
 
-    If none was made, that factor is the best rival's. The candidates are equally likely a priori.
+    If none was made, that factor is the best other's. The candidates are equally likely a priori.
     """
     tried = {name: value for name, value in fit.candidates if not np.isnan(value)}
     own = label(fit.model, fit.data)

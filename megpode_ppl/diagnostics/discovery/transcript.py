@@ -24,6 +24,7 @@ from numpyro.primitives import Messenger
 from ...design.study import Study
 from ...model.plain_sites import Native, bare
 from ...primitives.covariates import Slope
+from ...primitives.flat import Flat
 from ...primitives.functions import Parameters, as_vector, by_name
 from ...primitives.likelihoods import Likelihood
 from ...primitives.sites import DECLARATION, ModelError
@@ -157,6 +158,13 @@ class _Scribe(Messenger):
         kind = type(law)
         if kind is dist.LogNormal and not law.shape() and all(map(_is_plain, (law.loc, law.scale))):
             return about(math.exp(law.loc), float(law.scale))
+        if isinstance(law, Flat):
+            bounds = {
+                k: constant(getattr(law, k))
+                for k in ("lower", "upper")
+                if np.isfinite(getattr(law, k))
+            }
+            return call("mp.Flat", constant(law.initial), **bounds)
         if getattr(dist, kind.__name__, None) is not kind:
             raise ModelError(f"The distribution {kind.__name__} cannot be written out.")
         skipped = ("validate_args", "covariance_matrix", "precision_matrix")
@@ -166,10 +174,16 @@ class _Scribe(Messenger):
             return call("dist.Normal", *given.values())
         return call(f"dist.{kind.__name__}", **given)
 
+    def _of_states(self, function: Callable) -> ast.expr:
+        value = by_name(lambda x: function(x, self.measuring), *self.states)
+        return ast.Lambda(_arguments("x", "p"), self.code(value, inside=True))
+
     def _object(self, value: Any) -> ast.expr:
         kind = type(value)
         if kind is Slope:
             return constant(value.column)
+        if kind is Likelihood and value.states:
+            return call("mp.Likelihood", self._of_states(value.distribution), states=constant(True))
         if kind is Likelihood:
             m = self._variables("", ("m",))["m"]
             law = self.code(value.distribution(m, self.measuring), inside=True)
@@ -177,7 +191,12 @@ class _Scribe(Messenger):
         if not kind.__module__.startswith(__name__.partition(".")[0]):
             raise ModelError(f"The class {kind.__name__} cannot be written out.")
         own = ((each, getattr(value, each.name)) for each in dataclasses.fields(value))
-        given = {each.name: self.code(x) for each, x in own if not _is_default(x, each.default)}
+        reads = isinstance(value, Likelihood)
+        given = {
+            each.name: self._of_states(x) if reads and inspect.isroutine(x) else self.code(x)
+            for each, x in own
+            if not _is_default(x, each.default)
+        }
         return call(f"mp.{kind.__name__}", **given)
 
     def code(self, value: Any, inside: bool = False) -> ast.expr:
@@ -213,7 +232,10 @@ class _Scribe(Messenger):
 
     def _sample(self, message: dict) -> None:
         name, law, seen = message["name"], message["fn"], message["value"]
-        plated, label = name in (*self.native.effects, *self.native.endpoints), constant(name)
+        plated, label = (
+            name in (*self.native.effects, *self.native.endpoints, *self.native.classes),
+            constant(name),
+        )
         if isinstance(law, dist.Unit):
             factor = call("numpyro.factor", label, self.code(law.log_factor))
             self.written.statements.append(Statement(factor))
@@ -225,6 +247,8 @@ class _Scribe(Messenger):
         self.written.statements.append(Statement(made, key, plated=plated))
         if key is not None:
             message["value"] = self._draw(key, law.shape()[plated:]).reshape(law.shape())
+            if law.support.is_discrete:
+                message["value"] = message["value"].astype(int)
 
     def random_effects(self, primitive: Callable, given: dict) -> dict:
         name, priors = given["name"], {k: self._prior(k, v) for k, v in given["priors"].items()}
@@ -273,7 +297,7 @@ class _Scribe(Messenger):
         reference = float(given["shape"].reference)
         return self._unknown(Unknown(given["name"], None, True, reference, []))
 
-    def observe(self, _: Callable, given: dict) -> bool:
+    def observe(self, primitive: Callable, given: dict) -> bool:
         path, written, output = given["path"], self.written, given["output"]
         field, study = path["field"], self.study
         states = declared(path["states"], study)
@@ -283,11 +307,14 @@ class _Scribe(Messenger):
             self._parameters(field["params"]),
         )
         self.measuring = p if given["params"] is None else self._parameters(given["params"])
+        self.states = x, names
         rates = by_name(lambda x: field["mean"](x, p), x, names) if field["mean"] else 0 * x
         if callable(output):
             values = by_name(lambda x: output(x, self.measuring), x, names)
         else:
             values = dict(zip(names, x, strict=True)) if output is None else jnp.asarray(output) @ x
+        if isinstance(values, Mapping):  # a likelihood of the states needs no output
+            values = dict.fromkeys(study.outputs, 0.0) | dict(values)
         for into, found, labels in (
             (written.rates, rates, names),
             (written.outputs, values, study.outputs),
@@ -304,6 +331,7 @@ class _Scribe(Messenger):
         }
         if not _is_default(given["error"], "additive"):
             written.of_observe = {"error": self.code(given["error"])}
+        written.of_observe |= self._options(primitive, given, "integration")
         written.names = path["name"], given["name"]
         return True
 

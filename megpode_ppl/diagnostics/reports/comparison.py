@@ -58,7 +58,7 @@ def _check(fits: Mapping[str, Fitted]) -> None:
     first, reference = next(iter(fits.items()))
     expected, endpoints = (
         _records(reference.data),
-        reference.posterior.problem.program.layout.native.endpoints,
+        reference.posterior.problem.program.layout.native.measured,
     )
     for name, fit in fits.items():
         if fit.basis is not None:
@@ -67,7 +67,7 @@ def _check(fits: Mapping[str, Fitted]) -> None:
             part for part, rows in _records(fit.data).items() if not _agree(rows, expected[part])
         ]
         differ += ["endpoints"] * (
-            set(fit.posterior.problem.program.layout.native.endpoints) != set(endpoints)
+            set(fit.posterior.problem.program.layout.native.measured) != set(endpoints)
         )
         if differ:
             raise DataError(
@@ -98,7 +98,7 @@ def _left_out(fit: Fitted) -> tuple[NDArray, NDArray]:
 def _estimated(problem: Problem) -> int:
     """Not the correlations of an effect whose sd is fixed at 0, nor a slope on a constant."""
     layout = problem.program.layout
-    count = sum(map(size, layout.sites[:3])) - len(idle_slopes(problem))
+    count = sum(map(size, layout.common)) - len(idle_slopes(problem))
     hypers = {site.name for site in layout.hypers}
     for site in layout.local:
         if site.name.removesuffix("effect") + "cholesky" in hypers:

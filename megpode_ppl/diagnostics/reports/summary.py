@@ -11,11 +11,17 @@ from ...auto.description import Chosen, equations
 from ...infer.fitted import Fitted
 from ...numerics.likelihood import Law, Scatter
 from ...predict.estimates import identifiability
+from ...predict.individual import classes
 from ..discovery.corrections import applies, corrections, verdict
 from .tables import tables
 
 BACKTEST = "Backtest: each subject's later samples, forecast from its earlier ones"
 CANDIDATES = "Candidates, and how far each is behind the best in log evidence"
+_RULES = {
+    "laplace": "Laplace's method",
+    "quadrature": "adaptive Gauss-Hermite quadrature",
+    "importance": "importance sampling",
+}
 
 
 def _wrapped(lead: str, texts: tuple[str, ...]) -> list[str]:
@@ -86,6 +92,8 @@ def summary(fit: Fitted) -> str:
         f"  states  {', '.join(layout.states)}",
         f"  error   {errors}",
     ]
+    if fit.method == "joint" and layout.local:
+        lines.append(f"  effects integrated out by {_RULES[fit.posterior.problem.integration]}")
     if math.isfinite(fit.log_likelihood):
         lines.append(f"  log likelihood           {fit.log_likelihood:.1f}")
     if math.isfinite(fit.log_marginal):
@@ -96,6 +104,10 @@ def summary(fit: Fitted) -> str:
         lines += ["", "Model", *_wrapped("  ", said), *written]
     if len(fit.candidates) > 1:
         lines += _section(CANDIDATES, candidates(fit))
+    if layout.native.classes:
+        members = classes(fit.posterior).groupby(["site", "value"])["probability"].sum()
+        members.index = [f"{site} = {value}" for site, value in members.index]
+        lines += _section("Classes", members.round(1).to_frame("subjects"))
     for title, table in tables(fit).items():
         lines += _section(title, table)
     lines += ["", *_wrapped("  ", precision)] if (precision := identified(fit)) else []

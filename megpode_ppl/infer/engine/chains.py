@@ -22,6 +22,7 @@ from ...numerics.steps import Legs
 from ...numerics.system import Record, System
 from . import paths
 from .chunks import Chunk
+from .paths import About
 from .problem import AT, Linearisation, Problem
 
 _feedback = Taped(lambda _, a, root, h: feedback(Chain(a, a, root, h, h)), ["sn"] * 3)
@@ -106,14 +107,6 @@ def _chains(
     return Linearised(Chains(*chain), constant, jnp.array(len(at.path)), *orders, *rest)  # type: ignore[arg-type]
 
 
-class About(NamedTuple):
-    """What a chunk is linearised about. `legs` are from an accurate solve, if one is needed."""
-
-    at: Linearisation
-    annealing: float = 0.0
-    legs: Legs | None = None
-
-
 def about(problem: Problem, chunk: Chunk, at: Linearisation, annealing: float = 0.0) -> About:
     """A path as it stands, whether or not it is a solution. `at` is the chunk's own."""
     layout = problem.program.layout
@@ -124,7 +117,15 @@ def about(problem: Problem, chunk: Chunk, at: Linearisation, annealing: float = 
 
 def _given(problem: Problem, chunk: Chunk, where: About) -> tuple:
     how = Conditions(1.0 * where.annealing, 1.0 * problem.interaction)
-    return problem.program, chunk.study, where.at, *chunk.record[:2], where.legs, how
+    return (
+        problem.program,
+        chunk.study,
+        where.at,
+        chunk.record.schedule,
+        chunk.record.measured,
+        where.legs,
+        how,
+    )
 
 
 def linearised(problem: Problem, chunk: Chunk, where: About) -> Linearised:

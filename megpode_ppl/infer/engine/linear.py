@@ -4,6 +4,7 @@
 the local ones. `solve_shared` adds the chunks' small sums to the prior.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,11 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 from scipy import linalg
 
-from ...model.program import size
+from ...model.program import Point, size
 from ...native import kalman
 from ...numerics import blocks
 from ...numerics.symmetric import eigh
-from .chains import About, Effects, Linearised, about, effect_slopes, linearised
+from .chains import About, Effects, Linearised, about, effect_slopes, linearised, through_chains
 from .chunks import Chunk
 from .priors import Prior
 from .problem import Gaussian, Linearisation, Problem
@@ -69,6 +70,30 @@ def condense_about(problem: Problem, chunk: Chunk, where: About) -> Condensed:
     solved, schur, constant = eliminated(rows)
     constant += (model.constant - gains.log_determinant / 2).sum()
     return Condensed(rows, solved, schur, constant, model, effects, gains, filtered, columns, where)
+
+
+def pull_back(
+    problem: Problem,
+    chunk: Chunk,
+    condensed: Condensed,
+    on_columns: NDArray,
+    on_effects: Effects,
+    on_chain: Iterable[NDArray] = (0.0,) * 5,  # type: ignore[assignment]
+) -> Linearisation:
+    """Each subject's derivatives of its constant, plus these parts of its model times weights."""
+    chains, filtered, at = condensed.linearised, condensed.filtered, condensed.about.at
+    on_innovations = np.zeros(filtered.innovation.shape)
+    index, real = chains.data_rows(chunk.record)
+    on_innovations.reshape(-1, on_columns.shape[-1])[index[real]] = on_columns[real]
+    slopes = kalman.filter_slopes(chains.chain, condensed.gains, filtered, on_innovations)
+    for total, part in zip(slopes, on_chain, strict=True):
+        total += part
+    both = chains._replace(chain=slopes, constant=np.ones(len(on_columns)))
+    slope = through_chains(problem, chunk, condensed.about, both)
+    point, centred = effect_slopes.pull_back(
+        problem.program, chunk.study, at.point, at.local, weights=on_effects
+    )
+    return Linearisation(Point(*map(np.add, point, slope.point)), slope.local + centred, slope.path)
 
 
 def natural_prior(problem: Problem, prior: Prior) -> tuple[NDArray, NDArray]:

@@ -49,6 +49,14 @@ def _solved(
     return Solved(found.path, found.legs._replace(defect=defect))  # type: ignore[arg-type]
 
 
+class About(NamedTuple):
+    """What a chunk is linearised about. `legs` are from an accurate solve, if one is needed."""
+
+    at: Linearisation
+    annealing: float = 0.0
+    legs: Legs | None = None
+
+
 def steering_shape(problem: Problem) -> tuple[int, int]:
     """At each node: the gain of a `flow.Steering` and then its noise, or nothing."""
     states = len(problem.program.layout.states)
@@ -72,3 +80,22 @@ def solve(
     how = (steering * real[..., None, None], pinned, _TOLERANCE * problem.fineness)
     given = (at, chunk.record.schedule, *how, 1.0 * annealing)
     return _solved.abreast(problem.program, chunk.study, *given, lengths=chunk.lengths)
+
+
+def solved(
+    problem: Problem,
+    chunk: Chunk,
+    at: Linearisation,
+    steering: NDArray | None = None,
+    annealing: float = 0.0,
+) -> About:
+    """About the paths that these effects lead to. With no equations to obey, any path will do."""
+    layout = problem.program.layout
+    if not layout.rolled:
+        return About(at, annealing)
+    if steering is None:
+        steering = np.zeros((*chunk.place.real.shape, *steering_shape(problem)))
+    path, legs = solve(problem, chunk, at, steering, annealing)
+    if layout.exact:
+        return About(at._replace(path=path + 0 * legs.defect), annealing)
+    return About(at._replace(path=path), annealing, legs)

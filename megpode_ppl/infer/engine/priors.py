@@ -55,14 +55,16 @@ def _prior(program: Program, study: Study, at: Position) -> Prior:
         return found, (found, *values)
 
     curvature, (by_parameters, value, own) = jax.jacfwd(slope, has_aux=True)(at.parameters)
-    common, none = (jnp.zeros(size(sites, centred=True)) for sites in layout.sites[2:])
-    moved = program.centred(study, Point(*at[:2], common), none, still._replace(shared=at.shared))
+    common, none = (jnp.zeros(size(sites, centred=True)) for sites in layout.effects)
+    moved = program.centred(
+        study, Point(at.hypers, at.parameters, common), none, still._replace(shared=at.shared)
+    )
     return Prior(value, by_parameters, -curvature, own, moved.shared)
 
 
 def position_of(problem: Problem, point: Point) -> Position:
     """With no shared effects."""
-    return Position(*point[:2], np.zeros(size(problem.program.layout.shared)))
+    return Position(point.hypers, point.parameters, np.zeros(size(problem.program.layout.shared)))
 
 
 def prior_at(problem: Problem, position: Position) -> Prior:

@@ -10,14 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from ...data.population import DataError, PopulationData
+from ...data.population import DataError, PopulationData, copies
 from ...design.grid import changed, fitting_grid
-from ...design.padding import guess_at
+from ...design.node_table import counting
+from ...design.padding import bounds, guess_at
 from ...design.reference import Reference, reference_of
 from ...design.study import Study
 from ...model.discovery import PriorSummary, discover_on, prior_summaries
 from ...model.mapping import per_subject
-from ...model.program import Point, Program, size
+from ...model.program import Point, Program, class_effects, size
 from ...model.recording import recorded
 from ...model.staging import models_unchanged
 from ...numerics.likelihood import Tails, tails_of
@@ -29,9 +30,14 @@ from .communicator import Communicator
 from .runtime import each
 
 
-def _renumbered(index: NDArray, kept: NDArray) -> NDArray:
-    """Row numbers into a table after only its `kept` rows remain; -1 stays -1."""
-    return np.append(np.cumsum(kept) - 1, -1)[index]
+def _renumbered(index: NDArray, subject: NDArray, rows: NDArray, owner: NDArray) -> NDArray:
+    """Row numbers into a table of these `subject`s, once it holds only those in `rows`.
+
+    `owner` is the place in `rows` of each number's subject. A number of -1 stays so.
+    """
+    first, last = np.searchsorted(subject, [rows, rows + 1])
+    shift = np.cumsum(last - first) - last
+    return np.where(index < 0, -1, index + shift[owner].reshape(-1, *[1] * (index.ndim - 1)))
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,7 @@ class Problem:
 
     A problem that is being `searched` holds no draws, and so has wide chunks. Its `fineness`
     multiplies the tolerances of the solver and the grid, which began with `first_nodes` a subject.
+    `integration` is the rule for a subject's effects. Each is listed once for each of `classes`.
     """
 
     program: Program
@@ -54,6 +61,8 @@ class Problem:
     searched: bool = False
     fineness: float = 1.0
     first_nodes: float = np.inf
+    integration: str = "laplace"
+    classes: int = 1
 
     @cached_property
     def chunks(self) -> tuple[Chunk, ...]:
@@ -75,7 +84,23 @@ class Problem:
 
     @cached_property
     def measured_subjects(self) -> int:
-        return len(np.unique(self.whole.observations.subject))
+        return len(np.unique(self.whole.observations.subject)) // self.classes
+
+    @property
+    def restricted(self) -> bool:
+        """Whether the shared block is integrated out, as in REML, or else maximised over.
+
+        Under flat priors that gives the maximum likelihood. In a mixture, the precision of the
+        block is not a sum over subjects, so it is used only if there are shared effects.
+        """
+        layout = self.program.layout
+        return bool(layout.shared) or not (layout.flat or layout.native.classes)
+
+    @property
+    def no_effects(self) -> Float[NDArray, "subject local_centred"]:
+        """Zeros, but for the centred effects that put each copy of a subject in its class."""
+        effects = class_effects(self.program.layout, centred=True)[: self.classes]
+        return effects[np.arange(self.data.num_subjects) % self.classes] * (self.classes > 1)
 
     @cached_property
     def has_noise(self) -> bool:
@@ -89,15 +114,22 @@ class Problem:
         return replace(self, grid=grid)
 
     def among(self, rows: NDArray) -> "Problem":
-        """Of these subjects alone, which must be in the study's order, under the same scaling."""
-        data = self.data
-        nodes = self.grid[np.isin(self.grid["subject"], rows)]
-        nodes["subject"] = np.searchsorted(rows, nodes["subject"])
-        nodes["cell"] = _renumbered(nodes["cell"], np.isin(data.observations.subject, rows))
+        """Of these subjects alone, who may repeat, under the same scaling."""
+        data, edges = self.data, bounds(self.grid, self.data.num_subjects)
+        counts = np.diff(edges)[rows]
+        nodes = self.grid[edges[rows].repeat(counts) + counting(counts)]
+        nodes["subject"] = owner = np.arange(len(rows)).repeat(counts)
+        nodes["cell"] = _renumbered(nodes["cell"], data.observations.subject, rows, owner)
         for name in ("input_row", "given_row"):
-            nodes[name] = _renumbered(nodes[name], np.isin(data.inputs.subject, rows))
-        chosen = data.select([data.subjects[row] for row in rows])
+            nodes[name] = _renumbered(nodes[name], data.inputs.subject, rows, owner)
+        chosen = copies(data, rows, [data.subjects[row] for row in rows])
         return replace(self, data=chosen, study=self.study.take(rows), grid=nodes)
+
+    def some(self, count: int) -> "Problem":
+        """Of at most so many of the measured subjects, evenly spread, each in all its classes."""
+        measured = np.unique(self.data.observations.subject).reshape(-1, self.classes)
+        places = np.unique(np.linspace(0, len(measured) - 1, count).round().astype(int))
+        return self.among(measured[places].ravel())
 
     def without(self, hidden: NDArray) -> "Problem":
         """The same grid, with these observations taken off it."""
@@ -204,7 +236,7 @@ def first_linearisation(problem: Problem, point: Point | None = None) -> Lineari
     if point is None:
         shared = np.zeros(size(layout.shared, centred=True))
         point = Point(problem.hypers.start, problem.parameters.start, shared)
-    local = np.zeros((problem.data.num_subjects, size(layout.local, centred=True)))
+    local = problem.no_effects
     if layout.rolled and not (layout.noisy and any(layout.measured)):
         return Linearisation(point, local, np.zeros((len(problem.grid), len(layout.states))))
     nodes = changed(problem.grid, subject=problem.grid["subject"] + problem.communicator.first)

@@ -101,10 +101,8 @@ def _fingerprint(program: Program, study: Study, at: Linearisation) -> Array:
     dosing: tuple = ()
     if system.dosing is not None:
         routes = jnp.arange(len(study.description.routes))
-        dosing = (
-            *system.dosing(routes, own.params, context)[:2],
-            *program.layout.grid_options.stretched,
-        )
+        dose = system.dosing(routes, own.params, context)
+        dosing = (dose.effect, dose.lag, *program.layout.grid_options.stretched)
     parts = (system.start(own.params), system.drift(at.path, own, context), outputs, *dosing)
     return jnp.concatenate([jnp.ravel(part) for part in parts])
 

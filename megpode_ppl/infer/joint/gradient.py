@@ -15,13 +15,13 @@ from ...model.program import Point
 from ...native import kalman
 from ...numerics import blocks
 from ..engine import linear
-from ..engine.chains import effect_slopes, through_chains
 from ..engine.chunks import Chunk
 from ..engine.mixing import Anderson
 from ..engine.priors import Position, prior_at, prior_slope
 from ..engine.problem import Gaussian, Linearisation, Problem
 from ..engine.runtime import each
-from .linear_model import Beyond, LinearModel
+from ..integrals.classes import weighted
+from .linear_model import LinearModel, Remainder
 from .modes import Subjects, flat, joined, unflat
 from .objective import Evaluation, Kept
 from .settings import SETTINGS
@@ -39,7 +39,8 @@ def reverse_chunk(
     The factorisations are not differentiated: `row_gradient` stands for the Schur complements, and
     one Newton correction has the derivative of the solve for a subject's effects.
     """
-    rows, eliminated, _, _, chains, effects, gains, filtered, columns, where = condensed
+    rows, eliminated, chains = condensed.rows, condensed.eliminated, condensed.linearised
+    effects, gains, columns = condensed.effects, condensed.gains, condensed.columns
     own, (mean, root) = model.subjects.of(chunk), model.shared
     on_rows = blocks.row_gradient(rows, eliminated, mean, root @ root.T)
     score = (on_rows.residual[:, None] @ rows.shared)[:, 0]
@@ -76,21 +77,10 @@ def reverse_chunk(
     on_weights = np.concatenate([on_stepped, (columns.mT @ on_residual)[:, :-1]], -1)
     on_effects.coefficients[:] += on_weights @ np.concatenate([step, first], -1).mT
     on_effects.local[:] = adjoint.local[..., None] * step.mT
-    on_innovations, (index, real) = (
-        np.zeros(filtered.innovation.shape),
-        chains.data_rows(chunk.record),
+    spread = on_chain._replace(
+        offset=on_chain.offset * stepped.mT[:, None], target=on_chain.target * stepped.mT[:, None]
     )
-    on_innovations.reshape(-1, columns.shape[-1])[index[real]] = on_columns[real]
-    slopes = kalman.filter_slopes(chains.chain, gains, filtered, on_innovations)
-    for total, part, spread in zip(slopes, on_chain, (0, 1, 0, 0, 1), strict=True):
-        total += part * stepped.mT[:, None] if spread else part
-    at, both = where.at, chains._replace(chain=slopes, constant=np.ones(len(units)))
-    slope = through_chains(problem, chunk, where, both)
-    point, centred = effect_slopes.pull_back(
-        problem.program, chunk.study, *at[:2], weights=on_effects
-    )
-    point = Point(*map(np.add, point, slope.point))
-    return Linearisation(point, slope.local + centred, slope.path), score
+    return linear.pull_back(problem, chunk, condensed, on_columns, on_effects, spread), score
 
 
 class Gradient(NamedTuple):
@@ -104,7 +94,7 @@ class Gradient(NamedTuple):
     hypers: Float[NDArray, "hyper"]
     shared: Float[NDArray, "shared"]
     whitened: Float[NDArray, "hyper+shared"]
-    beyond: Beyond
+    remainder: Remainder
     scores: Float[NDArray, "hyper+shared hyper+shared"]
     adjoint: Subjects
 
@@ -144,9 +134,9 @@ def _reverse(problem: Problem, model: LinearModel, adjoints: list[Subjects]) -> 
         own_slope = np.where(np.isfinite(own_slope), own_slope, linear_part)
         error = np.nan_to_num(flat([slope.local, _real(chunk, slope.path)]), posinf=0, neginf=0)
         scores = np.hstack([slope.point.hypers, score])
-        point = slope.point._replace(parameters=own_slope)
-        totals = (part.sum(0) for part in (*point, score))
-        return *totals, scores.T @ scores, error
+        point, weights = slope.point._replace(parameters=own_slope), model.weights[chunk.subjects]
+        totals = (weighted(weights, part).sum(0) for part in (*point, score))
+        return *totals, (scores := weighted(weights, scores)).T @ scores, error
 
     *parts, errors = zip(*each(one, zip(problem.chunks, adjoints, strict=True)), strict=True)
     *point, total, scores = map(problem.communicator.sum_chunks, parts)
@@ -156,21 +146,25 @@ def _reverse(problem: Problem, model: LinearModel, adjoints: list[Subjects]) -> 
 def _of_priors(problem: Problem, point: Point, shared: Gaussian, on_centred: NDArray) -> Position:
     """The slopes of the priors, and those through the centred effects and the prior's precision."""
     count = len(point.parameters)
-    position, root = Position(*point[:2], shared.mean[count:]), shared.root[:count]
+    position, root = (
+        Position(point.hypers, point.parameters, shared.mean[count:]),
+        shared.root[:count],
+    )
     on_precision = linear.before_convexity(problem, prior_at(problem, position), -root @ root.T / 2)
     return prior_slope(problem, position, value=1.0, centred=on_centred, precision=on_precision)
 
 
-def _in_hypers(problem: Problem, model: LinearModel, found: _Pass, beyond: Beyond) -> NDArray:
-    return (
-        found.point.hypers + _of_priors(problem, model.point, model.shared, beyond.centred).hypers
-    )
+def _in_hypers(problem: Problem, model: LinearModel, found: _Pass, centred: NDArray) -> NDArray:
+    return found.point.hypers + _of_priors(problem, model.point, model.shared, centred).hypers
 
 
-def linear_slope(problem: Problem, model: LinearModel, beyond: Beyond) -> NDArray:
+def linear_slope(problem: Problem, model: LinearModel, remainder: Remainder) -> NDArray:
     """Of a linear model's own value, in the hyperparameters."""
+    model = model._replace(
+        shared=model.shared._replace(root=model.shared.root * problem.restricted)
+    )
     adjoints = [no_adjoint(model.subjects.of(chunk)) for chunk in problem.chunks]
-    return _in_hypers(problem, model, _reverse(problem, model, adjoints), beyond)
+    return _in_hypers(problem, model, _reverse(problem, model, adjoints), remainder.centred)
 
 
 def _keeps_up(problem: Problem, adjoints: list[Subjects], errors: tuple[NDArray, ...]) -> bool:
@@ -183,35 +177,38 @@ def _keeps_up(problem: Problem, adjoints: list[Subjects], errors: tuple[NDArray,
     return bool(error <= SETTINGS.adjoint_share * length)
 
 
-def gradient(
-    problem: Problem,
-    here: Evaluation,
-    kept: Kept,
-    adjoint: Subjects,
-    tolerance: float,
-    *,
-    following: bool = True,
-) -> Gradient | None:
-    """Or None if it is not finite. Without `following`, `hypers` is the plain partial derivative.
+class _Converged(NamedTuple):
+    """The last pass, with the adjoints that it `used` and those that it led to."""
 
-    The adjoint is iterated until the gradient is known to `tolerance`, in posterior sds, or to a
-    share of its length. With no finite tolerance, it may lag a step behind.
-    """
+    found: _Pass
+    used: list[Subjects]
+    adjoints: list[Subjects]
+    total: Float[NDArray, "shared"]
+
+
+def _with_adjoint(
+    problem: Problem, model: LinearModel, here: Evaluation, adjoint: Subjects, tolerance: float
+) -> _Converged | None:
+    """The adjoint is iterated until the gradient is known to `tolerance`, in posterior sds, or to a
+    share of its length. With no finite tolerance, it may lag a step behind."""
     position, root, count = here.position, here.root, len(here.position.parameters)
-    shared = Gaussian(position.mean, root)
-    model = LinearModel(here.point, here.subjects, here.annealing, shared, here.value, kept)
     mixers, last = [Anderson(SETTINGS.mixed) for _ in problem.chunks], np.array(np.inf)
+    # In a class that does not suit it, a subject may reach no mode, and then has no adjoint.
+    settled = 1.0 * ((here.weights > 1e-6) & (here.distance < 1) | (problem.classes == 1))
     adjoints = [adjoint.of(chunk) for chunk in problem.chunks]
     adjoints = [
-        a._replace(path=_real(c, a.path)) for c, a in zip(problem.chunks, adjoints, strict=True)
+        unflat(weighted(settled[c.subjects], flat(a._replace(path=_real(c, a.path)))), a)
+        for c, a in zip(problem.chunks, adjoints, strict=True)
     ]
     for _ in range(SETTINGS.adjoint_iterations):
         used, found = adjoints, _reverse(problem, model, adjoints)
+        pairs = zip(problem.chunks, found.errors, strict=True)
+        found = found._replace(errors=tuple(weighted(settled[c.subjects], e) for c, e in pairs))
         adjoints = [
             unflat(mixer.mix(flat(old) + error, error), old)
             for mixer, old, error in zip(mixers, used, found.errors, strict=True)
         ]
-        slope = _of_priors(problem, here.point, shared, found.point.shared)
+        slope = _of_priors(problem, here.point, model.shared, found.point.shared)
         by_parameters = found.point.parameters + slope.parameters
         by_units = found.linear[count:] + slope.shared - position.shared
         total = np.concatenate([by_parameters, by_units])
@@ -228,13 +225,63 @@ def gradient(
         if lagging and _keeps_up(problem, used, found.errors):
             break
         last = now
-    known = found.linear[:count] + prior_at(problem, position).by_parameters
-    beyond = Beyond(by_parameters - known, found.point.shared)
-    if following and len(total):
-        model = model._replace(shared=Gaussian(position.mean + root @ (total @ root), root))
-        found = _reverse(problem, model, used)
-    hypers = _in_hypers(problem, model, found, beyond)
-    if not np.isfinite(hypers).all():
+    return _Converged(found, used, adjoints, total)
+
+
+def _by_integration(
+    problem: Problem, model: LinearModel, here: Evaluation, laplace: _Converged
+) -> NDArray:
+    """What the nodes add to the gradient of the subjects' Laplace approximations."""
+    position, none = (
+        here.position,
+        model._replace(shared=Gaussian(model.shared.mean, 0 * here.root)),
+    )
+    plain: _Converged | None = laplace
+    if problem.restricted:
+        plain = _with_adjoint(problem, none, here, joined(problem, laplace.adjoints), 1e-3)
+    if plain is None:
+        return np.nan * here.slope
+    hypers = _in_hypers(problem, none, plain.found, plain.found.point.shared)
+    priors = prior_slope(problem, position, value=1.0)
+    of_priors = np.concatenate([priors.hypers, priors.parameters, -position.shared])
+    return here.slope + of_priors - np.concatenate([hypers, plain.total])
+
+
+def gradient(
+    problem: Problem,
+    here: Evaluation,
+    kept: Kept,
+    adjoint: Subjects,
+    tolerance: float,
+    *,
+    following: bool = True,
+) -> Gradient | None:
+    """Or None if it is not finite. Without `following`, `hypers` is the plain partial derivative.
+
+    `tolerance` is that of the adjoint.
+    """
+    position, root, count = here.position, here.root, len(here.position.parameters)
+    shared = Gaussian(position.mean, root * problem.restricted)
+    model = LinearModel(
+        here.point, here.subjects, here.annealing, shared, here.value, kept, here.weights
+    )
+    integrated = problem.integration != "laplace"
+    if not (
+        laplace := _with_adjoint(problem, model, here, adjoint, 1e-3 if integrated else tolerance)
+    ):
         return None
-    whitened = np.concatenate([hypers, total @ root])
-    return Gradient(hypers, total, whitened, beyond, found.scores, joined(problem, adjoints))
+    found, more = laplace.found, np.zeros(len(position.hypers) + len(root))
+    more = _by_integration(problem, model, here, laplace) if integrated else more
+    total = laplace.total + more[len(position.hypers) :]
+    known = found.linear[:count] + prior_at(problem, position).by_parameters
+    remainder = Remainder(
+        total[:count] - known, found.point.shared, (total - laplace.total)[count:]
+    )
+    if following and len(total):
+        model = model._replace(shared=shared._replace(mean=position.mean + root @ (total @ root)))
+        found = _reverse(problem, model, laplace.used)
+    hypers = _in_hypers(problem, model, found, remainder.centred) + more[: len(position.hypers)]
+    if not np.isfinite(whitened := np.concatenate([hypers, total @ root])).all():
+        return None
+    adjoint = joined(problem, laplace.adjoints)
+    return Gradient(hypers, total, whitened, remainder, found.scores, adjoint)

@@ -12,27 +12,32 @@ from ..engine.chunks import Chunk
 from ..engine.priors import Position, position_of, prior_at, prior_slope
 from ..engine.problem import Gaussian, Problem
 from ..engine.runtime import each
+from ..integrals.classes import Terms, chunk_terms, summed
 from .modes import Subjects, joined, step_toward
 from .objective import Kept, keep, solve_shared
 
 
-class Beyond(NamedTuple):
+class Remainder(NamedTuple):
     """The part of the objective's gradient that the linear model lacks.
 
     It comes from the log determinants, which that model holds still. It is stated for the centred
-    effects, so it still holds when their scales change.
+    effects, so it still holds when their scales change. Integration over nodes adds to the `units`.
     """
 
     parameters: Float[NDArray, "parameter"]
     centred: Float[NDArray, "shared_centred"]
+    units: Float[NDArray, "shared"] | float = 0.0
 
 
-def nothing_beyond(point: Point) -> Beyond:
-    return Beyond(0 * point.parameters, 0 * point.shared)
+def no_remainder(point: Point) -> Remainder:
+    return Remainder(0 * point.parameters, 0 * point.shared)
 
 
 class LinearModel(NamedTuple):
-    """`shared` is its posterior, and `value` its log evidence plus the log prior."""
+    """`shared` is its posterior, and `value` its log evidence plus the log prior.
+
+    In a mixture, each copy of a subject keeps the weight that it had at the modes.
+    """
 
     point: Point
     subjects: Subjects
@@ -40,32 +45,37 @@ class LinearModel(NamedTuple):
     shared: Gaussian
     value: float
     kept: Kept
+    weights: Float[NDArray, "subject"]
 
 
 def relinearise(
-    problem: Problem, point: Point, subjects: Subjects, beyond: Beyond, annealing: float = 0.0
+    problem: Problem,
+    point: Point,
+    subjects: Subjects,
+    weights: NDArray,
+    remainder: Remainder,
+    annealing: float = 0.0,
 ) -> LinearModel | None:
-    """With the slope `beyond` added; or None if it is not finite."""
+    """With the slope `remainder` added; or None if it is not finite."""
     kept: Kept = {}
 
-    def one(chunk: Chunk) -> tuple[NDArray, float]:
+    def one(chunk: Chunk) -> Terms:
         condensed = linear.condense(problem, chunk, subjects.of(chunk).about(point), annealing)
         keep(kept, chunk, condensed)
-        return condensed.schur, condensed.constant
+        return chunk_terms(problem, condensed)
 
-    parts = zip(*each(one, problem.chunks), strict=True)
-    schur, constant = map(problem.communicator.sum_chunks, parts)
+    (schur, constant), _ = summed(problem, each(one, problem.chunks), None, weights)
     prior = prior_at(problem, position := position_of(problem, point))
-    through = (
-        prior_slope(problem, position, centred=beyond.centred) if beyond.centred.any() else position
-    )
+    if remainder.centred.any():
+        position = prior_slope(problem, position, centred=remainder.centred)
     schur = schur.copy()
-    schur[:-1, -1] -= np.concatenate([beyond.parameters, through.shared])
+    schur[:-1, -1] -= np.concatenate([remainder.parameters, position.shared + remainder.units])
     solved = solve_shared(problem, prior, schur)
     if solved is None or not np.isfinite(constant):
         return None
-    value = float(constant + solved[1] + prior.value)
-    return LinearModel(point, subjects, annealing, solved[0], value, kept)
+    volume = 0.0 if problem.restricted else np.log(np.diag(solved[0].root)).sum()
+    value = float(constant + solved[1] + prior.value - volume)
+    return LinearModel(point, subjects, annealing, solved[0], value, kept, weights)
 
 
 def follow(

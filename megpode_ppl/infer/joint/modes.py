@@ -14,7 +14,6 @@ from ...model.program import Point, per_entry, size
 from ...native import kalman
 from ...numerics import blocks
 from ..engine import linear, paths
-from ..engine.chains import About
 from ..engine.chunks import Chunk, by_node, by_subject
 from ..engine.mixing import Anderson
 from ..engine.problem import Linearisation, Problem, first_linearisation
@@ -55,23 +54,10 @@ def fresh_subjects(problem: Problem, point: Point) -> Subjects:
 
 
 def joined(problem: Problem, parts: Any) -> Subjects:
-    columns, count = list(zip(*parts, strict=True)), problem.data.num_subjects
-    effects = (by_subject(problem.chunks, each, count) for each in columns[:2])
-    along = (by_node(problem.chunks, each, len(problem.grid)) for each in columns[2:])
+    (units, local, path, steering), count = zip(*parts, strict=True), problem.data.num_subjects
+    effects = (by_subject(problem.chunks, each, count) for each in (units, local))
+    along = (by_node(problem.chunks, each, len(problem.grid)) for each in (path, steering))
     return Subjects(*effects, *along)
-
-
-def feasible(
-    problem: Problem, chunk: Chunk, point: Point, subjects: Subjects, annealing: float
-) -> About:
-    """About the paths that these effects lead to. With no equations to obey, any path will do."""
-    at, layout = subjects.about(point), problem.program.layout
-    if not layout.rolled:
-        return About(at, annealing)
-    path, legs = paths.solve(problem, chunk, at, subjects.steering, annealing)
-    if layout.exact:
-        return About(at._replace(path=path + 0 * legs.defect), annealing)
-    return About(at._replace(path=path), annealing, legs)
 
 
 class Response(NamedTuple):
@@ -168,7 +154,8 @@ def step_toward(
     share: float = 1.0,
 ) -> Subjects:
     """A share of the Gauss-Newton step, as far as it is within reach. The caller tests it."""
-    start, step = respond(problem, subjects, condensed, mean)[:2]
+    response = respond(problem, subjects, condensed, mean)
+    start, step = response.start, response.step
     move = _within_reach(flat(step), _per_reach(problem, chunk, start))
     return unflat(flat(start) + share * move, start)
 
@@ -207,18 +194,19 @@ def find_modes(
     mixer, count, noisy = Anderson(SETTINGS.mixed), len(chunk.subjects), problem.has_noise
     here = flat(subjects)
     # Until a point has stood, the one to retreat toward has no effects.
-    typical = flat(subjects._replace(units=0 * subjects.units, local=0 * subjects.local))
+    kept = per_entry(problem.program.layout.local, lambda s: s.kind == "class", centred=True)
+    typical = flat(subjects._replace(units=0 * subjects.units, local=kept * subjects.local))
     stood = np.stack([typical, here - typical, 0 * here, 0 * here])
     judged = slice(subjects.units.shape[1] if problem.program.layout.rolled else None)
     base_cost, least_distance = np.full((2, count), np.inf)
     refused, stuck = np.zeros(count, int), np.zeros(count, bool)
     for left in range(iterations - 1, -2, -1):
         subjects = unflat(here, subjects)
-        where = feasible(problem, chunk, point, subjects, annealing)
+        where = paths.solved(problem, chunk, subjects.about(point), subjects.steering, annealing)
         subjects = subjects._replace(path=where.at.path)
         condensed = linear.condense_about(problem, chunk, where)
         response = respond(problem, subjects, condensed, mean)
-        start, step, cost = response[:3]
+        start, step, cost = response.start, response.step, response.cost
         news = [*map(flat, (start, step, response.repair)), _per_reach(problem, chunk, start)]
         error = flat([step.units, response.shift, unflat(news[1] * news[3], step).path])
         distance = np.linalg.norm(error, axis=1)

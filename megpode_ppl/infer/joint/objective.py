@@ -4,7 +4,8 @@
 
 L_i is subject i's log likelihood, with its path and effects integrated out by Laplace's method
 about their mode. u holds the shared unit effects, and S is the precision of them and the
-parameters: the prior's, plus each subject's Schur complement.
+parameters: the prior's, plus each subject's Schur complement. The term in S is left out unless
+the problem is `restricted`. `integrals` has the L_i that one Laplace approximation does not give.
 """
 
 from typing import NamedTuple
@@ -20,6 +21,8 @@ from ..engine.chunks import Chunk, by_node, by_subject
 from ..engine.priors import Position, Prior, position_of, prior_at
 from ..engine.problem import Gaussian, Linearisation, Problem
 from ..engine.runtime import each
+from ..integrals.classes import chunk_terms, own_terms, summed, weighted
+from ..integrals.quadrature import integrate
 from .modes import Subjects, find_modes, joined
 from .refinement import is_coarse, may_grow
 from .settings import SETTINGS
@@ -33,7 +36,8 @@ class Evaluation(NamedTuple):
     `root` is a triangular root of S^-1, and `best` the shared block's optimum in the linear model.
     The grid is `coarse` if a rolled-out path needs more steps for its derivatives. `distance`,
     `misfit` and `residual` are as the subjects' searches left them, and
-    `unsettled` is the sum of their Newton decrements.
+    `unsettled` is the sum of their Newton decrements. `weights` has the share of each copy of a
+    subject in a mixture. Under integration over nodes, `slope` is the gradient of the L_i's sum.
     """
 
     position: Position
@@ -50,10 +54,12 @@ class Evaluation(NamedTuple):
     distance: Float[NDArray, "subject"]
     misfit: Float[NDArray, "subject"]
     residual: Float[NDArray, "observation"]
+    weights: Float[NDArray, "subject"]
+    slope: Float[NDArray, "hyper+shared"]
 
     @property
     def point(self) -> Point:
-        return Point(*self.position[:2], self.centred)
+        return Point(self.position.hypers, self.position.parameters, self.centred)
 
     @property
     def linearisation(self) -> Linearisation:
@@ -104,7 +110,7 @@ def objective(
     the linear model promises for those steps is not counted.
     """
     prior, mean = prior_at(problem, position), position.mean
-    point = Point(*position[:2], prior.centred)
+    point = Point(position.hypers, position.parameters, prior.centred)
     kept: Kept = {}
     growing = may_grow(problem)
 
@@ -119,40 +125,42 @@ def objective(
             change = (pull.local * step.local).sum(1)
             change += ((pull.path * step.path).sum(2) * chunk.place.real).sum(1)
             correction += change.clip(-SETTINGS.steepest * distance, SETTINGS.steepest * distance)
-        constant = condensed.constant + correction.sum()
+        slope = np.zeros((len(distance), 0))
+        if problem.integration != "laplace":
+            value, slope = integrate(problem, chunk, condensed, mean)
+            correction = value - own_terms(condensed).at(mean)
         keep(kept, chunk, condensed)
-        details = (own, distance, response.misfit, response.residual)
+        details = (own, distance, response.misfit, slope, response.residual)
         solved = condensed.about.legs is not None and growing
         coarse = solved and is_coarse(problem, chunk, condensed.about, condensed.linearised)
-        return condensed.schur, constant, coarse, *details
+        return chunk_terms(problem, condensed, correction), coarse, *details
 
-    schurs, constants, coarse, own, *details, residual = zip(
-        *each(one, problem.chunks), strict=True
-    )
-    schur, constant = map(problem.communicator.sum_chunks, (schurs, constants))
-    solved = solve_shared(problem, prior, schur)
-    if solved is None or not np.isfinite(constant):
+    parts, coarse, own, *details, residual = zip(*each(one, problem.chunks), strict=True)
+    terms, weights = summed(problem, parts, mean)
+    solved = solve_shared(problem, prior, terms.schur)
+    if solved is None or not np.isfinite(terms.constant):
         return None
-    root, column = solved[0].root, np.append(mean, 1)
-    likelihood = float(constant - column @ schur @ column / 2)
+    root, likelihood = solved[0].root, float(terms.at(mean))
     volume = np.log(np.diag(root)).sum() + len(position.parameters) * np.log(2 * np.pi) / 2
     marginal = float(likelihood - mean @ mean / 2 + volume)
-    distance, misfit = (by_subject(problem.chunks, d, problem.data.num_subjects) for d in details)
+    distance, misfit, slope = (by_subject(problem.chunks, d, len(weights)) for d in details)
     return Evaluation(
         position,
         prior.centred,
         joined(problem, own),
-        value=marginal + float(prior.value),
+        value=marginal + float(prior.value) - float(volume) * (not problem.restricted),
         log_likelihood=likelihood,
         log_marginal=marginal + float(prior.of_parameters),
         root=root,
         best=solved[0].mean,
         coarse=problem.communicator.any(coarse),
         annealing=annealing,
-        unsettled=float(problem.communicator.sum(distance @ distance / 2)),
+        unsettled=float(problem.communicator.sum(weighted(weights, distance**2).sum() / 2)),
         distance=distance,
         misfit=misfit,
         residual=_by_observation(problem, residual),
+        weights=weights,
+        slope=problem.communicator.sum(weighted(weights, slope).sum(0)),
     ), kept
 
 

@@ -7,18 +7,22 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
+from scipy import special
 
 from ...model.program import per_entry, size
 from ...native import kalman
 from ...numerics import blocks
 from ..engine import linear
-from ..engine.chunks import Chunk
+from ..engine.chunks import Chunk, by_subject
 from ..engine.posterior import Individuals, Population, Random, shared_draws
 from ..engine.problem import Gaussian, Linearisation, Problem
 from ..engine.ridges import shortened
+from ..engine.runtime import each, working
+from ..integrals.classes import Classes, by_class, gathered, own_terms, shares, spread_out, weighted
+from ..integrals.quadrature import log_terms, redrawn, rule_of, usual_rule
+from .fixed_population import FixedPopulation
 from .modes import as_subjects
 from .settings import SETTINGS
-from .settling import Held
 from .uncertainty import Uncertainty, held, strata
 
 
@@ -29,7 +33,7 @@ class JointPosterior:
     `shared` is for the best hyperparameters. `uncertainty` gives their other values, when first
     asked. Each subject's factors are recomputed when needed, so that memory does not grow with the
     study. Draws are fit to be solved, unless they take in `whole_ridges`, as the parameters'
-    intervals should.
+    intervals should. In a mixture, the `linearisation` has each subject in its likeliest class.
     """
 
     problem: Problem
@@ -38,6 +42,7 @@ class JointPosterior:
     uncertainty: Callable[[], Uncertainty]
     mixed: bool = True
     whole_ridges: bool = False
+    classes: Classes | None = None
 
     @property
     def gaussian(self) -> "JointPosterior":
@@ -106,6 +111,39 @@ class JointPosterior:
             hypers if len(hypers) else point.hypers, point.parameters + change, shared
         )
 
+    @cached_property
+    def _log_terms(self) -> Float[NDArray, "subject node"]:
+        problem, given = self.problem, (self.shared.mean, rule_of(self.problem))
+        with working():  # in this thread, which may be one of the pool's
+            parts = [log_terms(problem, c, self.condense(c), *given) for c in problem.chunks]
+        return by_subject(problem.chunks, parts, problem.data.num_subjects)
+
+    def beyond_laplace(self, chunk: Chunk) -> NDArray | float:
+        """What integration over nodes adds to each subject's log likelihood."""
+        if self.problem.integration == "laplace":
+            return 0.0
+        laplace = own_terms(self.condense(chunk)).at(self.shared.mean)
+        return special.logsumexp(self._log_terms[chunk.subjects], 1) - laplace
+
+    @cached_property
+    def in_each_class(self) -> list["JointPosterior"]:
+        if self.classes is None:
+            return [self]
+        modes = zip(
+            self.classes.local.swapaxes(0, 1), self.classes.path.swapaxes(0, 1), strict=True
+        )
+        point = self.linearisation.point
+        return [replace(self, linearisation=Linearisation(point, *m), classes=None) for m in modes]
+
+    def _drawn_classes(self, chunk: Chunk, random: Random, parts: list[NDArray]) -> NDArray:
+        """From draws in each class, by (subject, draw), those of the class that is drawn."""
+        assert self.classes is not None
+        probability = self.classes.probability[chunk.subjects]
+        luck = random.each("class", (), self.problem, chunk)
+        drawn = (special.ndtr(luck)[..., None] > probability.cumsum(1)[:, None, :-1]).sum(-1)
+        drawn = drawn if luck.any() else 0 * drawn + probability.argmax(1)[:, None]
+        return np.stack(parts)[drawn, *np.indices(drawn.shape)]
+
     def _given_hypers(
         self, chunk: Chunk, random: Random
     ) -> Iterator[tuple[slice, linear.Condensed, NDArray, NDArray]]:
@@ -114,14 +152,25 @@ class JointPosterior:
         hypers = list(self._components(random).hypers) or [at.point.hypers]
         shared = self._shared_draws(random)
         noise = random.each("local", self.local_sd.shape, problem, chunk)
+        if problem.integration != "laplace" and noise.any():
+            luck, terms = random.each("node", (), problem, chunk), self._log_terms[chunk.subjects]
+            noise = redrawn(rule_of(problem), special.softmax(terms, 1), luck, noise)
+        sites = problem.program.layout.local
+        fixed = [
+            per_entry(sites, lambda s: s.kind == "class", centred=c) > 0 for c in (False, True)
+        ]
         for first, own in enumerate(hypers):
             draws = slice(first, None, len(hypers))
             condensed = linear.condense(problem, chunk, at.with_hypers(own))
             mean = blocks.local_mean(condensed.rows, condensed.eliminated, shared[draws].T)
             units = mean + condensed.eliminated.root @ noise[:, draws].mT
+            units[:, fixed[0]] = at.local[:, fixed[1], None]
             yield draws, condensed, shared[draws].T, units
 
     def effects(self, chunk: Chunk, random: Random) -> NDArray:
+        if self.classes is not None:
+            parts = [each.effects(chunk, random) for each in self.in_each_class]
+            return self._drawn_classes(chunk, random, parts)
         found = np.empty((len(chunk.subjects), random.count, len(self.local_sd)))
         for draws, *_, units in self._given_hypers(chunk, random):
             found[:, draws] = units.mT
@@ -129,6 +178,16 @@ class JointPosterior:
 
     def individuals(self, chunk: Chunk, random: Random) -> Individuals:
         """A path is the smoothed mean of its chain, with both kinds of noise added."""
+        if self.classes is not None:
+            *drawn, gain = zip(
+                *(e.individuals(chunk, random) for e in self.in_each_class), strict=True
+            )
+            mixed = (
+                p[0] if p[0] is None else self._drawn_classes(chunk, random, list(p)) for p in drawn
+            )
+            best = self.classes.probability[chunk.subjects].argmax(1)
+            gain = None if gain[0] is None else np.stack(gain)[best, np.arange(len(best))]
+            return Individuals(*mixed, gain)  # type: ignore[call-arg,arg-type]
         problem, path = self.problem, self.linearisation.of(chunk).path
         layout, states = problem.program.layout, slice(path.shape[-1])
         noises: list[NDArray] = []
@@ -161,20 +220,38 @@ class JointPosterior:
         root = self.hyper_root
         return self.linearisation.point.hypers + random.normal("hypers", root.shape[1:]) @ root.T
 
+    def _with_modes(self, problem: Problem, at: Linearisation) -> "JointPosterior":
+        """Of other subjects, who are listed by class if there are any."""
+        found = replace(self, problem=problem, linearisation=at, classes=None)
+        if problem.classes == 1:
+            return found
+
+        def one(chunk: Chunk) -> NDArray:
+            return own_terms(found.condense(chunk)).at(self.shared.mean) + found.beyond_laplace(
+                chunk
+            )
+
+        values = by_subject(problem.chunks, each(one, problem.chunks), problem.data.num_subjects)
+        problem, at, classes = gathered(problem, at, shares(problem, values))
+        return replace(self, problem=problem, linearisation=at, classes=classes)
+
     def adapt(self, problem: Problem) -> tuple["JointPosterior", bool]:
-        point = self.linearisation.point
-        problem = replace(problem, interaction=self.problem.interaction)
-        population = Held(problem, point, self.shared.mean, SETTINGS.adapted)
+        point, fitted = self.linearisation.point, self.problem
+        rule = fitted.integration if usual_rule(problem) else "laplace"
+        problem = by_class(replace(problem, interaction=fitted.interaction, integration=rule))
+        population = FixedPopulation(problem, point, self.shared.mean, SETTINGS.adapted)
         population, (subjects, distance), coarse = population.refined(population.highest())
-        problem = population.problem
-        adapted = replace(self, problem=problem, linearisation=subjects.about(point))
+        adapted = self._with_modes(population.problem, subjects.about(point))
+        if adapted.classes is not None:
+            distance = weighted(adapted.classes.probability.ravel(), distance)
         return adapted, bool(distance.max() < SETTINGS.loosest) and not coarse
 
     def without(self, hidden: NDArray) -> "JointPosterior":
-        problem, at = self.problem.without(hidden), self.linearisation
-        population = Held(problem, at.point, self.shared.mean, SETTINGS.loosest)
-        subjects = population.settle(as_subjects(problem, at))[0]
-        return replace(self, problem=problem, linearisation=subjects.about(at.point))
+        problem, at = spread_out(self.problem.without(hidden), self.linearisation, self.classes)
+        population = FixedPopulation(problem, at.point, self.shared.mean, SETTINGS.loosest)
+        return self._with_modes(
+            problem, population.settle(as_subjects(problem, at))[0].about(at.point)
+        )
 
     def reaching(self, nodes: Callable[[], tuple[NDArray, NDArray]]) -> "JointPosterior":
         return self

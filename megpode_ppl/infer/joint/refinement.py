@@ -15,7 +15,8 @@ from ..engine.chains import About, Linearised, linearised
 from ..engine.chunks import Chunk, by_node
 from ..engine.problem import Problem
 from ..engine.runtime import each
-from .modes import Subjects, feasible
+from ..integrals.classes import twin_nodes
+from .modes import Subjects
 from .settings import SETTINGS
 
 # A step is split once its error is this many times what is allowed, so seldom twice.
@@ -80,6 +81,9 @@ def _pieces(problem: Problem, steps: _Steps) -> NDArray:
     # Only delayed doses lie past a segment's last node. A node added there would pass for its end.
     last = group_max(problem.grid["time"], group_ids(problem.grid, "subject", "segment"))
     error = np.where(steps.time <= last, steps.error, 0.0)
+    if problem.classes > 1:
+        twins = twin_nodes(problem)
+        error[twins] = error[twins].max(1, keepdims=True)
     if not problem.communicator.any(error >= _LEEWAY):
         return np.ones(len(error), int)
     return np.ceil((_LEEWAY * error) ** 0.2).clip(1, SETTINGS.most_pieces).astype(int)
@@ -117,7 +121,8 @@ def refine(problem: Problem, point: Point, subjects: Subjects, annealing: float 
         return Refined(problem, subjects)
 
     def one(chunk: Chunk) -> _Steps:
-        where = feasible(problem, chunk, point, subjects.of(chunk), annealing)
+        own = subjects.of(chunk)
+        where = paths.solved(problem, chunk, own.about(point), own.steering, annealing)
         return _steps(problem, chunk, where, linearised(problem, chunk, where))
 
     columns = zip(*each(one, problem.chunks), strict=True)

@@ -112,7 +112,8 @@ class Scales:
 
     def _options(self, hypers: NDArray, heat: NDArray) -> Options:
         start, centre, spread, origin = (
-            values[self.indices, None, None] for values in (*self.prior[:3], self.origin)
+            values[self.indices, None, None]
+            for values in (self.prior.start, self.prior.centre, self.prior.spread, self.origin)
         )
         # The ascent can take a scale above every value on offer, and they must then reach it.
         grid = centre + spread * SETTINGS.scale_grid

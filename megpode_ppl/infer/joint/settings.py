@@ -10,6 +10,17 @@ class Settings(NamedTuple):
     # The Newton decrement, in nats for each hyperparameter, at which a fit has converged. A typical
     # coordinate is then 0.045 of its posterior sd from the optimum.
     tolerance: float = 1e-3
+    # That for each estimate under importance sampling, whose own error is about as large.
+    sampled_tolerance: float = 0.01
+    # Laplace's method is checked against a full rule if it seems to be out by so many nats for the
+    # average subject. The second is for plain errors with less than this share censored, where a
+    # gap is mostly that between Fisher's curvature and the observed one, which biases nothing.
+    doubtful: tuple[float, float] = (0.02, 0.2)
+    heavy_censoring: float = 0.2
+    # It is left if the estimates would gain so many nats by quadrature, or this many for each of
+    # them by importance sampling, which is noisy and slow.
+    biased: tuple[float, float] = (0.05, 0.5)
+    sampled_bias: float = 0.2
     # That at which a trial ends, or an ascent that no step helps. Models differ by whole nats.
     trial_gain: float = 0.2
     # Steps between two reports of progress.
@@ -113,7 +124,7 @@ class Settings(NamedTuple):
     # Scattered starts for such a subject.
     restarts: int = 6
 
-    # Rival optima. Starts, and their scatter in trust radii: two rates that can trade places are
+    # Other optima. Starts, and their scatter in trust radii: two rates that can trade places are
     # often twenty times apart.
     scouts: int = 8
     scatter: float = 3.0
@@ -148,6 +159,10 @@ class Settings(NamedTuple):
     # Hyperparameters get their curvature by differences of these shares of a prior sd: for the
     # linear model, and for the objective, whose gradient is known less exactly.
     differences: tuple[float, float] = (0.01, 0.07)
+    # Under nodes or classes, all estimates get theirs by steps of this share of an sd. No direction
+    # is taken to have less than this share of the curvature that the linear model gives it.
+    nudge: float = 0.3
+    flattest: float = 0.02
     # A linear model holds, roughly, while a scale or a rate changes by less than e to this power.
     linear: float = 0.25
     # How near, in posterior sds, `adapt` takes a new subject to its mode.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...model.program import size
 from ..engine.priors import Position
 from ..engine.problem import Problem
 from .curvature import Memory, newton_step, no_memory
@@ -19,7 +20,7 @@ from .objective import Evaluation, Kept, objective
 from .settings import SETTINGS
 
 
-class Climb(NamedTuple):
+class Iterate(NamedTuple):
     """A point of the ascent. `step` is the next that the curvature proposes.
 
     `reach` is the share of it to try first. The slope is `exact` unless its adjoint is a step
@@ -50,13 +51,18 @@ class Climb(NamedTuple):
 
 
 def tolerance(problem: Problem) -> float:
+    if problem.integration == "importance":
+        return SETTINGS.sampled_tolerance * sum(map(size, problem.program.layout.common))
     return SETTINGS.tolerance * (1 + len(problem.hypers.start))
 
 
-def has_converged(problem: Problem, climb: Climb) -> bool:
-    """At a kink the gradient does not vanish. There it is enough that it promises little."""
-    least = max(tolerance(problem), SETTINGS.trial_gain * climb.stalled)
-    return bool(climb.exact) and climb.decrement < least
+def has_converged(problem: Problem, iterate: Iterate) -> bool:
+    """At a kink, or under a rule's own error, the gradient does not vanish. There it is enough
+    that it promises little."""
+    least = tolerance(problem)
+    if iterate.stalled:
+        least = max(SETTINGS.trial_gain, 10 * least if problem.integration != "laplace" else least)
+    return bool(iterate.exact) and iterate.decrement < least
 
 
 def inner_tolerance(problem: Problem, gain: float) -> float:
@@ -79,8 +85,8 @@ def begin(
     annealing: float = 0.0,
     gain: float = 0.0,
     memory: Memory | None = None,
-) -> Climb | None:
-    """A climb that is accurate enough for a step that should `gain` this much."""
+) -> Iterate | None:
+    """An iterate that is accurate enough for a step that should `gain` this much."""
     near = inner_tolerance(problem, gain)
     found = objective(problem, position, subjects, near, adjoint=adjoint, annealing=annealing)
     slope = found and _slope(problem, found, adjoint, exact=not (gain and adjoint.path.any()))
@@ -88,45 +94,49 @@ def begin(
         return None
     memory = memory or no_memory(len(slope.whitened))
     step = newton_step(problem, slope, memory, warm=not annealing)
-    return Climb(found[0], slope, memory, step, not gain)
+    return Iterate(found[0], slope, memory, step, not gain)
 
 
-def _longest(problem: Problem, climb: Climb) -> float:
+def longest(problem: Problem, iterate: Iterate) -> float:
     """The share of the step that keeps everything within its trust radius."""
-    hypers, shared = np.split(climb.step, [len(climb.slope.hypers)])
+    hypers, shared = np.split(iterate.step, [len(iterate.slope.hypers)])
     radius = problem.parameters.trust_radius
     sizes = (
         hypers / (SETTINGS.hyper_radius * problem.hypers.trust_radius),
-        climb.here.root[: len(radius)] @ shared / radius,
+        iterate.here.root[: len(radius)] @ shared / radius,
     )
     return 1 / np.abs(np.concatenate(sizes)).max(initial=1.0)
 
 
-def attempt(problem: Problem, climb: Climb, share: float) -> tuple[Evaluation, Kept] | None:
-    here, slope = climb.here, climb.slope
-    hypers, shared = np.split(share * climb.step, [len(slope.hypers)])
+def attempt(
+    problem: Problem, iterate: Iterate, share: float, near: float | None = None
+) -> tuple[Evaluation, Kept] | None:
+    here, slope = iterate.here, iterate.slope
+    hypers, shared = np.split(share * iterate.step, [len(slope.hypers)])
     point = here.point._replace(hypers=here.position.hypers + hypers)
-    model = relinearise(problem, point, here.subjects, slope.beyond, here.annealing)
+    model = relinearise(
+        problem, point, here.subjects, here.weights, slope.remainder, here.annealing
+    )
     if model is None:
         return None
     # The linear model's optimum lies a whole Newton step away, and ours replaces that step.
     mean = model.shared.mean + model.shared.root @ (shared - slope.whitened[len(hypers) :])
-    near = inner_tolerance(problem, share * climb.promise)
+    near = near or inner_tolerance(problem, share * iterate.promise)
     moved = follow(problem, model, mean)
     return objective(problem, *moved, near, adjoint=slope.adjoint, annealing=here.annealing)
 
 
-def line_search(problem: Problem, climb: Climb) -> tuple[tuple[Evaluation, Kept], float] | None:
+def line_search(problem: Problem, iterate: Iterate) -> tuple[tuple[Evaluation, Kept], float] | None:
     """The first share of the step at which the objective is higher, if there is one."""
-    share, rate = min(climb.reach, _longest(problem, climb)), 2 * climb.promise
+    share, rate = min(iterate.reach, longest(problem, iterate)), 2 * iterate.promise
     for _ in range(SETTINGS.backtracks):
-        found = attempt(problem, climb, share)
-        gain = -np.inf if found is None else found[0].value - climb.here.value
+        found = attempt(problem, iterate, share)
+        gain = -np.inf if found is None else found[0].value - iterate.here.value
         # Where the subjects have not found their modes, the value is only a guess.
         if (
             found is not None
             and gain > 0
-            and found[0].unsettled < gain / 10 + 2 * climb.here.unsettled
+            and found[0].unsettled < gain / 10 + 2 * iterate.here.unsettled
         ):
             return found, share
         # To the top of the parabola through what is known.
@@ -134,34 +144,41 @@ def line_search(problem: Problem, climb: Climb) -> tuple[tuple[Evaluation, Kept]
     return None
 
 
-def _made_exact(problem: Problem, climb: Climb, memory: Memory) -> Climb:
+def _made_exact(problem: Problem, iterate: Iterate, memory: Memory) -> Iterate:
     """The same point with its adjoint solved, and a step from this memory."""
-    slope = _slope(problem, (climb.here, {}), climb.slope.adjoint, exact=True)
+    slope = _slope(problem, (iterate.here, {}), iterate.slope.adjoint, exact=True)
     if slope is None:
-        return climb._replace(failures=SETTINGS.failures)
-    return Climb(
-        climb.here, slope, memory, newton_step(problem, slope, memory), True, 1.0, climb.failures
+        return iterate._replace(failures=SETTINGS.failures)
+    return Iterate(
+        iterate.here,
+        slope,
+        memory,
+        newton_step(problem, slope, memory),
+        True,
+        1.0,
+        iterate.failures,
     )
 
 
-def climb_once(problem: Problem, climb: Climb) -> Climb:
+def step_once(problem: Problem, iterate: Iterate) -> Iterate:
     """One step that raises the objective. Failing that, the best gradient and no memory."""
-    searched = line_search(problem, climb) if climb.promise > 0 else None
+    searched = line_search(problem, iterate) if iterate.promise > 0 else None
     # While steps go as promised, the adjoint can lag: it changes little from one to the next.
     exact = searched is not None and searched[1] < SETTINGS.shortening[0]
-    slope = searched and _slope(problem, searched[0], climb.slope.adjoint, exact=exact)
-    none = no_memory(len(climb.step))
+    exact |= problem.integration != "laplace"
+    slope = searched and _slope(problem, searched[0], iterate.slope.adjoint, exact=exact)
+    none = no_memory(len(iterate.step))
     if searched is None or slope is None:
-        if climb.exact and not len(climb.memory.steps):
-            return climb._replace(failures=SETTINGS.failures)
-        return _made_exact(problem, climb._replace(failures=climb.failures + 1), none)
+        if iterate.exact and (problem.integration != "laplace" or not len(iterate.memory.steps)):
+            return iterate._replace(failures=SETTINGS.failures)
+        return _made_exact(problem, iterate._replace(failures=iterate.failures + 1), none)
     (here, _), share = searched
-    memory = climb.memory.after(share * climb.step, climb.slope.whitened - slope.whitened)
+    memory = iterate.memory.after(share * iterate.step, iterate.slope.whitened - slope.whitened)
     # Curvature that was measured over a whole trust radius says little about its far end.
-    memory = none if share == _longest(problem, climb) < 1 else memory
+    memory = none if share == longest(problem, iterate) < 1 else memory
     reach = min(1.0, SETTINGS.lengthening * share)
     step = newton_step(problem, slope, memory)
-    climb = Climb(here, slope, memory, step, exact, reach, climb.failures)
-    if not exact and climb.decrement < tolerance(problem):
-        return _made_exact(problem, climb, memory)
-    return climb
+    iterate = Iterate(here, slope, memory, step, exact, reach, iterate.failures)
+    if not exact and iterate.decrement < tolerance(problem):
+        return _made_exact(problem, iterate, memory)
+    return iterate

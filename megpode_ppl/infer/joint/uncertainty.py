@@ -20,8 +20,9 @@ from ...status import STATUS
 from ..engine.problem import Gaussian, Problem
 from ..engine.runtime import working
 from . import scales, steps
-from .gradient import linear_slope
-from .linear_model import Beyond, LinearModel, follow, relinearise
+from .curvature import information
+from .gradient import gradient, linear_slope
+from .linear_model import LinearModel, Remainder, follow, relinearise
 from .modes import Subjects
 from .objective import objective
 from .settings import SETTINGS
@@ -98,7 +99,8 @@ class _Surface(NamedTuple):
     problem: Problem
     point: Point
     subjects: Subjects
-    beyond: Beyond
+    weights: NDArray
+    remainder: Remainder
     adjoint: Subjects | None = None
 
     @property
@@ -107,7 +109,7 @@ class _Surface(NamedTuple):
 
     def model(self, change: NDArray) -> LinearModel | None:
         point = self.point._replace(hypers=self.point.hypers + change)
-        return relinearise(self.problem, point, self.subjects, self.beyond)
+        return relinearise(self.problem, point, self.subjects, self.weights, self.remainder)
 
     def value(self, model: LinearModel) -> float:
         if not self.exact:
@@ -120,10 +122,10 @@ class _Surface(NamedTuple):
         if (model := self.model(change)) is None:
             return 0 * change
         if self.adjoint is None:
-            return np.nan_to_num(linear_slope(self.problem, model, self.beyond))
+            return np.nan_to_num(linear_slope(self.problem, model, self.remainder))
         moved = follow(self.problem, model, model.shared.mean)
-        climb = steps.begin(self.problem, *moved, self.adjoint)
-        return climb.slope.hypers if climb else 0 * change
+        iterate = steps.begin(self.problem, *moved, self.adjoint)
+        return iterate.slope.hypers if iterate else 0 * change
 
     def laplace(self) -> tuple[NDArray, NDArray]:
         """The slope at the fit, and a root of the covariance."""
@@ -150,13 +152,14 @@ def hyper_uncertainty(
     problem: Problem,
     point: Point,
     subjects: Subjects,
-    beyond: Beyond,
+    weights: NDArray,
+    remainder: Remainder,
     adjoint: Subjects,
     *,
     mix: bool,
 ) -> Uncertainty:
     """The components are left out unless asked to `mix`, which needs a small fit that converged."""
-    surface = _Surface(problem, point, subjects, beyond)
+    surface = _Surface(problem, point, subjects, weights, remainder)
     with working():
         here, root = surface.laplace()
         if mix and _misleads(problem, here, root):
@@ -181,4 +184,50 @@ def hyper_uncertainty(
             scales.averaged(problem, own, solved[unit.tobytes()], seed, SETTINGS.chains_each)
             for seed, (own, unit) in enumerate(zip(hypers, units, strict=True))
         ]
+    return Uncertainty(root, hypers, Gaussian(*map(np.array, zip(*parts, strict=True))))
+
+
+def _joint_covariance(problem: Problem, iterate: steps.Iterate, drawn: NDArray) -> NDArray:
+    """Of a step in the `drawn` hyperparameters and the shared block, by differences of slopes.
+
+    The shared effects keep the curvature of the linear model.
+    """
+    count, slope = len(iterate.slope.hypers), iterate.slope
+    sd = np.diag(information(problem, slope))[drawn] ** -0.5
+    sd = np.append(np.minimum(sd, search_spread(problem)[drawn]), np.ones(len(slope.shared)))
+    axes = np.eye(len(slope.whitened))[
+        np.append(drawn, np.arange(count, len(slope.whitened))).astype(int)
+    ]
+    axes, bend = sd[:, None] * axes, np.eye(len(sd))
+    moved = len(drawn) + len(problem.parameters.start)
+    for k, axis in enumerate(axes[:moved]):
+        nudged = iterate._replace(step=axis)
+        share = SETTINGS.nudge * steps.longest(problem, nudged)
+        found = steps.attempt(problem, nudged, share, near=SETTINGS.adapted / 10)
+        if there := found and gradient(problem, *found, slope.adjoint, 1e-3):
+            bend[k] = axes @ (slope.whitened - there.whitened) / share
+    bend[moved:, :moved] = bend[:moved, moved:].T
+    values, vectors = eigh((bend + bend.T) / 2)
+    vectors = sd[:, None] * vectors
+    return vectors / np.maximum(values, SETTINGS.flattest) @ vectors.T
+
+
+@STATUS.waiting("finding the intervals")
+def joint_uncertainty(problem: Problem, iterate: steps.Iterate) -> Uncertainty:
+    """From the objective's own curvature, for a fit whose linear model has another."""
+    here, drawn = iterate.here, _drawn(problem).astype(int)
+    with working():
+        covariance, count = _joint_covariance(problem, iterate, drawn), len(drawn)
+        lower = np.linalg.cholesky(covariance)
+        root = np.eye(len(here.point.hypers))[:, drawn] @ lower[:count, :count]
+        units = strata(count, SETTINGS.components, np.random.default_rng(0))
+        if count < len(units):
+            units = np.linalg.solve(np.linalg.cholesky(units.T @ units / len(units)), units.T).T
+        hypers, parts = here.point.hypers + units @ root.T, []
+        for own, unit in zip(hypers, units, strict=True):
+            where = (here.point._replace(hypers=own), here.subjects, here.weights)
+            model = relinearise(problem, *where, iterate.slope.remainder)
+            mean, spread = model.shared if model else (here.position.mean, here.root)
+            step = lower[count:, :count] @ unit - iterate.slope.whitened[len(own) :]
+            parts.append((mean + spread @ step, spread @ lower[count:, count:]))
     return Uncertainty(root, hypers, Gaussian(*map(np.array, zip(*parts, strict=True))))

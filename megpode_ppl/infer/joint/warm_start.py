@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model.program import Point, size
-from ..engine.priors import Position, prior_at
+from ..engine.priors import Position, position_of, prior_at
 from ..engine.problem import Gaussian, Problem
 from . import scales
 from .gradient import no_adjoint
-from .linear_model import Beyond, LinearModel, follow, nothing_beyond, relinearise
+from .linear_model import LinearModel, Remainder, follow, no_remainder, relinearise
 from .modes import Subjects, fresh_subjects
 from .objective import Evaluation, Kept, objective
 from .refinement import may_grow, refine
@@ -22,12 +22,13 @@ from .settings import SETTINGS
 from .steps import begin, line_search
 
 
-class Warming(NamedTuple):
+class WarmStart(NamedTuple):
     """After so many `sweeps`, one at each level. `value` is the last one's."""
 
     position: Position
     subjects: Subjects
     adjoint: Subjects
+    weights: NDArray
     value: float = -np.inf
     sweeps: int = 0
 
@@ -40,17 +41,18 @@ def levels(problem: Problem) -> tuple[float, ...]:
 
 
 def point_of(problem: Problem, position: Position) -> Point:
-    return Point(*position[:2], prior_at(problem, position).centred)
+    return Point(position.hypers, position.parameters, prior_at(problem, position).centred)
 
 
-def start_at(problem: Problem, hypers: NDArray, parameters: NDArray) -> Warming:
+def start_at(problem: Problem, hypers: NDArray, parameters: NDArray) -> WarmStart:
     shared = problem.program.layout.shared
     point = Point(hypers, parameters, np.zeros(size(shared, centred=True)))
     subjects = fresh_subjects(problem, point)
-    return Warming(Position(*point[:2], np.zeros(size(shared))), subjects, no_adjoint(subjects))
+    position, weights = position_of(problem, point), np.ones(len(subjects.local)) / problem.classes
+    return WarmStart(position, subjects, no_adjoint(subjects), weights)
 
 
-def is_warm(problem: Problem, state: Warming) -> bool:
+def is_warm(problem: Problem, state: WarmStart) -> bool:
     searching = scales.groups(problem.program.layout) and state.sweeps <= SETTINGS.last_search
     return state.sweeps >= len(levels(problem)) and not searching
 
@@ -79,7 +81,9 @@ def _step(problem: Problem, found: Found, share: float, least: float) -> tuple[F
     """The first share of a Gauss-Newton step that raises the objective, if it can gain `least`."""
     here, kept = found
     shared = Gaussian(here.best, here.root)
-    model = LinearModel(here.point, here.subjects, here.annealing, shared, here.value, kept)
+    model = LinearModel(
+        here.point, here.subjects, here.annealing, shared, here.value, kept, here.weights
+    )
     mean, gain = _held_back(shared, problem.parameters.trust_radius), promise(here)
     options = {"annealing": here.annealing, "iterations": SETTINGS.early_iterations}
     for _ in range(SETTINGS.backtracks):
@@ -135,18 +139,24 @@ def gauss_newton(
     return found and (problem, found[0])
 
 
-def _ascend(problem: Problem, state: Warming, annealing: float) -> tuple[Warming, Beyond] | None:
+def _ascend(
+    problem: Problem, state: WarmStart, annealing: float
+) -> tuple[WarmStart, Remainder] | None:
     """One step of the ascent."""
     where = (state.position, state.subjects, state.adjoint)
-    if (climb := begin(problem, *where, annealing, SETTINGS.early_gain)) is None:
+    if (iterate := begin(problem, *where, annealing, SETTINGS.early_gain)) is None:
         return None
-    searched = line_search(problem, climb)
-    here = searched[0][0] if searched else climb.here
-    moved = Warming(here.position, here.subjects, climb.slope.adjoint, here.value, state.sweeps)
-    return moved, climb.slope.beyond
+    searched = line_search(problem, iterate)
+    here = searched[0][0] if searched else iterate.here
+    moved = WarmStart(
+        here.position, here.subjects, iterate.slope.adjoint, here.weights, here.value, state.sweeps
+    )
+    return moved, iterate.slope.remainder
 
 
-def _jump(problem: Problem, state: Warming, annealing: float, beyond: Beyond | None) -> Warming:
+def _jump(
+    problem: Problem, state: WarmStart, annealing: float, remainder: Remainder | None
+) -> WarmStart:
     """To a clearly higher peak in the shared scales, if the linear model shows one.
 
     The local scales move with them, unseen by that model, so the objective may dip before it rises.
@@ -154,13 +164,17 @@ def _jump(problem: Problem, state: Warming, annealing: float, beyond: Beyond | N
     """
     point = point_of(problem, state.position)
     # Under the extra diffusion, the slope beyond the linear model changes too fast to rely on.
-    beyond = nothing_beyond(point) if annealing or beyond is None else beyond
-    if (model := relinearise(problem, point, state.subjects, beyond, annealing)) is None:
+    remainder = no_remainder(point) if annealing or remainder is None else remainder
+    if (
+        model := relinearise(problem, point, state.subjects, state.weights, remainder, annealing)
+    ) is None:
         return state
     hypers, gain = scales.better_scales(problem, point.hypers, model.shared)
     if not gain > SETTINGS.worth_a_jump:
         return state
-    model = relinearise(problem, point._replace(hypers=hypers), state.subjects, beyond, annealing)
+    model = relinearise(
+        problem, point._replace(hypers=hypers), state.subjects, state.weights, remainder, annealing
+    )
     if model is None:
         return state
     moved = follow(problem, model, _held_back(model.shared, problem.parameters.trust_radius))
@@ -170,7 +184,7 @@ def _jump(problem: Problem, state: Warming, annealing: float, beyond: Beyond | N
     return state._replace(position=moved[0], subjects=found[0].subjects, value=found[0].value)
 
 
-def elsewhere(problem: Problem) -> Warming | None:
+def elsewhere(problem: Problem) -> WarmStart | None:
     """A start at which the model is finite, from ever further out in the parameters' priors."""
     prior, rng = problem.parameters, np.random.default_rng(0)
     for reach in np.linspace(0.5, 3, SETTINGS.scouts) if len(prior.start) else ():
@@ -182,7 +196,7 @@ def elsewhere(problem: Problem) -> Warming | None:
     return None
 
 
-def sweep(problem: Problem, state: Warming) -> tuple[Problem, Warming] | None:
+def sweep(problem: Problem, state: WarmStart) -> tuple[Problem, WarmStart] | None:
     """The next level; or None if the model is not finite there.
 
     Hyperparameters are held until the data count in full, and the paths have come near them.
@@ -191,13 +205,15 @@ def sweep(problem: Problem, state: Warming) -> tuple[Problem, Warming] | None:
     annealing = (*levels(problem)[number:], 0.0)[0]
     learning = number >= (SETTINGS.learn_from if layout.noisy else len(levels(problem)))
     if learning and (ascended := _ascend(problem, state, annealing)):
-        moved, beyond = ascended
+        moved, remainder = ascended
     elif found := gauss_newton(problem, state.position, state.subjects, annealing):
-        (problem, here), beyond = found, None
-        moved = Warming(here.position, here.subjects, no_adjoint(here.subjects), here.value)
+        (problem, here), remainder = found, None
+        moved = WarmStart(
+            here.position, here.subjects, no_adjoint(here.subjects), here.weights, here.value
+        )
     else:
         return None
     searching = number in range(2, SETTINGS.last_search + 1, 2) and scales.groups(layout)
     if searching and (learning or layout.noisy):
-        moved = _jump(problem, moved, annealing, beyond)
+        moved = _jump(problem, moved, annealing, remainder)
     return problem, moved._replace(sweeps=number + 1)

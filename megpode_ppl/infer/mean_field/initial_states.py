@@ -17,7 +17,10 @@ def _start_map(program: Program, study: Study, point: Point) -> tuple[Array, Arr
 
     def start(shared: float, local: float) -> Array:
         units = (
-            unit + value for unit, value in zip(program.still()[1:3], (shared, local), strict=True)
+            unit + value
+            for unit, value in zip(
+                (program.still().shared, program.still().local), (shared, local), strict=True
+            )
         )
         run = program.run(study, point.hypers, point.parameters, *units)
         return run.system.start(run.coefficients.params)

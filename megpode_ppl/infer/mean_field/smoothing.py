@@ -120,7 +120,16 @@ def smooth(
     for _ in range(LINEARISATIONS):
         columns = _field(*model, at, record.schedule, at.path, lengths=lengths)[0][..., :-1]
         variance = ((columns @ covariance) * columns).sum(-1)
-        chain = _chains(*model, at, *record[:2], variance, start, annealing, lengths=lengths)
+        chain = _chains(
+            *model,
+            at,
+            record.schedule,
+            record.measured,
+            variance,
+            start,
+            annealing,
+            lengths=lengths,
+        )
         mean = kalman.smoothed(chain, kalman.gains(chain, lengths["n"])).mean[..., 0][last]
         mean[..., :states] += at.path
         at = at._replace(path=mean[..., :states])
@@ -206,7 +215,14 @@ def expected_log_density(
 
     Under flat priors its maximum is the paper's pair of closed-form updates.
     """
-    given = (program, chunk.study, at.point, at.local, chunk.record[:2], smoothed)
+    given = (
+        program,
+        chunk.study,
+        at.point,
+        at.local,
+        (chunk.record.schedule, chunk.record.measured),
+        smoothed,
+    )
     values = _expected(*given, lengths=chunk.lengths)
     (point,) = _expected.pull_back(*given, weights=np.ones(len(values)), lengths=chunk.lengths)
     return values.sum(), point.hypers.sum(0)

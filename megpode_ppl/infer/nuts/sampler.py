@@ -75,6 +75,7 @@ class Chains:
         self._draw = compiled(lambda flat, *noise: target.draw(unravel(flat), *noise), quickly=True)
         rows = len(target.layout.residual_rows) + len(target.layout.states)
         self._noises = [(*target.place.rows.shape, n) for n in (target.chain_size, rows)]
+        self._noises.append((target.nodes[0], target.classes))
         self._start, self._warmup, self._size = start, warmup, len(origin)
         self._rngs = [np.random.default_rng([seed, number]) for number in range(count)]
         self._states: list[Any] = [None] * count

@@ -4,6 +4,8 @@ The weights are tightly pinned by the data, and where they are pinned moves with
 hyperparameter, so no fixed mass matrix serves. Instead the sampler moves unit normals, which the
 fit's linearised posterior, under the current prior scales, carries to weights. That is only a
 change of variables: its Jacobian is counted, and the density sampled is the model's own.
+In a mixture, one unit normal is carried to a subject's effects in every class, and the classes
+are summed out.
 """
 
 from collections.abc import Callable
@@ -19,7 +21,7 @@ from numpy.typing import NDArray
 
 from ...design.padding import bounds, grid_whole, slots
 from ...design.study import Study, Subjects
-from ...model.program import Execution, Program, alone, execute, size, split
+from ...model.program import Execution, Program, alone, class_effects, execute, size, split
 from ...model.staging import pruned
 from ...numerics import blocks, kalman, marginal
 from ...numerics.collocation import linearise
@@ -28,6 +30,7 @@ from ..engine import linear
 from ..engine.posterior import Population
 from ..engine.priors import position_of, prior_at
 from ..engine.problem import Linearisation
+from ..integrals.classes import spread_out
 from ..joint.posterior import JointPosterior
 from ..joint.uncertainty import search_spread
 from .compiling import compiled
@@ -75,11 +78,21 @@ def _axes(start: JointPosterior, sampled: NDArray) -> NDArray:
     return np.eye(len(sampled))[:, sampled] @ root
 
 
+def _with_data(density: Array, found: marginal.Marginal) -> Array:
+    values = found.log_likelihood.reshape(density.shape)
+    return density + jnp.where(jnp.isnan(values), -jnp.inf, values)
+
+
 class Target:
     """The potential energy, and the way back from a position to the model's own values."""
 
     def __init__(self, start: JointPosterior, *, explicit: bool, sampled: NDArray) -> None:
-        problem, at = start.problem, start.linearisation
+        problem, at = spread_out(start.problem, start.linearisation, start.classes)
+        self.classes, self.no_effects = (
+            problem.classes,
+            class_effects(problem.program.layout, centred=False),
+        )
+        self.roots = np.sqrt(start.classes.probability.ravel()) if start.classes else None
         self.program, self.layout, count = problem.program, problem.program.layout, len(at.local)
         gridded = grid_whole(problem.data, problem.study.scaling, problem.grid, at.path)
         description = problem.study.description._replace(explicit=explicit)
@@ -96,10 +109,14 @@ class Target:
         )
         self.axes = _axes(start, sampled)
         self.chain_size = len(self.layout.states) * (1 if self.layout.normalised else 2)
-        shocks = (
-            (*self.place.rows.shape, self.chain_size) if explicit and self.layout.noisy else (0,)
+        self.nodes = (count // self.classes, self.place.rows.shape[1])
+        shocks = (*self.nodes, self.chain_size) if explicit and self.layout.noisy else (0,)
+        shapes = (
+            (sampled.sum(),),
+            (len(self.prior[1]),),
+            (count // self.classes, size(self.layout.local)),
+            shocks,
         )
-        shapes = ((sampled.sum(),), (len(self.prior[1]),), (count, size(self.layout.local)), shocks)
         self.origin = Position(*(np.zeros(shape) for shape in shapes))
 
     def _by_subject(self, function: Callable, hypers: Array, given: Any) -> Any:
@@ -112,7 +129,8 @@ class Target:
         return jax.vmap(pruned(one))(self.plain.subjects, self.at.local, self.at.path, given)
 
     def unpack(self, position: Position) -> tuple[Population, Array, Array]:
-        """The population's values, the subjects' unit effects, and the log Jacobian."""
+        """The population's values; each subject's unit effects, in each class; and their log
+        density and Jacobian, by (subject, class), with a share of the population's."""
         at, columns = self.at, self.columns
         hypers = at.point.hypers + self.axes @ position.hypers
         columns = (
@@ -120,36 +138,50 @@ class Target:
         )
         rows = self._by_subject(_rows, hypers, columns)
         eliminated = blocks.eliminate(rows)
-        schur = blocks.schur(rows, eliminated)
+        weighted = (rows, eliminated)
+        if self.roots is not None:
+            weighted = jax.tree.map(lambda part: (part.T * self.roots).T, weighted)
+        schur = blocks.schur(*weighted)
         root = blocks.inverse_root((self.prior[0] + schur[:-1, :-1])[None])[0]
         shared = root @ (root.T @ (self.prior[1] - schur[:-1, -1]) + position.shared)
         local = blocks.local_mean(rows, eliminated, shared[:, None])
-        local = (local + eliminated.root @ position.local[..., None])[..., 0]
+        local = (local + eliminated.root @ position.local.repeat(self.classes, 0)[..., None])[
+            ..., 0
+        ]
+        own = -((local**2).sum(1) + eliminated.log_determinant).reshape(-1, self.classes) / 2
+        given = np.tile(self.no_effects, (len(own), 1))
         count = len(at.point.parameters)
-        log_jacobian = jnp.log(jnp.diag(root)).sum() - eliminated.log_determinant.sum() / 2
+        common = jnp.log(jnp.diag(root)).sum() - (shared[count:] ** 2).sum() / 2
         population = Population(hypers, at.point.parameters + shared[:count], shared[count:])
-        return population, local, log_jacobian
+        return population, jnp.where(given != 0, given, local), own + common / len(own)
 
     def run(self, population: Population, local: Array, shocks: Array) -> Execution:
         layout = self.layout
         free = split(layout.hypers, population.hypers) | split(
             layout.parameters, population.parameters
         )
-        free |= {f"{layout.observed}.shocks": shocks} if shocks.size else {}
+        free |= {f"{layout.observed}.shocks": shocks.repeat(self.classes, 0)} if shocks.size else {}
         units = split(layout.shared, population.shared) | split(layout.local, local)
         return execute(self.program.model, layout.native, self.study, free, units, {})
 
     def potential(self, position: Position) -> Array:
-        population, local, log_jacobian = self.unpack(position)
+        population, local, density = self.unpack(position)
         run = self.run(population, local, position.shocks)
-        effects = ((population.shared**2).sum() + (local**2).sum()) / 2
-        return effects - run.law.log_prob(run.law.observed) - run.log_prior() - log_jacobian
+        density = _with_data(density, run.law.by_subject(run.law.observed))
+        # The shocks were counted once for each class.
+        again = (self.classes - 1) * (position.shocks**2).sum() / 2
+        return -jax.nn.logsumexp(density, 1).sum() - run.log_prior() - again
 
-    def draw(self, position: Position, steps: Array, rows: Array) -> Draw:
-        """The model's values at a position, with a path drawn given them if it was not sampled."""
-        population, local, _ = self.unpack(position)
+    def draw(self, position: Position, steps: Array, rows: Array, luck: Array) -> Draw:
+        """The model's values at a position, with a class and a path drawn given them."""
+        population, local, density = self.unpack(position)
         law = self.run(population, local, position.shocks).law
-        path = law.by_subject(law.observed).path
+        found = law.by_subject(law.observed)
+        path, merit = (
+            found.path,
+            _with_data(density, found) - jnp.log(-jax.scipy.special.log_ndtr(luck)),
+        )
+        chosen = self.classes * jnp.arange(len(merit)) + merit.argmax(1)
 
         def shaken(
             own: Coefficients, record: Record, path: Array, steps: Array, rows: Array
@@ -162,4 +194,4 @@ class Target:
 
         if not position.shocks.size:
             path = jax.vmap(shaken)(law.coefficients, self.record, path, steps, rows)
-        return Draw(population, local, path[self.place.real])
+        return Draw(population, local[chosen], path[chosen][self.place.real[:: self.classes]])

@@ -20,7 +20,7 @@ from scipy import special as on_host
 
 from .law import Arguments, Kind, Law, Measured, Quadratic, Stage, namespace, quadratic
 
-_LEAST_CURVATURE = 1e-6
+_LEAST_CURVATURE, _WILD = 1e-6, 20.0
 # How many sds away an open end of a censoring interval is put.
 _FAR, _FAR_IN_HEAVY_TAILS = 1e3, 1e6
 
@@ -63,6 +63,10 @@ class Noise(NamedTuple):
         return Scatter(self.log, self.df)
 
     @property
+    def numbers(self) -> tuple[Any, Any, Any]:
+        return self.additive, self.proportional, self.floor
+
+    @property
     def scales(self) -> tuple[Array, ...]:
         return self.additive, self.proportional
 
@@ -82,7 +86,7 @@ class Noise(NamedTuple):
 
     def steadied(self, y: Any) -> Any:
         """The integral of 1 / sd from zero."""
-        xp, least = namespace(y, *self[:3]), self.sd(0.0)
+        xp, least = namespace(y, *self.numbers), self.sd(0.0)
         rate = xp.where(self.proportional > 0, self.proportional, 1.0)
         return xp.where(self.proportional > 0, xp.arcsinh(rate * y / least) / rate, y / least)
 
@@ -199,7 +203,7 @@ def expand(
     high, where under proportional error it would cost without bound, and the other almost nothing.
     """
     value, lower, upper, present = measured
-    xp = namespace(mean, *measured, *noise[:3])
+    xp = namespace(mean, *measured, *noise.numbers)
     level = xp.where(present, mean, value)
     sd, slope = noise.sd(level), noise.slope(level)
     steadied = far is not False and not noise.log
@@ -249,14 +253,17 @@ def log_density(noise: Noise, mean: Array, measured: Measured, *, censored: bool
 
 @dataclass(frozen=True)
 class Scatter(Law):
-    """A `Noise` as a law, whose arguments are the mean and the first three fields of the noise.
+    """A `Noise` as a law, whose arguments are the mean and the noise's `numbers`.
 
     Its own rows are for an sd that differs by subject. Otherwise `expand` above is quicker.
+    An sd that `follows` the states may be far too small while a search is still far off, so the
+    tails are then heavy.
     """
 
     log: bool = False
     df: float = math.inf
     censored: bool = False
+    follows: bool = False
 
     @property
     def kind(self) -> Kind:
@@ -280,15 +287,25 @@ class Scatter(Law):
     def expand(self, arguments: Arguments, measured: Measured, stage: Stage) -> Quadratic:
         """One row is on the mean, and one on the log of the sd."""
         mean, noise = arguments[0], self.noise(arguments)
+        if self.follows and not self.censored:
+            tails = map(partial(jnp.where, stage.far), tails_of(4), noise.tails)
+            noise, stage = (
+                noise._replace(df=math.nan, given=Tails(*tails)),
+                stage._replace(far=False),
+            )
 
         def scaled(factor: Array) -> Array:
-            wider = self.noise((mean, factor * noise[0], factor * noise[1], noise.floor))
+            wider = noise._replace(
+                additive=factor * noise.additive, proportional=factor * noise.proportional
+            )
             return log_density(wider, mean, measured, censored=self.censored)
 
         held = expand(noise, mean, measured, censored=self.censored, far=stage.far)
         widening = jax.jvp(scaled, (jnp.ones(()),), (jnp.ones(()),))[1]
         by_log_sd = jax.grad(lambda z: jnp.log(self.noise((*z, noise.floor)).sd(z[0])))
         root = math.sqrt(2 / (1 + 3 / self.df))
+        if self.follows:  # many sds out, the true curvature is far above Fisher's
+            root = jnp.sqrt(root**2 + 2 * jnp.maximum(widening - _WILD**2, 0.0))
         second = stage.interaction * (1 - stage.far) * root * by_log_sd(jnp.stack(arguments[:3]))
         weight = jnp.stack([jnp.zeros(3).at[0].set(held.weight), second])
         value = held.constant - held.target**2 / 2

@@ -1,7 +1,8 @@
 """Times to an event. A value is 1 for an event at its time, and 0 for none since the last value.
 
 With the cumulative hazard H and the hazard h, a path's log likelihood is the sum of log h over its
-events, less H at its last value. With delayed entry, H counts from the path's first value.
+events, less H at its last value. With delayed entry, H counts from the path's first value. If
+events are found only at visits, a 1 means at least one since the value before, where H begins.
 """
 
 from dataclasses import dataclass
@@ -21,6 +22,12 @@ _NO_HAZARD = 1e-9
 _LEAST_CURVATURE = 1e-4
 
 
+def _previous(marked: Array, occasion: Array) -> Array:
+    """For each node, the latest marked one before it in its path, or -1."""
+    before = jnp.append(-1, latest(marked)[:-1])
+    return jnp.where(occasion[before] == occasion, before, -1)
+
+
 @dataclass(frozen=True)
 class Hazard(Law):
     """The arguments are the survival exp(-H), log H, and log(h / H).
@@ -30,10 +37,16 @@ class Hazard(Law):
 
     entry: str | None = None
     repeated: bool = False
+    interval: bool = False
 
     @property
     def delayed(self) -> bool:
         return self.entry == "first_row"
+
+    @property
+    def remembers(self) -> bool:
+        """Whether H counts from an earlier value."""
+        return self.delayed or self.interval
 
     @property
     def kind(self) -> Kind:
@@ -45,7 +58,7 @@ class Hazard(Law):
 
     @property
     def moving(self) -> tuple[int, ...]:
-        return (1, 2)
+        return (1,) if self.interval else (1, 2)
 
     def arguments(self, cumulative: Array, rate: Array, time_unit: Array) -> Arguments:
         """From H, and its rate of change in standardised time."""
@@ -55,6 +68,10 @@ class Hazard(Law):
     def counted(self, measured: Measured, time: Array, occasion: Array) -> Measured:
         """Events count, and each path's last value, which is marked by an infinite upper bound."""
         value, present = measured.value, measured.present
+        if self.interval:
+            begun = (time > time[0]) | (occasion > 0)
+            later = _previous(present, occasion) >= 0
+            return measured._replace(present=present & (later | begun & (not self.delayed)))
         following = jnp.append(earliest(present)[1:], len(time))
         last = present & (jnp.append(occasion, -1)[following] != occasion)
         followed = last & ((time > time[0]) | (occasion > 0))
@@ -63,12 +80,21 @@ class Hazard(Law):
         )
 
     def entries(self, present: Array, occasion: Array) -> Array:
-        """For each node, the latest one that holds the first value of a path."""
-        before = jnp.append(-1, latest(present)[:-1])
-        return latest(present & ((before < 0) | (occasion[before] != occasion)))
+        """For each node, the earlier one of its path from which H counts, or -1."""
+        opening = present if self.interval else present & (_previous(present, occasion) < 0)
+        return _previous(opening, occasion)
 
     def expand(self, arguments: Arguments, measured: Measured, stage: Stage) -> Quadratic:
         (_, log_total, log_ratio), event = arguments, measured.value
+        if self.interval:
+            total = jnp.exp(log_total)
+            chance = -jnp.expm1(-total)
+            pull = total * jnp.exp(-total) / chance
+            score = jnp.where(event > 0, pull, -total)
+            curvature = jnp.where(event > 0, pull * (total + pull - 1), total)
+            root = jnp.sqrt(curvature + event * (stage.far + _LEAST_CURVATURE) + _NO_HAZARD)
+            value = jnp.where(event > 0, jnp.log(chance), -total)
+            return quadratic(root[None, None], (score / root)[None], value)
         total = jnp.where(jnp.isinf(measured.upper), jnp.exp(log_total), 0.0)
         root = jnp.sqrt(total + event * (stage.far + _LEAST_CURVATURE) + _NO_HAZARD)
         weight, target = jnp.diag(jnp.stack([root, event])), [(event - total) / root, event]
@@ -85,6 +111,9 @@ class Hazard(Law):
         return np.exp(-own), np.log(own), arguments[1] + arguments[2] - np.log(own)
 
     def log_likelihood(self, arguments: Arguments, measured: Measured) -> NDArray:
+        if self.interval:
+            total = np.exp(arguments[1])
+            return np.where(measured.value > 0, np.log(-np.expm1(-total)), -total)
         return measured.value * (arguments[1] + arguments[2]) - np.exp(arguments[1])
 
     def cdf(self, arguments: Arguments, value: NDArray) -> NDArray:
@@ -92,6 +121,9 @@ class Hazard(Law):
 
     def ranks(self, arguments: Arguments, measured: Measured) -> tuple[NDArray, NDArray]:
         """Of the time of the event, which may be censored."""
+        if self.interval:
+            chance, event = 1 - arguments[0], measured.value > 0
+            return np.where(event, 0.0, chance), np.where(event, chance, 1.0)
         return 1 - arguments[0], np.where(measured.value > 0, 1 - arguments[0], 1.0)
 
     def variance(self, arguments: Arguments) -> NDArray:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import NDArray
 
 Arguments: TypeAlias = tuple[Any, ...]
-Kind = Literal["continuous", "count", "binary", "ordinal", "event"]
+Kind = Literal["continuous", "count", "binary", "ordinal", "event", "stated"]
 
 
 class Measured(NamedTuple):
@@ -58,6 +58,10 @@ class Support(NamedTuple):
     whole: bool = False
     open_ends: bool = False
 
+    @property
+    def ends(self) -> tuple[float, Any]:
+        return self.low, self.high
+
 
 @dataclass(frozen=True)
 class Law(ABC):
@@ -88,7 +92,7 @@ class Law(ABC):
     @property
     def is_probability(self) -> bool:
         """Whether a prediction is of a probability, and not of a new value."""
-        return self.kind in ("binary", "event")
+        return self.kind in ("binary", "event", "stated")
 
     @property
     def takes_limits(self) -> bool:

@@ -82,7 +82,7 @@ class Wrapped(Family):
     def kind(self) -> Kind:
         if not self.values.whole:
             return "continuous"
-        if self.values[:2] == (0, 1):
+        if self.values.ends == (0, 1):
             return "binary"
         return "ordinal" if self.name.startswith(("Categorical", "Ordered")) else "count"
 

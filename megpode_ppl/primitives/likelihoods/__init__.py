@@ -2,7 +2,7 @@
 
 from .errors import Additive, Combined, Likelihood, LogNormal, Proportional, StudentT
 from .naming import ERRORS, Errors, per_output
-from .outcomes import Bernoulli, Binomial, Event, NegativeBinomial, Ordinal, Poisson
+from .outcomes import Bernoulli, Binomial, Event, LogLikelihood, NegativeBinomial, Ordinal, Poisson
 
 __all__ = [
     "ERRORS",
@@ -13,6 +13,7 @@ __all__ = [
     "Errors",
     "Event",
     "Likelihood",
+    "LogLikelihood",
     "LogNormal",
     "NegativeBinomial",
     "Ordinal",

@@ -1,12 +1,13 @@
 """The likelihood of an output, and the five errors of a continuous one.
 
-A setting is a prior, a fixed value, one value for each subject, or None for a weak prior.
+A setting is a prior, a fixed value, one value for each subject, or None for a weak prior. The sd of
+`Additive` may also be a function `sd(x, p)` of the states and parameters.
 """
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +16,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from ...design.study import Study
-from ...numerics.likelihood import Arguments, Noise, Scatter
+from ...numerics.likelihood import Arguments, Law, Noise, Scatter
 from ...numerics.likelihood.wrapped import wrap
 from ...numerics.system import Context, Outcome
-from ..functions import Parameters, at_occasion, bind, per_occasion
+from ..functions import Parameters, as_vector, at_occasion, bind, per_occasion
 from ..sites import ModelError, Setting, hyperparameter
 
 
@@ -38,6 +39,7 @@ class Measuring(NamedTuple):
     study: Study
     scale: OutputScale
     params: Mapping[str, ArrayLike] | None
+    states: tuple[str, ...]
 
 
 class Declared(NamedTuple):
@@ -61,6 +63,10 @@ def _relative(name: str, setting: Setting) -> Array:
     return _sd(f"{name}.cv", setting, 0.1, 0.15)
 
 
+def _is_function(setting: Any) -> bool:
+    return callable(setting) and not isinstance(setting, dist.Distribution)
+
+
 def _degrees(df: float) -> float:
     if not df > 2:
         raise ModelError(f"Student-t error needs df above 2 to have an sd, not {df!r}.")
@@ -72,12 +78,20 @@ class Likelihood:
 
     `m` is the output, and `p` holds the `params` of `observe`, the inputs and the time `t`. The
     function may also use sampled values. Its density must be smooth in whatever is learned.
+    With `states`, the function takes the states `x` in the place of `m`, and needs no output.
     """
 
-    def __init__(self, distribution: Callable[[Array, Parameters], dist.Distribution]) -> None:
+    states = False
+
+    def __init__(
+        self,
+        distribution: Callable[[Array, Parameters], dist.Distribution],
+        *,
+        states: bool = False,
+    ) -> None:
         if not callable(distribution) or isinstance(distribution, dist.Distribution | type):
             raise needs_function(distribution)
-        self.distribution = distribution
+        self.distribution, self.states = distribution, states
 
     @property
     def needs_positive(self) -> bool:
@@ -88,7 +102,7 @@ class Likelihood:
         laws = []
 
         def arguments(m: Array, p: Parameters) -> Array:
-            given = self.distribution(m[0], p)
+            given = self.distribution(m if self.states else m[0], p)
             if not isinstance(given, dist.Distribution) or given.shape():
                 raise ModelError(
                     f"The likelihood of {output.name!r} must give a NumPyro distribution of one "
@@ -98,9 +112,24 @@ class Likelihood:
             laws.append(law)
             return jnp.stack(found)
 
+        if self.states:
+            return of_states(arguments, output, lambda: laws[-1], lambda _, found: tuple(found))
         bound = bind(arguments, output.params, output.study, ["m"])
         outcome = Outcome(laws[-1], lambda m, own, at: tuple(bound.apply(m[None], own, at)))
         return Declared(outcome, bound.values)
+
+
+def of_states(
+    function: Callable, output: Measuring, law: Callable[[], Law], arguments: Callable
+) -> Declared:
+    """A law whose `arguments` come from the output and from `function(x, p)`."""
+    bound = bind(function, output.params, output.study, output.states)
+
+    def given(pair: tuple, own: Any, at: Context) -> Arguments:
+        m, x = pair  # a correction may have added states after the model's own
+        return arguments(m, bound.apply(x[: len(output.states)], own, at))
+
+    return Declared(Outcome(law(), given, of_states=True), bound.values)
 
 
 def needs_function(given: Any) -> ModelError:
@@ -139,10 +168,27 @@ class Error(Likelihood):
 class Additive(Error):
     """y = m + sd u, with u standard normal."""
 
-    sd: Setting = None
+    sd: Setting | Callable[[Array, Parameters], Array] = None
 
     def noise(self, name: str, scale: OutputScale) -> Noise:
-        return Noise(_absolute(name, self.sd, scale, scale.start), jnp.zeros(()), scale.floor)
+        sd: Any = 1.0 if _is_function(self.sd) else self.sd
+        return Noise(_absolute(name, sd, scale, scale.start), jnp.zeros(()), scale.floor)
+
+    def declare(self, output: Measuring) -> Declared:
+        if not _is_function(self.sd):
+            return super().declare(output)
+        noise, function = self.noise(output.name, output.scale), cast(Callable, self.sd)
+        return of_states(
+            lambda x, p: as_vector(function(x, p), ("sd",), f"The sd of {output.name!r}"),
+            output,
+            lambda: Scatter(df=noise.df, censored=output.study.description.censored, follows=True),
+            lambda m, sd: (
+                m,
+                jnp.hypot(sd[0], 1e-6 * noise.floor),
+                noise.proportional,
+                noise.floor,
+            ),
+        )
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Outcomes that are not continuous: counts, yes or no, ordered levels and events."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
 from typing import Any, Literal
@@ -14,9 +14,11 @@ from ...data.population import DataError
 from ...numerics.likelihood import Arguments, discrete
 from ...numerics.likelihood.events import Hazard
 from ...numerics.likelihood.law import softly_positive
+from ...numerics.likelihood.stated import Stated
 from ...numerics.system import Context, Outcome
+from ..functions import Parameters, as_vector
 from ..sites import ModelError, Setting, hyperparameter
-from .errors import Declared, Likelihood, Measuring
+from .errors import Declared, Likelihood, Measuring, of_states
 
 # A rate or a probability bends away from zero at this level, so that a search may cross it.
 _LEAST_RATE, _LEAST_PROBABILITY = 1e-3, 1e-4
@@ -140,11 +142,14 @@ class Event(Likelihood):
         entry: when a subject comes to be at risk: at the "start" of the path, or at its
             "first_row" of this output, which is then a 0. With None, that is the start, and a
             table that could mean either is refused.
+        interval: whether events are found only at visits, so that a 1 means at some time since the
+            row before.
         repeated: whether a subject stays at risk after an event, and can have more.
     """
 
     entry: Literal["start", "first_row"] | None = None
     _: KW_ONLY
+    interval: bool = False
     repeated: bool = False
 
     def __post_init__(self) -> None:
@@ -152,5 +157,24 @@ class Event(Likelihood):
             raise ModelError(f'entry is "start" or "first_row", not {self.entry!r}.')
 
     def declare(self, output: Measuring) -> Declared:
-        law, unit = Hazard(self.entry, bool(self.repeated)), output.study.scaling.time_unit
+        law = Hazard(self.entry, bool(self.repeated), bool(self.interval))
+        unit = output.study.scaling.time_unit
         return Declared(Outcome(law, lambda pair, own, at: law.arguments(pair[0], pair[1], unit)))
+
+
+@dataclass(frozen=True)
+class LogLikelihood(Likelihood):
+    """Each value's log likelihood, as a `function(x, p)` that reads the value from an input.
+
+    It is for a model that states no distribution. Such a model is fitted and compared, but its
+    values cannot be simulated, and a prediction is of the likelihood.
+    """
+
+    function: Callable[[Array, Parameters], Array]
+    states = True
+
+    def declare(self, output: Measuring) -> Declared:
+        def value(x: Array, p: Parameters) -> Array:
+            return as_vector(self.function(x, p), ("value",), f"The likelihood of {output.name!r}")
+
+        return of_states(value, output, Stated, lambda _, found: (jnp.exp(found[0]), found[0]))

@@ -17,7 +17,7 @@ def outside(support: Support, value: NDArray, high: NDArray | float) -> NDArray:
 
 
 def in_words(support: Support) -> str:
-    low, high = support[:2]
+    low, high = support.ends
     if support.whole and (low, high) == (0, 1):
         return "0 or 1"
     what, top = (
@@ -59,6 +59,12 @@ def _check_entry(law: Hazard, data: PopulationData, rows: pd.DataFrame, start: f
                 "subject a row of 0 at its entry, and a later one at its event or last visit."
             )
             raise _refusal(data, row, reason)
+    if law.interval:
+        for row in opens.index[(opens["value"] > 0) & (opens["time"] <= start)][:1]:
+            reason = (
+                "where its path starts. With interval=True, a 1 needs some time at risk before it."
+            )
+            raise _refusal(data, row, reason)
     if law.entry is not None:
         return
     opens = opens[opens["occasion"] == 0]
@@ -68,7 +74,12 @@ def _check_entry(law: Hazard, data: PopulationData, rows: pd.DataFrame, start: f
     late = (begins > start) & ((begins < opens["time"]) | (opens["size"] > 1))
     # A lone 0 before the last row adds nothing, unless it is there to mark the entry.
     pairs = (opens["size"] == 2) & (opens["value"] == 0) & (opens["time"] > start)
-    late |= pairs & (opens["size"].max() == 2) & (opens["time"][pairs].nunique() > 1)
+    late |= (
+        pairs
+        & (not law.interval)
+        & (opens["size"].max() == 2)
+        & (opens["time"][pairs].nunique() > 1)
+    )
     for row in opens.index[late][:1]:
         reason = (
             f"and may have entered the study after time {start:g}, where paths start. Say when "

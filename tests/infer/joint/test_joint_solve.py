@@ -19,7 +19,7 @@ from megpode_ppl.infer.engine.priors import position_of, prior_at
 from megpode_ppl.infer.engine.problem import first_linearisation, set_up
 from megpode_ppl.infer.engine.runtime import working
 from megpode_ppl.infer.joint.gradient import linear_slope
-from megpode_ppl.infer.joint.linear_model import Beyond, follow, nothing_beyond, relinearise
+from megpode_ppl.infer.joint.linear_model import Remainder, follow, no_remainder, relinearise
 from megpode_ppl.infer.joint.modes import as_subjects
 from megpode_ppl.model.program import split
 
@@ -45,10 +45,12 @@ def model(data):
     mp.observe("y", mp.collocation("ode", mp.iwp_trajectory("x", data, steps=6), field), data)
 
 
-def solve(problem, at, beyond=None):
+def solve(problem, at, remainder=None):
     with working():
         subjects = as_subjects(problem, at)
-        return relinearise(problem, at.point, subjects, beyond or nothing_beyond(at.point))
+        return relinearise(
+            problem, at.point, subjects, np.ones(len(at.local)), remainder or no_remainder(at.point)
+        )
 
 
 @pytest.fixture(scope="module")
@@ -131,12 +133,12 @@ def test_hyperparameter_gradient_equals_finite_differences(start, size):
         size * np.cos(np.arange(a.size)).reshape(a.shape) for a in (at.point.shared, at.local)
     )
     at = at._replace(point=at.point._replace(shared=weights), local=local)
-    beyond = Beyond(np.full(1, size), weights[::-1])
+    remainder = Remainder(np.full(1, size), weights[::-1])
 
     def value(step):
-        return solve(problem, at.with_hypers(at.point.hypers + step), beyond).value
+        return solve(problem, at.with_hypers(at.point.hypers + step), remainder).value
 
     steps = 1e-5 * np.eye(len(at.point.hypers))
     differences = [(value(step) - value(-step)) / 2e-5 for step in steps]
-    slope = linear_slope(problem, solve(problem, at, beyond), beyond)
+    slope = linear_slope(problem, solve(problem, at, remainder), remainder)
     assert_allclose(slope, differences, atol=1e-7, rtol=1e-7)

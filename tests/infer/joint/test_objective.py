@@ -102,20 +102,20 @@ def test_a_step_has_the_slope_that_it_promises(somewhere):
     """The shared block follows the hyperparameters, and their gradient must allow for that."""
     problem, (here, _), adjoint = somewhere
     with working():
-        climb = steps.begin(problem, here.position, here.subjects, adjoint)
-        up, down = (steps.attempt(problem, climb, share)[0].value for share in (1e-4, -1e-4))
-    assert (up - down) / 2e-4 == pytest.approx(2 * climb.promise, rel=1e-3)
+        iterate = steps.begin(problem, here.position, here.subjects, adjoint)
+        up, down = (steps.attempt(problem, iterate, share)[0].value for share in (1e-4, -1e-4))
+    assert (up - down) / 2e-4 == pytest.approx(2 * iterate.promise, rel=1e-3)
 
 
 def test_no_accepted_step_lowers_it_and_the_ascent_ends_where_it_is_flat(somewhere):
     problem, (here, _), adjoint = somewhere
     with working():
-        climb, values = steps.begin(problem, here.position, here.subjects, adjoint), []
-        while not (steps.has_converged(problem, climb) or climb.stalled):
-            climb = steps.climb_once(problem, climb)
-            values.append(climb.here.value)
-        again = objective(problem, climb.here.position, climb.here.subjects, 1e-10)[0]
+        iterate, values = steps.begin(problem, here.position, here.subjects, adjoint), []
+        while not (steps.has_converged(problem, iterate) or iterate.stalled):
+            iterate = steps.step_once(problem, iterate)
+            values.append(iterate.here.value)
+        again = objective(problem, iterate.here.position, iterate.here.subjects, 1e-10)[0]
         fresh = steps.begin(problem, again.position, again.subjects, no_adjoint(adjoint))
-    assert not climb.stalled and len(values) > 5 and (np.diff(values) >= 0).all()
+    assert not iterate.stalled and len(values) > 5 and (np.diff(values) >= 0).all()
     assert again.value == pytest.approx(values[-1], abs=1e-3) and again.value > here.value + 1
     assert fresh.promise < 0.05

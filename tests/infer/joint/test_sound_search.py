@@ -14,9 +14,9 @@ import megpode_ppl as mp
 from megpode_ppl.infer.engine import paths
 from megpode_ppl.infer.engine.runtime import working
 from megpode_ppl.infer.joint import warm_start
-from megpode_ppl.infer.joint.doubts import COARSE
 from megpode_ppl.infer.joint.method import Joint
 from megpode_ppl.infer.joint.objective import objective
+from megpode_ppl.infer.joint.review import COARSE
 from megpode_ppl.infer.joint.settings import SETTINGS
 
 RATES, TIMES = np.array([0.1, 0.13, 0.15, 0.17, 0.19]), np.arange(1.0, 6)

@@ -65,7 +65,7 @@ def searched():
 
 
 def formed():
-    """It has a drug's effect in one of the default's forms, and rivals."""
+    """It has a drug's effect in one of the default's forms, and alternatives."""
     rng, days, rows = np.random.default_rng(0), np.array([0.0, 1, 2, 4, 7, 10, 14]), []
     for i, dose in enumerate([0, 50, 150] * 3):
         y = 50 * rng.lognormal(0, 0.2) / (1 + dose / 200 * days * np.exp(-0.3 * days))

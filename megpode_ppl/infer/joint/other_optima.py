@@ -46,10 +46,10 @@ def apart(one: NDArray, other: NDArray, root: NDArray) -> NDArray:
 
 def _few(problem: Problem) -> Problem:
     """Some subjects, spread over the study, solved roughly and on a grid that does not grow."""
-    measured = np.unique(problem.data.observations.subject)
-    rows = measured[np.linspace(0, len(measured) - 1, SETTINGS.scouted).round().astype(int)]
-    rough = {"fineness": SETTINGS.scout_fineness, "first_nodes": 0.0}
-    return replace(problem, communicator=Communicator(), **rough).among(np.unique(rows))  # type: ignore[arg-type]
+    rough = {"fineness": SETTINGS.scout_fineness, "first_nodes": 0.0, "integration": "laplace"}
+    return replace(problem, communicator=Communicator(), **rough).some(
+        SETTINGS.scouted * problem.classes
+    )  # type: ignore[arg-type]
 
 
 def _differ(one: Evaluation, other: Evaluation, least: NDArray | None) -> bool:
@@ -66,8 +66,9 @@ def _scouted(problem: Problem, hypers: NDArray, starts: list[NDArray]) -> list[E
     it, or is far behind home. None is left if home is not finite.
     """
     stages = [(level, SETTINGS.early_gain) for level in warm_start.levels(problem)[::2]]
-    states = [warm_start.start_at(problem, hypers, each)[:2] for each in starts]
-    handicap = SETTINGS.as_good + SETTINGS.handicap * problem.data.num_subjects
+    begun = (warm_start.start_at(problem, hypers, each) for each in starts)
+    states = [(each.position, each.subjects) for each in begun]
+    handicap = SETTINGS.as_good + SETTINGS.handicap * problem.measured_subjects
     radius, kept = problem.parameters.trust_radius, []
     for annealing, least in (*stages, (0.0, SETTINGS.scout_gain)):
         how = (annealing, least, SETTINGS.scout_steps)
@@ -85,7 +86,7 @@ def _scouted(problem: Problem, hypers: NDArray, starts: list[NDArray]) -> list[E
     return kept[:1] + [here for here in kept[1:] if warm_start.promise(here) < SETTINGS.as_good]
 
 
-def rival_start(problem: Problem, point: Point, root: NDArray) -> NDArray | None:
+def other_start(problem: Problem, point: Point, root: NDArray) -> NDArray | None:
     """The best other optimum that scattered starts find on a few subjects, if any is close.
 
     The hyperparameters suit the fitted optimum, so another is allowed to trail it for each subject.

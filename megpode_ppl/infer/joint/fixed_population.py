@@ -1,5 +1,6 @@
 """Subjects brought to their modes under a population that is held still."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -52,7 +53,7 @@ def _among(subjects: Subjects, rows: Subjects) -> Subjects:
     return Subjects(*(part[own] for part, own in zip(subjects, rows, strict=True)))
 
 
-class Held(NamedTuple):
+class FixedPopulation(NamedTuple):
     """A population, and how near to its mode each subject is to come under it."""
 
     problem: Problem
@@ -78,7 +79,7 @@ class Held(NamedTuple):
         found = self._from(start)
         return found.subjects, found.distance
 
-    def refined(self, found: Settled) -> tuple["Held", Settled, bool]:
+    def refined(self, found: Settled) -> tuple["FixedPopulation", Settled, bool]:
         """The same modes on a grid that is fine enough; and whether there is no such grid."""
         finer = refine(self.problem, self.point, found[0])
         if finer.problem is self.problem:
@@ -94,7 +95,9 @@ class Held(NamedTuple):
         slopes = effect_slopes(problem.program, problem.study, self.point, fresh.local).local
         draws = np.random.default_rng(0).standard_normal((SETTINGS.restarts // 2, count))
         return [
-            fresh._replace(units=fresh.units + z, local=slopes[..., -2 - count : -2] @ z)
+            fresh._replace(
+                units=fresh.units + z, local=fresh.local + slopes[..., -2 - count : -2] @ z
+            )
             for z in (*draws, *-draws)
         ]
 
@@ -108,7 +111,9 @@ class Held(NamedTuple):
         first = self._from(start or fresh, eased=start is None)
         if not first.suspect.any():
             return first.subjects, first.distance
-        few = self._replace(problem=problem.among(np.flatnonzero(first.suspect)))
+        few = self._replace(
+            problem=replace(problem.among(np.flatnonzero(first.suspect)), classes=1)
+        )
         rows = _rows(problem, first.suspect)
         fresh, best = _among(fresh, rows), _among(first.subjects, rows)
         least, distance = first.cost[first.suspect], first.distance[first.suspect]
