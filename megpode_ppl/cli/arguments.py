@@ -51,9 +51,16 @@ def _times(text: str) -> list[float]:
     return times
 
 
+def _add_stream(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("for a control stream")
+    group.add_argument("--estimates", metavar="RUN.ext", help="hold the population at these values")
+    group.add_argument("--gp", action="store_true", help="look for what its equations miss")
+
+
 def _add_fit(add: Any) -> None:
-    command = add("fit", help="fit a table, and save the fit")
+    command = add("fit", help="fit a table or a NONMEM control stream, and save the fit")
     command.add_argument("data", metavar="DATA")
+    _add_stream(command)
     command.add_argument("--out", required=True, metavar="FIT.nc")
     command.add_argument("--model", metavar="FILE.py", help="a file that defines model(data)")
     command.add_argument("--method", default="joint", choices=["joint", "mean_field"])
@@ -79,7 +86,9 @@ def _add_fit(add: Any) -> None:
 def _add_saved(add: Any, name: str, summary: str) -> argparse.ArgumentParser:
     command = add(name, help=summary)
     command.add_argument("fit", metavar="FIT.nc")
-    command.add_argument("--model", metavar="FILE.py", help="the model file, if the fit had one")
+    command.add_argument(
+        "--model", metavar="FILE.py", help="the model file or stream, if it had one"
+    )
     return command
 
 
@@ -217,6 +226,10 @@ def parser() -> argparse.ArgumentParser:
     check.add_argument("--json", action="store_true")
     add_read_options(check)
     _add_fit(add)
+    stream = add("import", help="write a NONMEM control stream's model as a Python file")
+    stream.add_argument("data", metavar="RUN.ctl")
+    stream.add_argument("--out", metavar="MODEL.py", help="by default, standard output")
+    _add_stream(stream)
     _add_predict(add)
     _add_questions(add)
     _add_analyses(add)

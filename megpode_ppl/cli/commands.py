@@ -15,12 +15,13 @@ import pandas as pd
 import xarray as xr
 
 from .. import api
-from ..data import DataError, read_data, read_options, theophylline
+from ..data import DataError, PopulationData, read_data, read_options, theophylline
 from ..diagnostics import plots, validation, write_report
 from ..diagnostics.reports import comparison
 from ..files import check_writable, replacing
 from ..fit import Fit
 from ..infer.engine.method import FitError
+from ..nonmem import reader as nonmem
 from ..predict.covariates import kept_columns
 from ..predict.exposure import MEASURES
 from ..predict.prediction import FitWarning
@@ -44,6 +45,7 @@ _INPUTS = (
     "start_model",
     "bootstrap",
     "search",
+    "estimates",
 )
 
 
@@ -52,6 +54,8 @@ def _read_model(path: str | None) -> Callable | None:
         return None
     if not Path(path).is_file():
         raise ModelError(f"There is no model file {path}.")
+    if nonmem.is_stream(path):
+        return nonmem.read_nonmem(path)[1]
     # As for a script, and for as long: the model may import its neighbours when it is called.
     if (folder := str(Path(path).resolve().parent)) not in sys.path:
         sys.path.insert(0, folder)
@@ -95,8 +99,40 @@ def demo(args: Namespace) -> int:
     return 0
 
 
+def _imported(args: Namespace) -> nonmem.Imported:
+    found = nonmem.translate(args.data, estimates=args.estimates, gp=args.gp)
+    _check_output(Namespace(**vars(args) | {"data": str(found.table)}))
+    for remark in found.remarks:
+        print(ascii(remark)[1:-1], file=sys.stderr)
+    return found
+
+
+def _write_source(source: str, out: str | None) -> int:
+    if not out:
+        print(source, end="")
+        return 0
+    with replacing(out) as temporary:
+        temporary.write_text(source, encoding="utf-8")
+    print(f"Wrote {out}")
+    return 0
+
+
+def _study(args: Namespace) -> tuple[PopulationData, Callable | None]:
+    if not nonmem.is_stream(args.data):
+        if args.estimates or args.gp:
+            raise DataError("--estimates and --gp are for a NONMEM control stream.")
+        return read_data(args.data, **read_options(args)), _read_model(args.model)
+    if read_options(args) or (args.model and (args.estimates or args.gp)):
+        raise DataError(
+            "A control stream says how to read its own table, and --model replaces its model. "
+            "Leave out the options that would change either."
+        )
+    found = _imported(args)
+    return found.data, _read_model(args.model) or nonmem.model_from(found.source)
+
+
 def fit(args: Namespace) -> int:
-    data, model = read_data(args.data, **read_options(args)), _read_model(args.model)
+    data, model = _study(args)
     kept_columns(data, args.keep)  # A misspelt name is refused before the fit.
     options = _given(args, "method", "seed", "max_steps", "checkpoint", "hidden", "error", "basis")
     if args.start:
@@ -241,13 +277,7 @@ def equations(args: Namespace) -> int:
     print(found, file=sys.stdout if args.out else sys.stderr)
     if found.declined:
         return 1
-    if not args.out:
-        print(found.source(), end="")
-        return 0
-    with replacing(args.out) as temporary:
-        temporary.write_text(found.source(), encoding="utf-8")
-    print(f"\nWrote {args.out}")
-    return 0
+    return _write_source(found.source(), args.out)
 
 
 def validate(args: Namespace) -> int:
@@ -278,6 +308,7 @@ def run(args: Namespace) -> int:
     _check_output(args)
     every = (demo, fit, predict, contrast, exposure, compare, report, equations, validate)
     commands = {f.__name__: f for f in (*every, parameters, bootstrap, covariates, dose)}
+    commands["import"] = lambda args: _write_source(_imported(args).source, args.out)
     try:
         return commands[args.command](args)
     except FitError as error:

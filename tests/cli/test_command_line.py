@@ -136,7 +136,6 @@ def test_check_counts_without_importing_jax(folder):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_demo_finds_a_depot_and_draws_it(folder, capsys):
     assert main(["demo", "--out", "demo.png"]) == 0
     assert "depot" in capsys.readouterr().out
