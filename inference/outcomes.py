@@ -26,17 +26,14 @@ DAYS, TOWNS, PEOPLE = np.arange(0.0, 61, 3), 24, 2000
 
 
 def show(name: str, fit: mp.Fit, began: float) -> None:
-    print(f"\n{name} by {fit.method}: converged {fit.converged}, {time.time() - began:.0f} s")
+    print(f"\n{name}: converged {fit.converged}, {time.process_time() - began:.0f} CPU s")
     print(fit.parameters().loc[SITES[name]].iloc[:, :3].round(4).to_string(), flush=True)
 
 
 def studies(args: argparse.Namespace) -> None:
     for name in args.names or SITES:
-        began, model = time.time(), runpy.run_path(str(MODELS / f"{name}.py"))["model"]
-        show(name, fit := mp.fit(args.folder / f"{name}.csv", model, progress_bar=False), began)
-        if name == "toenail":
-            began = time.time()
-            show(name, fit.mcmc(warmup=150, progress_bar=False), began)
+        model, began = runpy.run_path(str(MODELS / f"{name}.py"))["model"], time.process_time()
+        show(name, mp.fit(args.folder / f"{name}.csv", model, progress_bar=False), began)
 
 
 def epidemic(rng: np.random.Generator) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Yes or no: log odds that fall in a straight line, faster under one treatment.
 
-The patients differ so much that the fit warns of its approximation. `fit.mcmc()` has none.
+The patients differ so much that Laplace's method is biased, so the fit turns to quadrature.
 
 megpode fit toenail.csv --model models/toenail.py --out fit.nc
 """

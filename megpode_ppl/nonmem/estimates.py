@@ -129,12 +129,13 @@ def read_thetas(records: list[Record]) -> list[Theta]:
         entries, _, settings = _entries(record)
         given = iter(settings.get("NAM", ()))
         for line, numbers, words, label in entries:
-            lower, value, upper, *more = [*[None] * (len(numbers) == 1), *numbers, None, None, None]
+            padded = [*[None] * (len(numbers) == 1), *numbers, None, None, None]
+            lower, value, upper = padded[:3]
             lower = -math.inf if lower is None or lower <= -_UNBOUNDED else lower
             upper = math.inf if upper is None or upper >= _UNBOUNDED else upper
             value = (lower + upper) / 2 if value is None else value
             fixed = "FIX" in words or lower == value == upper
-            if any(more) or not math.isfinite(value) or not (fixed or lower < value < upper):
+            if any(padded[3:]) or not math.isfinite(value) or not (fixed or lower < value < upper):
                 raise line.refusal("an initial estimate is one number, between any bounds.")
             found.append(Theta(str(next(given, label))[:32], value, lower, upper, fixed))
     return found
@@ -177,7 +178,7 @@ def _blocks(record: Record, before: list[Block]) -> Iterator[Block]:
     diagonal = np.equal(*np.tril_indices(size))
     labels = tuple(entry.label for (entry, _), on in zip(values, diagonal, strict=False) if on)
     if len(pair := _numbers(settings.get("VAL", []))) == 2 and not numbers:
-        numbers, labels = np.where(diagonal, *pair).tolist(), ("",) * size  # type: ignore[arg-type]
+        numbers, labels = [(pair[0] if on else pair[1]) or 0.0 for on in diagonal], ("",) * size
     if len(numbers) != len(diagonal):
         raise line.refusal(f"BLOCK({size}) needs {len(diagonal)} values, not {len(numbers)}.")
     if len(settings.get("NAM", ())) == size:
@@ -217,7 +218,8 @@ class Estimates(NamedTuple):
 
     def held_at(self, path: Path) -> "Estimates":
         """Fixed at the last final estimates of an .ext file."""
-        header, final = [], None
+        header: list[str] = []
+        final = None
         for row in path.read_text("latin1").splitlines():
             cells = re.findall(r"[A-Z]+\(\d+,\d+\)|[^\s,]+", row)
             header = cells if cells[:1] == ["ITERATION"] else header

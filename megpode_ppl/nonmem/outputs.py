@@ -6,7 +6,6 @@ treats alike make an output, and its formulas are Y's with those items fixed.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
 from typing import Literal
 
 import numpy as np
@@ -42,7 +41,8 @@ def _switches(program: Program) -> list[str]:
     own = [v for k, v in code.needed([program.y]).items() if code.lines[k].record == "ERROR"]
     tested = code.leaves(program.flag, *(x for each in own for x in parts(each) if is_test(x)))
     tested += [name for name in code.leaves(program.y) if name in _LABELS]
-    moving, found = {"DV", *code.leaves(*program.dynamics)} - {*_LABELS}, []
+    moving = {"DV", *code.leaves(*program.dynamics)} - {*_LABELS}
+    found: list[str] = []
     for name in sorted(set(tested) - moving, key=lambda name: (name not in _LABELS, name)):
         few = name in rows and len(rows[[*found, name]].drop_duplicates()) <= _MOST_OUTPUTS
         if few and (rows[name] % 1 == 0).all() and (name in _LABELS or program.varies(name)):
@@ -83,13 +83,16 @@ def _mean_and_sd(program: Program, y: Formula) -> list[Formula]:
         }
         squares += [made("**", term, 2.0) for term in terms.values()]
         squares += [
-            reduce(partial(made, "*"), (2.0, f"COR({j},{k})", terms[j], terms[k]))
+            made("*", made("*", made("*", 2.0, f"COR({j},{k})"), terms[j]), terms[k])
             for j in terms
             for k in terms
             if j < k and block.covariance[j - end, k - end]
         ]
         end += len(block.labels)
-    return [substituted(y, none), made("sqrt", reduce(partial(made, "+"), squares, 0.0))]
+    variance: Formula = 0.0
+    for square in squares:
+        variance = made("+", variance, square)
+    return [substituted(y, none), made("sqrt", variance)]
 
 
 def _as_censored(program: Program, likelihood: Formula, rows: NDArray, output: Output) -> bool:
@@ -104,7 +107,7 @@ def _as_censored(program: Program, likelihood: Formula, rows: NDArray, output: O
     for side, sign in ((1, 1), (-1, 1), (1, -1), (-1, -1)):
         limit = mean + sign * z * sd
         alike = np.allclose(chance, special.ndtr(side * sign * z), rtol=1e-6, atol=1e-9)
-        if alike and np.allclose(*limit, rtol=1e-7, atol=1e-9):
+        if alike and np.allclose(limit[0], limit[1], rtol=1e-7, atol=1e-9):
             output.side[rows], output.rows = side, output.rows | rows
             output.limit[rows] = [float(f"{each:.9g}") for each in limit[0].round(12)]
             return True

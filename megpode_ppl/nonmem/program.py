@@ -204,7 +204,7 @@ def _check_leaves(program: Program) -> None:
 def _is_felt(program: Program, leaf: str) -> bool:
     """Whether the value from the record before is ever used."""
     wanted = [*program.dynamics, program.y, program.flag]
-    one, other = (program.values(wanted, **{leaf: value}) for value in (0.0, 0.731))
+    one, other = (program.values(wanted, 0, **{leaf: value}) for value in (0.0, 0.731))
     differ = ~np.isclose(one, other, equal_nan=True)
     return bool(differ[:-2].any() or differ[-2:, program.observed].any())
 
@@ -266,16 +266,17 @@ def run_stream(records: list[Record], table: Table, estimates: Estimates) -> Pro
     kinetics = None if pred else read_kinetics(records)
     program = Program(Definitions(), _completed(table.rows, kinetics), estimates, kinetics)
     code, rows = program.code, program.rows
-    code.now |= {name: name for name in ("EVID", "MDV", "NEWIND")} | table.synonyms | _FLAGS
+    code.now |= {name: name for name in ("EVID", "MDV", "NEWIND")}
+    code.now |= table.synonyms
+    code.now |= _FLAGS
     code.now["F_FLAG"] = likelihood_kind(records)
     if mixing := _code(records, "MIX"):
         code.run(mixing)
-        count = code.now.get("NSPOP")
-        if count not in map(float, range(1, 17)) or any(
-            f"P({k + 1})" not in code.now for k in range(int(count))
-        ):  # type: ignore[arg-type]
+        count = next((k for k in range(1, 17) if code.now.get("NSPOP") == k), 0)
+        shares = [f"P({k + 1})" for k in range(count)]
+        if not shares or any(name not in code.now for name in shares):
             raise mixing[0].refusal("it must set NSPOP to a number from 1 to 16, and each P(i).")
-        program.shares = [code.now[f"P({k + 1})"] for k in range(int(count))]  # type: ignore[arg-type]
+        program.shares = [code.now[name] for name in shares]
         code.now |= {f"MIXP({k})": share for k, share in enumerate(program.shares, 1)}
     code.now["MIXNUM"] = CLASS if mixing else 1.0
     if kinetics is not None:

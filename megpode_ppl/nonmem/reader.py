@@ -104,7 +104,8 @@ def translate(
 
 def model_from(source: str) -> Callable:
     """Its lines are kept where a traceback and `inspect.getsource` look for them."""
-    name, namespace = f"<stream {sha256(source.encode()).hexdigest()[:8]}>", {}  # type: ignore[var-annotated]
+    name = f"<stream {sha256(source.encode()).hexdigest()[:8]}>"
+    namespace: dict[str, Callable] = {}
     linecache.cache[name] = (len(source), None, source.splitlines(True), name)
     exec(compile(source, name, "exec"), namespace)
     return namespace["model"]

@@ -200,7 +200,7 @@ class _Writer:
                 place if block.same is None else block.same,
             )
             sd = np.sqrt(np.diag(block.covariance))
-            entries = [
+            entries: list[tuple] = [
                 (
                     f"SD({k})",
                     (i,),

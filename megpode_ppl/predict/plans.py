@@ -145,7 +145,7 @@ def _own_inputs(data: PopulationData, targets: Targets, rows: NDArray) -> NDArra
         return rows
     keys = ["subject", "occasion", "time"]
     changes, seen, asked = (
-        pd.DataFrame(dict(zip([*keys, "order"], places(each), strict=True)))
+        pd.DataFrame({key: getattr(each, key) for key in (*keys, "order")})
         for each in (data.inputs, data.observations, targets)
     )
     first = changes.join(seen.groupby(keys)["order"].min().rename("sample"), on=keys)

@@ -275,7 +275,8 @@ class Joint:
         find = partial(
             hyper_uncertainty, problem, at.point, subjects, weights, remainder, adjoint, mix=mix
         )
-        if progress.converged and (problem.classes > 1 or problem.integration != "laplace"):
+        summed = problem.classes > 1 or problem.integration != "laplace"
+        if summed and progress.converged and isinstance(stage, Iterate):
             find, mix = partial(joint_uncertainty, problem, stage), True
         problem, at, classes = gathered(replace(problem, searched=False), at, weights)
         return JointPosterior(problem, at, shared, cache(find), mixed=mix, classes=classes)

@@ -46,10 +46,9 @@ def apart(one: NDArray, other: NDArray, root: NDArray) -> NDArray:
 
 def _few(problem: Problem) -> Problem:
     """Some subjects, spread over the study, solved roughly and on a grid that does not grow."""
-    rough = {"fineness": SETTINGS.scout_fineness, "first_nodes": 0.0, "integration": "laplace"}
-    return replace(problem, communicator=Communicator(), **rough).some(
-        SETTINGS.scouted * problem.classes
-    )  # type: ignore[arg-type]
+    alone = replace(problem, communicator=Communicator(), integration="laplace")
+    rough = replace(alone, fineness=SETTINGS.scout_fineness, first_nodes=0.0)
+    return rough.some(SETTINGS.scouted * problem.classes)
 
 
 def _differ(one: Evaluation, other: Evaluation, least: NDArray | None) -> bool:

@@ -8,6 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import outcomes
 import pandas as pd
@@ -85,8 +86,39 @@ def trend():
     return fit(mp.read_data(table))
 
 
-KINDS = {each.__name__: each for each in (patients, risk, searched, formed, trend)}
+def poor_or_normal(data):
+    with numpyro.plate("subjects", data.num_subjects):
+        poor = numpyro.sample("poor", dist.Bernoulli(0.3))
+    k = mp.random_effect("k", data, mp.Flat(0.1, 0), sd=0.15) * (1 - 0.6 * poor)
+    path = mp.ode("x", data, lambda x, p: -p.k * x.A, initial={"A": 0}, params={"k": k}, doses="A")
+    mp.observe("y", path, data, output=lambda x, p: x.A / 30, error="lognormal")
+
+
+def classes():
+    """It is a mixture."""
+    clearance = np.tile([4, 4, 1.6], 4) * np.random.default_rng(0).lognormal(0, 0.15, 12)
+    return fit(mp.read_data(table_of(clearance)), poor_or_normal)
+
+
+def frail(data):
+    params = {"rate": mp.random_effect("rate", data, mp.about(0.1))}
+    initial = {"hazard": mp.State(initial=0, scale=1.0)}
+    path = mp.ode("x", data, lambda x, p: p.rate, initial=initial, params=params, start_time=0)
+    error = mp.Event("start", interval=True, repeated=True)
+    mp.observe("y", path, data, output=lambda x, p: x.hazard, error=error, integration="quadrature")
+
+
+def visits():
+    """Its events are found at visits, and its effects integrated by quadrature."""
+    rng, times = np.random.default_rng(0), [3.0, 6, 9, 12]
+    found = rng.exponential(1, (30, 4)) < 0.3 * rng.lognormal(0, 1, (30, 1))
+    table = pd.DataFrame({"ID": np.repeat(range(30), 4), "TIME": np.tile(times, 30)})
+    return fit(mp.read_data(table.assign(event=1 * found.ravel()), outputs="event"), frail)
+
+
+KINDS = {f.__name__: f for f in (patients, risk, searched, formed, trend, classes, visits)}
 MODELS = {"patients": BY_SITE, "risk": at_risk, "searched": beside_a_gp}
+MODELS |= {"classes": poor_or_normal, "visits": frail}
 
 
 def requests(kind):
