@@ -230,7 +230,7 @@ def groups(
         "posterior": _sites(part, values, names, chains),
         **_prior(part, draws // chains, names),
         **_measurements(part, Random(fit.seed, draws, paired=False), chains, leave_out),
-        "variance_decomposition": decompose(thinned(part, _MOST_SPLIT), None, "first_order", 0),
+        "variance_decomposition": decompose(thinned(part, _MOST_SPLIT), None, "first_order", 1024),
     }
     if stats is None:
         result["posterior"].attrs["draws"] = _INDEPENDENT

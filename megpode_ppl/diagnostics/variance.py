@@ -259,6 +259,9 @@ def decompose(fit: Fitted, times: ArrayLike | None, method: Method, draws: int) 
         if times is None
         else as_times(times, fit.data)
     )
+    problem = fit.posterior.problem
+    if problem.integration != "laplace" or problem.program.layout.native.classes:
+        method = "exact"  # draws jump between nodes or classes, and have no slope
     groups = [_group(group, chosen, method, draws) for group in in_groups(fit)]
     result = xr.concat(groups, "subject").assign_attrs(
         method="chains" if fit.method == "nuts" else method
@@ -288,7 +291,8 @@ def variance_decomposition(
     Args:
         times: by default, evenly spaced across the data.
         method: "first_order" linearises about the posterior's centre; "exact" is nested Monte
-            Carlo, with about `draws` draws in all.
+            Carlo, with about `draws` draws in all. A mixture, or a fit by quadrature or
+            importance sampling, always takes the latter.
     """
     if method not in ("first_order", "exact"):
         raise ValueError(f'method is "first_order" or "exact", not {method!r}.')

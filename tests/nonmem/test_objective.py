@@ -38,9 +38,11 @@ def foce(clearance, volume, omega, sigma):
 
 def test_a_fit_is_the_maximum_likelihood_in_the_authors_names(tmp_path):
     fit = fitted(tmp_path)
-    truth = optimize.minimize(lambda x: foce(*np.exp(x)), np.log([4, 30, 0.09, 0.01]), tol=1e-2)
+    truth = optimize.minimize(
+        lambda x: foce(*np.exp(x)), np.log([4, 30, 0.09, 0.01]), method="Nelder-Mead", tol=1e-3
+    )
     found = fit.parameters()["estimate"][["clearance", "volume", "between.sd", "EPS1.sd"]]
-    assert fit.converged and objective(fit) == pytest.approx(truth.fun, abs=0.03)
+    assert fit.converged and objective(fit) == pytest.approx(truth.fun, abs=0.01)
     np.testing.assert_allclose(found, np.exp(truth.x * [1, 1, 0.5, 0.5]), rtol=0.04)
 
 

@@ -228,3 +228,12 @@ def test_a_class_that_empties_is_reported():
 def test_a_model_with_no_classes_says_so():
     with pytest.raises(mp.ModelError, match="no mixture"):
         binary().classes()
+
+
+@pytest.mark.slow
+def test_the_variance_split_holds_the_doubt_about_a_class():
+    fit = mixture()
+    split = diagnostics.variance_decomposition(fit, [10.0])
+    total = (split["trajectory_population"] + split["trajectory_local"]).values.ravel()
+    expected = fit.predict([10.0], draws=2048)["sd"].values.ravel() ** 2
+    assert total.mean() == pytest.approx(expected.mean(), rel=0.1)
