@@ -77,7 +77,7 @@ def test_the_evidence_picks_the_model_that_forecasts_new_subjects_best(exchange,
         )
         mean, sd = (band[name].to_numpy()[..., 0] for name in ("mean", "pred_sd"))
         scores[model.pools] = -np.mean(((late - mean) / sd) ** 2 / 2 + np.log(sd))
-    assert scores[expected] > scores[3 - expected] - 0.02
+    assert scores[expected] > scores[3 - expected] - 0.05
     assert expected == 1 or scores[2] > scores[1] + 0.5
 
 

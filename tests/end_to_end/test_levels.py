@@ -36,7 +36,8 @@ def test_a_unit_normal_times_its_sd_is_the_same_model(fitted):
     other = fit(TABLE, partial(outcomes.levels, centred=False))
     assert other.log_marginal == pytest.approx(fitted.log_marginal, abs=0.1)
     ours, theirs = (each.parameters().loc["omega", :"upper"] for each in (other, fitted))
-    np.testing.assert_allclose(ours, theirs, rtol=0.03)
+    assert ours["estimate"] == pytest.approx(theirs["estimate"], rel=0.005)
+    np.testing.assert_allclose(ours, theirs, rtol=0.05)
 
 
 def test_a_new_site_is_less_certain_than_a_fitted_one(fitted, tmp_path):

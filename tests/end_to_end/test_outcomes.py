@@ -75,7 +75,7 @@ def test_it_saves_adapts_and_reports(fitted, tmp_path):
     assert "Kaplan-Meier" in (tmp_path / "report.html").read_text()
 
 
-def test_few_trials_with_a_large_variance_draw_a_warning():
+def test_few_trials_with_a_large_variance_are_integrated_by_quadrature():
     def model(data):
         states = [
             mp.State(
@@ -88,11 +88,12 @@ def test_few_trials_with_a_large_variance_draw_a_warning():
     rng = np.random.default_rng(0)
     passed = rng.binomial(2, expit(rng.normal(0, 5, 60)).repeat(2))
     table = pd.DataFrame({"id": np.arange(120) // 2, "time": np.arange(120) % 2, "y": passed})
-    with pytest.warns(mp.FitWarning) as raised:
-        fit(table, model)
-    assert any("Laplace's approximation" in str(each.message) for each in raised)
-    stepwise = mp.CoordinateAscent(model).run(0, 50, mp.read_data(table), progress_bar=False)
-    assert any("Laplace's approximation" in each for each in stepwise.fit.warnings)
+    found, z = fit(table, model), np.linspace(-7, 7, 1401)
+    centre, sd = found.parameters()["estimate"][["odds", "odds.sd"]]
+    each = stats.binom.pmf(passed.reshape(-1, 2, 1), 2, expit(centre + sd * z)).prod(1)
+    exact = np.log(each @ stats.norm.pdf(z) * 0.01).sum()
+    assert "quadrature" in found.summary()
+    assert found.log_likelihood == pytest.approx(exact, abs=1)
 
 
 def test_it_agrees_with_nuts():

@@ -45,7 +45,7 @@ def reunited(progress: Progress, whole: Problem) -> Progress:
     grids, *parts = zip(*gather(own), strict=True)
     local, path, residual, warnings = map(np.concatenate, parts)
     return progress._replace(
-        problem=whole.on(join(list(grids))),
+        problem=replace(whole.on(join(list(grids))), integration=problem.integration),
         residual=residual,
         linearisation=Linearisation(at.point, local, path),
         warnings=tuple(dict.fromkeys(warnings.tolist())),

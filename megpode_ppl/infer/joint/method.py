@@ -18,7 +18,7 @@ from . import scales, steps, warm_start
 from .fixed_population import FixedPopulation
 from .gradient import no_adjoint
 from .linear_model import no_remainder, relinearise
-from .modes import as_subjects, fresh_subjects
+from .modes import Subjects, as_subjects, fresh_subjects
 from .objective import objective
 from .posterior import JointPosterior
 from .refinement import Refined, refine
@@ -92,6 +92,20 @@ def _restarted(problem: Problem, iterate: Iterate) -> Iterate:
         return iterate
     other = steps.begin(problem, here.position, subjects, no_adjoint(subjects))
     return other if other and other.here.value > here.value + steps.tolerance(problem) else iterate
+
+
+def _for_all_subjects(
+    problem: Problem, stage: Iterate | WarmStart, subjects: Subjects
+) -> Iterate | WarmStart:
+    """A stage that one process reached with its share of the subjects, for the whole study."""
+    weights, none = np.ones(problem.data.num_subjects), no_adjoint(subjects)
+    if isinstance(stage, WarmStart):
+        return stage._replace(weights=weights)
+    here = stage.here._replace(weights=weights, subjects=subjects)
+    joined = stage._replace(here=here, slope=stage.slope._replace(adjoint=none))
+    if problem.integration == "laplace":
+        return joined
+    return steps.begin(problem, here.position, subjects, none) or joined
 
 
 def _progress(problem: Problem, search: Search, doubts: list[str] | None = None) -> Progress:
@@ -256,11 +270,10 @@ class Joint:
         problem, at, stage = progress.problem, progress.linearisation, progress.inner.stage
         subjects, none = as_subjects(problem, at), no_remainder(at.point)
         with working():
+            if len(stage.weights) < problem.data.num_subjects:
+                stage = _for_all_subjects(problem, stage, subjects)
             if isinstance(stage, Iterate):
-                shared, weights = (
-                    Gaussian(stage.here.position.mean, stage.here.root),
-                    stage.here.weights,
-                )
+                shared, weights = Gaussian(stage.here.position.mean, stage.here.root), stage.weights
                 remainder, adjoint = stage.slope.remainder, stage.slope.adjoint
             elif model := relinearise(problem, at.point, subjects, stage.weights, none):
                 shared, weights, remainder = model.shared, stage.weights, none

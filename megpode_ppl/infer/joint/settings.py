@@ -15,7 +15,7 @@ class Settings(NamedTuple):
     # Laplace's method is checked against a full rule if it seems to be out by so many nats for the
     # average subject. The second is for plain errors with less than this share censored, where a
     # gap is mostly that between Fisher's curvature and the observed one, which biases nothing.
-    doubtful: tuple[float, float] = (0.02, 0.2)
+    doubtful: tuple[float, float] = (0.005, 0.2)
     heavy_censoring: float = 0.2
     # It is left if the estimates would gain so many nats by quadrature, or this many for each of
     # them by importance sampling, which is noisy and slow.

@@ -36,6 +36,10 @@ class Iterate(NamedTuple):
     failures: int = 0
 
     @property
+    def weights(self) -> NDArray:
+        return self.here.weights
+
+    @property
     def stalled(self) -> bool:
         return self.failures >= SETTINGS.failures
 
