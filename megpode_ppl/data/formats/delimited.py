@@ -1,8 +1,8 @@
 """Text files: from bytes to numbered rows of cells."""
 
-import codecs
 import csv
 import io
+import json
 import re
 from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
@@ -14,13 +14,6 @@ from .header import SEARCHED_ROWS, find_header
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
 _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " "}
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 
 
 class Grid(NamedTuple):
@@ -35,7 +28,8 @@ class Grid(NamedTuple):
 def read_delimited(
     content: bytes, separator: str | None, encoding: str | None, named: Collection[str]
 ) -> Grid:
-    text, warnings = decode(content, encoding or _marked_encoding(content))
+    unicode = json.detect_encoding(content)  # by a byte order mark, or the zeros of UTF-16 and 32
+    text, warnings = decode(content, encoding or (None if unicode == "utf-8" else unicode))
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
     if re.search(r"[\x00-\x08]", text):
         raise DataError(
@@ -76,18 +70,6 @@ def decode(content: bytes, stated: str | None) -> tuple[str, list[str]]:
         )
     warning = "The file is not UTF-8, and was read as Windows-1252. If names look wrong, pass "
     return guess, [warning + "encoding=."]
-
-
-def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    # Digits and separators in UTF-16 leave every other byte zero.
-    start = content[:2000]
-    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if start[offset::2].count(0) > len(start) / 4:
-            return encoding
-    return None
 
 
 def _single_spaced(lines: Iterable[str]) -> Iterator[str]:

@@ -2,7 +2,8 @@
 
 The file is a series of 80-byte cards: headers, a description of each variable, and then the rows
 end to end, filled out with blanks. pandas reads version 5 alone, turns zero into 5.4e-79, and
-miscounts short rows that hold blank text.
+miscounts short rows that hold blank text. pyreadstat 1.3 can ask for gigabytes when a header is
+damaged.
 """
 
 import re
