@@ -22,7 +22,12 @@ def prior(name: str) -> dist.Distribution:
     return dist.LogNormal(np.log(PRIORS[name][0]), PRIORS[name][1])
 
 
-def one_pool(data: mp.PopulationData, error: str = "proportional", gp: str | None = None) -> None:
+def one_pool(
+    data: mp.PopulationData,
+    error: str = "proportional",
+    gp: str | None = None,
+    integration: str = "auto",
+) -> None:
     params = {n: mp.random_effect(n, data, prior(n), sd=prior(f"{n}.sd")) for n in ("CL", "V")}
     states = [mp.State("central", initial=0, positive=True)]
     equations = {"mean": lambda x, p: -p.CL / p.V * x, "params": params}
@@ -31,7 +36,15 @@ def one_pool(data: mp.PopulationData, error: str = "proportional", gp: str | Non
         "ode", mp.iwp_trajectory("x", data, states=states, doses="central"), field
     )
     law = mp.Proportional(prior("y.cv")) if error == "proportional" else error
-    mp.observe("y", path, data, output=lambda x, p: x[0] / p.V, params=params, error=law)
+    mp.observe(
+        "y",
+        path,
+        data,
+        output=lambda x, p: x[0] / p.V,
+        params=params,
+        error=law,
+        integration=integration,
+    )
 
 
 def simulate(
