@@ -37,6 +37,6 @@ def test_ctrl_c_while_a_library_loads(library):
 def test_memory_that_is_refused(library, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Decay().table.to_csv("study.csv", index=False)
-    (tmp_path / "model.py").write_text(f"import {library} as xp\nxp.ones(2**57).sum().item()\n")
+    (tmp_path / "model.py").write_text(f"import {library} as xp\nxp.ones(2**48).sum().item()\n")
     assert main(["fit", "study.csv", "--model", "model.py", "--out", "fit.nc"]) == 1
     assert capsys.readouterr().err.startswith("megpode: out of memory")

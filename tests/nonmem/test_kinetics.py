@@ -14,8 +14,8 @@ TABLE = "1,0,100,.\n" + "".join(f"1,{t},.,1\n" for t in TIMES)
 K, K12, K21, K13, K31, KA = 0.3, 0.5, 0.2, 0.15, 0.05, 1.1
 TWO = np.array([[-K - K12, K21], [K12, -K21]])
 THREE = np.array([[-K - K12 - K13, K21, K31], [K12, -K21, 0], [K13, 0, -K31]])
-ALPHA, BETA = np.sort(-np.linalg.eigvals(TWO))[::-1].tolist()
-ROOTS = "ALPHA={} BETA={} GAMMA={}".format(*np.sort(-np.linalg.eigvals(THREE))[::-1].tolist())
+ALPHA, BETA = np.sort(-np.linalg.eigvals(TWO).real)[::-1].tolist()
+ROOTS = "ALPHA={} BETA={} GAMMA={}".format(*np.sort(-np.linalg.eigvals(THREE).real)[::-1].tolist())
 
 
 def oral(matrix):
