@@ -157,15 +157,16 @@ def individuals(rows: pd.DataFrame) -> pd.Series:
     return (rows["ID"] != rows["ID"].shift()).cumsum() - 1
 
 
-def _settings(lines: list[Line]) -> Iterator[Option]:
-    """IGNORE may have its character after a space."""
+def _settings(lines: list[Line]) -> Iterator[Line]:
+    """IGNORE may have its character after a space, or a sign straight after it."""
+    bare = re.compile(r"(?i)(?<!\S)(IGN[A-Z]*)(?: +|(?=[@#]))(?=[^\s=(](\s|$))")
     for line in lines:
-        yield line._replace(text=re.sub(r"(?i)\b(IGN[A-Z]*) +(?=[^\s=(](\s|$))", r"\1=", line.text))  # type: ignore[misc]
+        yield line._replace(text=bare.sub(r"\1=", line.text))
 
 
 def read_table(records: list[Record], folder: Path) -> Table:
     lines, items = lines_of(records, "DATA"), _items(lines_of(records, "INPUT"))
-    given = list(options(_settings(lines)))  # type: ignore[arg-type]
+    given = list(options(_settings(lines)))
     if not given:
         raise lines[0].refusal("it names no file.")
     comment, null, count, century, lists, divided = "#", 0.0, None, 50, [], {}

@@ -32,6 +32,7 @@ def test_cells_are_parted_and_filled_as_nm_tran_does(tmp_path):
         ("IGNORE=(NOTE.NE.ok,\n ID.GT.2)", [1]),
         ("ACCEPT=(ID.LT.2,DV.GE.5)", [1, 3]),
         ("IGNORE 2", [1, 3]),
+        ("IGNORE@", [1, 2, 3]),
         ("RECORDS=2", [1, 2]),
     ],
 )
