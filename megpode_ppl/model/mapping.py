@@ -64,9 +64,6 @@ class PerSubject:
     ) -> Any:
         return self.taped(fixed, *self._parts(study), *arguments, lengths=lengths)
 
-    def abreast(self, fixed: Hashable, study: Study, *arguments: Any, lengths: Lengths) -> Any:
-        return self.taped.abreast(fixed, *self._parts(study), *arguments, lengths=lengths)
-
     def pull_back(
         self,
         fixed: Hashable,

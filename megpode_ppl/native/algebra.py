@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from . import machine as op
+from . import operations as op
 from .derivatives import flipped
 from .graph import ZERO, Graph, Ids, Unflattenable, is_long, short
-from .machine import ADD, DIV, LESS, MAX, MIN, MUL, NEG, SELECT, SUB
+from .operations import ADD, DIV, LESS, MAX, MIN, MUL, NEG, SELECT, SUB
 from .rules import operand_shape, result_shape, rule
 
 

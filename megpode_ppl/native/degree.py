@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import machine as op
+from . import operations as op
 from .flatten import flatten
 from .graph import EACH, OP, A, B, C, Graph, Unflattenable
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from . import machine as op
+from . import operations as op
 from .graph import EXTENT, ONE, OP, ZERO, A, B, C, Graph, Ids, Unflattenable
-from .machine import ADD, DIV, EQUAL, LESS, MUL, NEG, SELECT, SUB
+from .operations import ADD, DIV, EQUAL, LESS, MUL, NEG, SELECT, SUB
 
 
 def _share(g: Graph, wins: Ids, a: Ids, b: Ids) -> Ids:

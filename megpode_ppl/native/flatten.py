@@ -9,10 +9,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 from . import algebra  # noqa: F401  (adds its rules)
-from . import machine as op
+from . import operations as op
 from .derivatives import Adjoints
 from .graph import ONE, ZERO, B, Graph, Ids, Unflattenable, is_long, short
-from .machine import ADD, LESS, SELECT, SUB, TAKE
+from .operations import ADD, LESS, SELECT, SUB, TAKE
 from .rules import RULES, rule, select
 
 _MOST_UNROLLED = 4
@@ -165,10 +165,11 @@ def _loop(
     append = partial(g.append, scope=scope)
     carries = [append(op.CARRY, x, extent=k) for x, k in zip(starts, extents, strict=True)]
     begin, g.scope = append(op.BEGIN, carries[0], extent=0), scope
+    running, g.running = g.running, carries[0]
     try:
         new, place, written = body(carries[:count])
     finally:
-        g.scope = outer
+        g.scope, g.running = outer, running
     backs = [
         append(op.WRITE, x, carry, place, extent=0)
         for x, carry in zip(written, carries[count:], strict=True)
@@ -192,7 +193,7 @@ def _while(g: Graph, e: Any, *operands: Ids) -> list[Ids]:
     def goes_on(state: Sequence[Ids]) -> tuple[Ids, Ids]:
         """For a loop that JAX has batched: anywhere, and in each of its members."""
         (each,) = flatten(g, test, *operands[:tested], *state)
-        total = ZERO
+        total, each = ZERO, g(SELECT, g.running, each, ZERO)
         for member in each.ravel():
             total = g(ADD, total, member)
         return g(op.SUM, total, source=g.extent(shape)) if g.extent(shape) else total, each
@@ -223,10 +224,12 @@ def _scan(g: Graph, e: Any, *operands: Ids) -> list[Ids]:
         count = g.constant(length)
 
         def body(carries: list[Ids]) -> tuple[list[Ids], Ids, list[Ids]]:
-            _, done, *state = carries
+            goes, done, *state = carries
             place = g(SUB, g(SUB, count, ONE), done) if backward else done
             found = flatten(g, step, *consts, *state, *(g(TAKE, x[0], place) for x in rows))
-            done = g(ADD, done, ONE)
+            if is_long(length):  # which differs between lanes
+                found[:carried] = map(partial(g, SELECT, goes), found, state)
+            done, place = g(ADD, done, ONE), g(SELECT, goes, place, g.constant(-1))
             return [g(LESS, done, count), done, *found[:carried]], place, found[carried:]
 
         extents = [0, 0, *map(g.extent, shapes[:carried])]

@@ -18,16 +18,19 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 from numpy.typing import NDArray
 
-from . import machine as op
+from . import machine
+from . import operations as op
 from .derivatives import Adjoints
 from .flatten import flatten
-from .graph import EACH, LONG, ONCE, Graph, Ids, Unflattenable, as_length, is_long, short
+from .graph import EACH, EXTENT, LONG, ONCE, Graph, Ids, Unflattenable, as_length, is_long, short
 from .tape import Tape, make_tape
+from .vectors import WIDTH
 
 LETTERS = "ntfr"
 _MOST_LANES, _MOST_MEMORY, _MOST_KEPT = 64, 1 << 23, 64
 # NumPyro keeps one stack of handlers for the whole process, so threads must take turns at it.
 TRACING = threading.RLock()
+_THREAD = threading.local()
 Lengths = Mapping[str, NDArray]
 
 
@@ -70,6 +73,16 @@ class _Layout(NamedTuple):
     size: int
 
 
+def _memory(size: int) -> NDArray:
+    """This thread's own, which is aligned to a vector, and kept for its next tape."""
+    memory = getattr(_THREAD, "memory", ())
+    if len(memory) < size:
+        memory = np.zeros(size + WIDTH)
+        memory = memory[-memory.ctypes.data // memory.itemsize % WIDTH :]
+        _THREAD.memory = memory if size <= 2 * _MOST_MEMORY else ()
+    return memory[:size]
+
+
 class _Runner:
     """A tape, with the arrays that it reads and writes."""
 
@@ -80,9 +93,11 @@ class _Runner:
             values = g.filled(ids[ids > 0], extent)
             stores.append(g.append(op.STORE, values, extent=extent, scope=EACH, payload=entries))
         self.given, self.found = given, found
-        self.draws = any("d" in leaf.axes for leaf in given)
-        self.tape: Tape = make_tape(g, np.concatenate(stores), lanes=self.draws)
-        self.loaded = self.tape.loaded
+        self.tape: Tape = make_tape(g, np.concatenate(stores))
+        self.loaded, code = self.tape.loaded, self.tape.code[self.tape.once :]
+        # More lanes spread the cost of reading an instruction, unless a long axis does already.
+        narrow = (code[:, EXTENT] > 0).mean() < 0.2 or len(g.parents) > 2
+        self.most_lanes = _MOST_LANES if narrow else WIDTH
         self._layouts: dict[Hashable, _Layout] = {}
 
     def _layout(self, sizes: dict[str, int]) -> _Layout:
@@ -102,6 +117,13 @@ class _Runner:
             self._layouts.clear()
         return self._layouts.setdefault(key, _Layout(strides, results[len(self.loaded) :], at))
 
+    def _lanes(self, count: int, each: int) -> int:
+        """For so many subjects and draws, of which `each` takes so much memory."""
+        most = min(_MOST_MEMORY // each, self.most_lanes) // WIDTH * WIDTH
+        if count < WIDTH // 2 or not most:
+            return 1
+        return -(-count // (WIDTH * -(-count // most))) * WIDTH
+
     def __call__(self, arrays: list, sizes: dict[str, int], lengths: Lengths) -> list[NDArray]:
         tape, layout = self.tape, self._layout(sizes)
         table = np.empty((sizes["s"], len(tape.extents)), np.int64)
@@ -110,16 +132,15 @@ class _Runner:
             size = sizes[LETTERS[axis]] if k else 0
             table[:, k] = (lengths.get(LETTERS[axis], size) if k else 0) + more
             widths[k] = max(size + more, 1)
-        draws, lanes = sizes.get("d", 1), 1
-        if self.draws:
-            most = max(min(_MOST_MEMORY // int(tape.registers @ widths), _MOST_LANES), 1)
-            lanes = -(-draws // -(-draws // most))
-        code, size = tape.placed(widths * lanes)
+        draws = sizes.get("d", 1)
+        lanes = self._lanes(sizes["s"] * draws, int(tape.registers @ widths))
+        code, size = tape.placed(-(-widths * lanes // WIDTH) * WIDTH)
+        memory = _memory(size + len(widths) * max(lanes, WIDTH))
         given = np.concatenate(
             [np.zeros(0), *(arrays[k].ravel() for k in self.loaded)], dtype=float
         )
         found = np.zeros(layout.size)
-        op.run(code, tape.once, np.empty(size), table, draws, lanes, layout.strides, given, found)
+        machine.run(code, tape.once, memory, table, draws, lanes, layout.strides, given, found)
         return [
             found[start:end].reshape(shape).astype(leaf.dtype, copy=False)
             for leaf, (start, end, shape) in zip(self.found, layout.results, strict=True)
@@ -269,20 +290,6 @@ class Taped:
         traced, arrays, sizes = self._prepare(fixed, arguments)
         run = traced.forward or traced.jitted
         return traced.structure.unflatten(run(arrays, sizes, lengths or {}))
-
-    def abreast(self, fixed: Hashable, *arguments: Any, lengths: Lengths) -> Any:
-        """The same, with subjects in the lanes that draws would have, so that a loop vectorises.
-
-        Every subject is then run to the length of the longest.
-        """
-        longest = {letter: each.max() for letter, each in lengths.items()}
-        return jax.tree.map(
-            lambda part: part[0], self._in_lanes(fixed, *arguments, lengths=longest)
-        )
-
-    @cached_property
-    def _in_lanes(self) -> "Taped":
-        return Taped(self.function, jax.tree.map(lambda axes: axes.replace("s", "d"), self.axes))
 
     def pull_back(
         self, fixed: Hashable, *arguments: Any, weights: Any, lengths: Lengths | None = None

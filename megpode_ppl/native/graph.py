@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import machine as op
+from . import operations as op
 from .kernel import kernel
-from .machine import (
+from .operations import (
     ADD,
-    AT_MOST,
     CONSTANT,
     DIV,
     EQUAL,
@@ -115,7 +114,7 @@ def _emit(
                 result = _node(nodes, table, kind, a, b, none, nodes[b, EXTENT], none)
         if result < 0:
             operands[0, k], operands[1, k] = a, b
-            for row in range(_ARITY[kind] if extent else 0):
+            for row in range(op.ARITY[kind] if extent else 0):
                 i, fill = operands[row, k], np.int64(FILL)
                 if not nodes[i, EXTENT]:
                     operands[row, k] = _node(nodes, table, fill, i, none, none, extent, none)
@@ -133,11 +132,6 @@ def _rehash(nodes: NDArray, table: NDArray, old: NDArray) -> None:
             row = old[i]
             _node(nodes, table, row[OP], row[A], row[B], row[C], row[EXTENT], row[PAYLOAD])
     table[-1] = len(old)
-
-
-_ARITY = np.ones(op.UNKNOWN + 1, np.int64)
-_ARITY[[ADD, SUB, MUL, DIV, op.MAX, op.MIN, LESS, AT_MOST, EQUAL, op.POW, op.ATAN2]] = 2
-_ARITY[[op.POLYGAMMA, op.MASK, op.REMAINDER, PUT, ORDER]], _ARITY[SELECT] = 2, 3
 
 
 def is_long(size: int) -> bool:
@@ -159,12 +153,13 @@ class Graph:
     """`history` has the range of nodes that each call made, or a function that is its derivative.
 
     `parents` has the scope that each scope lies in, and `unknown` the causes of unknown nodes.
+    `running` marks the lanes that have not finished the loops about the present scope.
     """
 
     def __init__(self) -> None:
         self.nodes, self._table = np.zeros((0, 8), np.int64), np.zeros(1, np.int64)
         self.extents: list[tuple[int, int]] = [(-1, 1)]
-        self.parents, self.scope = [ONCE, ONCE], EACH
+        self.parents, self.scope, self.running = [ONCE, ONCE], EACH, ONE
         self.unknown: list[str] = []
         self.history: list[tuple[int, int, int] | Callable] = []
         self.constant([0.0, 1.0])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .graph import ONE, ZERO, Graph, Ids, Unflattenable, is_long, short
-from .machine import ADD, AT_MOST, EQUAL, MAX, MIN, MUL, SELECT, SUB, TAKE
+from .operations import ADD, AT_MOST, EQUAL, MAX, MIN, MUL, SELECT, SUB, TAKE
 
 Shape = Sequence[int]
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from . import indexing
-from . import machine as op
+from . import operations as op
 from .derivatives import flipped
 from .graph import ONE, OP, ZERO, A, Graph, Ids, Unflattenable, is_long, short
-from .machine import ADD, AT_MOST, DIV, EQUAL, LESS, MAX, MIN, MUL, NEG, SELECT, SUB
+from .operations import ADD, AT_MOST, DIV, EQUAL, LESS, MAX, MIN, MUL, NEG, SELECT, SUB
 
 # A rule takes the graph, the equation and its operands. Its results may be left to broadcast.
 Rule = Callable[..., Any]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from . import machine as op
+from . import operations as op
 from .graph import EACH, EXTENT, ONCE, OP, PAYLOAD, SCOPE, A, B, C, Graph, Ids, Unflattenable
 from .kernel import kernel
 
@@ -47,7 +47,7 @@ def _allocate(
     """A register for each row, which is free again after the row `last`.
 
     `free` has, by extent, the row that released one most lately and then the number in use.
-    A result never shares a register with an operand, which would keep its loop from vectorising.
+    A result never shares a register with an operand.
     """
     for i in range(len(code)):
         extent = code[i, EXTENT]
@@ -72,7 +72,7 @@ def _needed(nodes: NDArray, roots: Ids, *, onward: bool) -> NDArray:
     return seen
 
 
-def _fuse(nodes: NDArray, live: Ids, *, lanes: bool) -> None:
+def _fuse(nodes: NDArray, live: Ids) -> None:
     """Join each product that is used once to the sum that uses it."""
     uses = np.bincount(nodes[live, _OPERANDS].ravel(), minlength=len(nodes))
 
@@ -85,14 +85,13 @@ def _fuse(nodes: NDArray, live: Ids, *, lanes: bool) -> None:
         fits &= nodes[inner, SCOPE] == nodes[ids, SCOPE]
         return ids[fits], inner[fits]
 
-    if not lanes:
-        sums, products = absorbing(of(op.SUM), A, op.MUL)
-        nodes[sums, OP], nodes[sums, A : B + 1] = op.DOT, nodes[products, A : B + 1]
-        for column in (B, A):
-            ids = of(op.MUL)
-            ids = ids[nodes[nodes[ids, column], OP] == op.FILL]
-            wide, narrow = nodes[ids, A + B - column], nodes[nodes[ids, column], A]
-            nodes[ids, OP], nodes[ids, A], nodes[ids, B] = op.SCALE, wide, narrow
+    sums, products = absorbing(of(op.SUM), A, op.MUL)
+    nodes[sums, OP], nodes[sums, A : B + 1] = op.DOT, nodes[products, A : B + 1]
+    for column in (B, A):
+        ids = of(op.MUL)
+        ids = ids[nodes[nodes[ids, column], OP] == op.FILL]
+        wide, narrow = nodes[ids, A + B - column], nodes[nodes[ids, column], A]
+        nodes[ids, OP], nodes[ids, A], nodes[ids, B] = op.SCALE, wide, narrow
     for column in (B, A):
         for kind, fused in ((op.MUL, op.MULTIPLY_ADD), (op.SCALE, op.SCALE_ADD)):
             sums, products = absorbing(of(op.ADD), column, kind)
@@ -168,15 +167,14 @@ class Tape:
         return found
 
 
-def make_tape(graph: Graph, stores: Ids, *, lanes: bool) -> Tape:
-    """A tape without `lanes` runs one draw at a time, and has more of its operations fused."""
+def make_tape(graph: Graph, stores: Ids) -> Tape:
     nodes = graph.nodes[: len(graph)].copy()
     source = np.where(nodes[:, OP] == op.ALIAS, nodes[:, A], np.arange(len(nodes)))
     while (source != source[source]).any():
         source = source[source]
     nodes[:, _OPERANDS] = source[nodes[:, _OPERANDS]]
     stores = np.append(0, stores)
-    _fuse(nodes, np.flatnonzero(_needed(nodes, stores, onward=True)), lanes=lanes)
+    _fuse(nodes, np.flatnonzero(_needed(nodes, stores, onward=True)))
     live = np.flatnonzero(_needed(nodes, stores, onward=True))
     if len(unknown := live[nodes[live, OP] == op.UNKNOWN]):
         raise Unflattenable(graph.unknown[nodes[unknown[0], PAYLOAD]])

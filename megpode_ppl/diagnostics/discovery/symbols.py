@@ -14,7 +14,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 from sympy.printing.str import StrPrinter
 
-from ...native import machine as op
+from ...native import operations as op
 from ...native.flatten import flatten
 from ...native.function import TRACING
 from ...native.graph import ONCE, OP, A, Graph

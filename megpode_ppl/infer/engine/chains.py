@@ -55,7 +55,7 @@ class Linearised(NamedTuple):
     def feedback(self, *, noisy: bool) -> Feedback:
         """In the chain's order."""
         a, _, root, h, _ = self.chain
-        return _feedback.abreast(None, a, root if noisy else None, h, lengths={"n": self.counts})
+        return _feedback(None, a, root if noisy else None, h, lengths={"n": self.counts})
 
     def data_rows(self, record: Record) -> tuple[NDArray, NDArray]:
         """The rows of the measured cells, and then any further rows at every node.

@@ -79,7 +79,7 @@ def solve(
         steering = np.zeros((*real.shape, *steering_shape(problem)))
     how = (steering * real[..., None, None], pinned, _TOLERANCE * problem.fineness)
     given = (at, chunk.record.schedule, *how, 1.0 * annealing)
-    return _solved.abreast(problem.program, chunk.study, *given, lengths=chunk.lengths)
+    return _solved(problem.program, chunk.study, *given, lengths=chunk.lengths)
 
 
 def solved(

@@ -44,8 +44,7 @@ def side_by_side(function: Callable[[Item], Outcome], items: Iterable[Item]) -> 
 def each(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
     """Map over the machine's cores; kernels release the interpreter's lock."""
     items = list(items)
-    if len(items) == 1:
-        with working():
-            return [function(items[0])]
     with working():
+        if len(items) == 1 or _CORES == 1:
+            return [function(item) for item in items]
         return list(_POOL.map(partial(_in_float64, function), items))
