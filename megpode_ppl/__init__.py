@@ -10,6 +10,7 @@ from importlib.util import find_spec
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from .garbage import seldom_collected
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ _OF_DATA = ("DataError", "PopulationData", "read_data", "simulate_study", "theop
 
 
 class _Package(ModuleType):
+    @seldom_collected()
     def __getattr__(self, name: str) -> object:
         if name in _OF_DATA:
             return getattr(import_module(".data", __name__), name)

@@ -14,7 +14,7 @@ import megpode_ppl
 
 # Within each package, a part may import only from those before it.
 ORDERS = {
-    "": "version files status native numerics data design primitives model infer predict "
+    "": "version files garbage status native numerics data design primitives model infer predict "
     "auto analysis nonmem diagnostics storage fit api public cli __main__",
     "data": "formats columns examples",
     "infer": "engine integrals joint mean_field nuts fitted subsets ascent sampling",

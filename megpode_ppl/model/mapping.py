@@ -3,7 +3,6 @@
 Each is traced once for a program, whatever the numbers of subjects, draws, nodes and targets.
 """
 
-import gc
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial, update_wrapper
@@ -21,15 +20,8 @@ from .staging import models_unchanged
 
 
 def _traced(function: Callable, *args: Any) -> Any:
-    """Tracing makes many objects that live on, and looking for garbage among them is wasted."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        with STATUS.compiling(), models_unchanged():
-            return function(*args)
-    finally:
-        if collecting:
-            gc.enable()
+    with STATUS.compiling(), models_unchanged():
+        return function(*args)
 
 
 def once(function: Callable) -> Callable:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, DropVar, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
+from ..garbage import seldom_collected
 from ..native.function import TRACING
 
 Found = TypeVar("Found")
@@ -35,7 +36,8 @@ def models_unchanged() -> Iterator[None]:
     with _MEMORY.lock:
         _MEMORY.depth += 1
     try:
-        yield
+        with seldom_collected():
+            yield
     finally:
         with _MEMORY.lock:
             _MEMORY.depth -= 1
