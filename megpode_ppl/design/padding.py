@@ -96,10 +96,9 @@ def guess_at(nodes: NDArray, data: PopulationData, scaling: Scaling) -> NDArray:
     return guess_outputs(data, nodes["subject"], nodes["occasion"], time, scaling.outputs.mean)
 
 
-def grid_whole(
-    data: PopulationData, scaling: Scaling, nodes: NDArray, path: NDArray | None = None
-) -> Gridded:
+def grid_study(data: PopulationData, scaling: Scaling, options: GridOptions) -> Gridded:
     """All subjects in one rectangle, as NumPyro's own algorithms need them."""
+    nodes = fitting_grid(data, scaling, options)
     edges = bounds(nodes, data.num_subjects)
     place = slots(edges, np.arange(data.num_subjects), int(np.diff(edges).max()))
     cells = padded_cells(nodes, place)
@@ -108,9 +107,4 @@ def grid_whole(
         record=padded_record(nodes, place, data, scaling, int((cells >= 0).sum((1, 2)).max())),
         cells=where[np.argsort(cells.ravel()[where])],
         guess=guess_at(nodes, data, scaling)[place.rows],
-        path=None if path is None else path[place.rows],
     )
-
-
-def grid_study(data: PopulationData, scaling: Scaling, options: GridOptions) -> Gridded:
-    return grid_whole(data, scaling, fitting_grid(data, scaling, options))

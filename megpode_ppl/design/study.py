@@ -30,8 +30,8 @@ class Description(NamedTuple):
 
     `modelled` lists the (route, code) pairs whose infusion is left to the model. A `steady`
     dose is `overlapping` if it outlasts its interval, and `superposed` if it adds to what is there.
-    `explicit` asks for a path that is sampled. A subject has at most so many `occasions`: its
-    paths, or the `periods` that an input such as OCC lists. `groups` are those that a model needs.
+    A subject has at most so many `occasions`: its paths, or the `periods` that an input such as OCC
+    lists. `groups` are those that a model needs.
     `faults` gives the columns that cannot be used, each with the reason. The `positive` ones were
     above zero in every fitted subject.
     """
@@ -46,7 +46,6 @@ class Description(NamedTuple):
     superposed: bool = False
     censored: bool = False
     formulation: Formulation = MARKOV
-    explicit: bool = False
     occasions: int = 1
     periods: tuple[str, tuple[float, ...]] | None = None
     groups: tuple[Column, ...] = ()
@@ -71,7 +70,6 @@ class Gridded(NamedTuple):
     record: Record
     cells: NDArray
     guess: Float[NDArray, "subject node output"]
-    path: Float[NDArray, "subject node state"] | None = None
 
 
 @jax.tree_util.register_dataclass

@@ -23,8 +23,8 @@ MOST_SHIFT = 0.5
 SD_RATIOS = (0.7, 1.43)
 MOST_SINGLE_SHIFT = 1.25
 SINGLE_SD_RATIOS = (0.45, 2.2)
-# The chains are shorter than `fit.mcmc`'s, and run on until chance moves a shift by about 0.1.
-_WARMUP, _KEPT, _CLEAR_ESS, _CLEAR_RHAT = 150, AtLeast(100), 100, 1.05
+# The chains are shorter than `fit.mcmc`'s, and run on until chance moves a typical shift by 0.1.
+_WARMUP, _KEPT, _CLEAR_ESS = 60, AtLeast(80), 100
 
 
 @dataclass(frozen=True)
@@ -130,6 +130,16 @@ def _disagreements(table: pd.DataFrame, details: pd.DataFrame) -> list[str]:
     ]
 
 
+def _judged(fit: Fitted, sampled: Fitted) -> Validation:
+    details = compare(fit, sampled)
+    table, diverging = _by_kind(details), sampled.posterior.sample_stats["diverging"]  # type: ignore[attr-defined]
+    flexible = fit.posterior.problem.program.layout.flexible
+    doubt = chain_doubt(details["r_hat"].max(), details["ess"].min(), diverging, flexible=flexible)
+    reasons = [doubt] if doubt else _disagreements(table, details)
+    verdict = "inconclusive" if doubt else "disagree" if reasons else "agree"
+    return Validation(verdict, tuple(reasons), table, details, int(diverging.sum()), sampled)
+
+
 def validate(fit: Fitted, mcmc: Fitted | None = None, **settings: Any) -> Validation:
     """Compare a fit with NUTS on its parameters, its shared field and its forecasts.
 
@@ -139,18 +149,15 @@ def validate(fit: Fitted, mcmc: Fitted | None = None, **settings: Any) -> Valida
     if fit.method == "nuts":
         raise ValueError("This fit is already by MCMC. Validate the fit that it started from.")
 
-    def clear(sampled: Fitted) -> bool:
+    last: list[Validation] = []
+
+    def clear(sampled: Any) -> bool:
         if not sampled.converged:
             return False
-        details = compare(fit, sampled)
-        return details["ess"].min() >= _CLEAR_ESS and details["r_hat"].max() <= _CLEAR_RHAT
+        last.append(found := _judged(fit, sampled))
+        typical = found.details.groupby("kind")["ess"].median().min()
+        return found.verdict != "inconclusive" and typical >= _CLEAR_ESS
 
     settings = {"warmup": _WARMUP, "draws": _KEPT, "enough": clear, **settings}
     sampled = by_mcmc(fit, **settings) if mcmc is None else mcmc
-    details = compare(fit, sampled)
-    table, diverging = _by_kind(details), sampled.posterior.sample_stats["diverging"]  # type: ignore[attr-defined]
-    flexible = fit.posterior.problem.program.layout.flexible
-    doubt = chain_doubt(details["r_hat"].max(), details["ess"].min(), diverging, flexible=flexible)
-    reasons = [doubt] if doubt else _disagreements(table, details)
-    verdict = "inconclusive" if doubt else "disagree" if reasons else "agree"
-    return Validation(verdict, tuple(reasons), table, details, int(diverging.sum()), sampled)
+    return last[-1] if last and last[-1].mcmc is sampled else _judged(fit, sampled)

@@ -14,7 +14,8 @@ from .fitted import Fitted, SomeFit
 from .joint.posterior import JointPosterior
 from .nuts.mixing import chain_doubt, depth_doubt, mixing
 from .nuts.posterior import SampledPosterior
-from .nuts.sampler import DEPTH, Chains
+from .nuts.sampler import Chains
+from .nuts.transition import DEPTH
 
 
 class AtLeast(int):
@@ -29,9 +30,9 @@ _GROWTH = 1.4
 def _gaussian(fit: Fitted) -> JointPosterior:
     if fit.basis is not None:
         raise ModelError("MCMC checks a fit of a whole study, not subjects adapted to one.")
-    model = fit.posterior.problem.program.unchanged()
-    start = fit_plainly(model, fit.data, fit.seed) if fit.method == "mean_field" else fit
-    posterior = start.posterior.gaussian
+    if fit.method == "mean_field":
+        fit = fit_plainly(fit.posterior.problem.program.unchanged(), fit.data, fit.seed)
+    posterior = fit.posterior.gaussian
     assert isinstance(posterior, JointPosterior)
     return posterior
 

@@ -1,8 +1,8 @@
 """A model as a value: traced once, for one subject, into functions that hold all that it computes.
 
 Inference and results replay these, so a later edit to a global cannot reach a fit. The model's own
-function runs again only for MCMC, a refit, or records of a kind that the study did not have, and
-then only if it still records the same.
+function runs again only for a refit, its prior, or records of a kind that the study did not have,
+and then only if it still records the same.
 """
 
 from collections.abc import Callable, Hashable

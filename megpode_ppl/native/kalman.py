@@ -259,6 +259,7 @@ def _filter_slopes(
     on_root: NDArray,
     on_h: NDArray,
     on_w: NDArray,
+    volume: float,
 ) -> None:
     """The filter's steps undone in turn. `on_w`, the innovations' weights, becomes the targets'."""
     size, columns = m.shape[2:]
@@ -274,7 +275,7 @@ def _filter_slopes(
                     mean[i, c] = m[s, n, i, c]
             for r in range(h.shape[2] - 1, -1, -1):
                 variance, used = f[s, n, r], False
-                sd, on_f = np.sqrt(variance), -0.5
+                sd, on_f = np.sqrt(variance), -volume / 2
                 for c in range(columns):
                     on_f -= on_w[s, n, r, c] * w[s, n, r, c] / 2
                     used |= on_w[s, n, r, c] != 0
@@ -331,11 +332,13 @@ def _filter_slopes(
                             on_m[s, n - 1, j, c] += x * on_m[s, n, i, c]
 
 
-def filter_slopes(chains: Chains, known: Gains, filtered: Filtered, weights: NDArray) -> Chains:
-    """The derivatives of the weighted sum of the innovations, less half the log determinant."""
+def filter_slopes(
+    chains: Chains, known: Gains, filtered: Filtered, weights: NDArray, volume: float = 1.0
+) -> Chains:
+    """The derivatives of the weighted innovations, less `volume` times half the log determinant."""
     slopes = Chains(*(np.zeros(part.shape) for part in chains[:4]), np.array(weights, order="C"))  # type: ignore[call-arg]
     steps = map(np.ascontiguousarray, (chains.transition, chains.noise_root, chains.design))
-    _filter_slopes(*steps, *known, *filtered, *slopes)
+    _filter_slopes(*steps, *known, *filtered, *slopes, volume)
     return slopes
 
 

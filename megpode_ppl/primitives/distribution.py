@@ -110,23 +110,12 @@ class KalmanMarginal(Distribution):
         if starts_known and not system.noisy:
             shocks = jnp.zeros((*self.gridded.guess.shape[:2], system.size))
 
-        def one(
-            own: Coefficients, record: Record, guess: Any, path: Any, shocks: Array | None
-        ) -> marginal.Marginal:
-            if path is None:
-                path = first_path(
-                    system, own, self.path.space, self.path.study, record.schedule, guess
-                )
-                path = jax.lax.stop_gradient(path)
-                return marginal.iterate(system, own, record, path, _ITERATIONS, shocks)
-            path = marginal.iterate(system, own, record, path, 1, shocks).path
-            # From a fit, one step lands so near that the next depends on it only to second order.
-            # Not so the volume of a path that is integrated out.
-            path = path if shocks is None else jax.lax.stop_gradient(path)
-            return marginal.iterate(system, own, record, path, 1, shocks)
+        def one(own: Coefficients, record: Record, guess: Array, shocks: Any) -> marginal.Marginal:
+            path = first_path(system, own, self.path.space, self.path.study, record.schedule, guess)
+            path = jax.lax.stop_gradient(path)
+            return marginal.iterate(system, own, record, path, _ITERATIONS, shocks)
 
-        starts = (self.gridded.guess, self.gridded.path)
-        return jax.vmap(one)(self.coefficients, self._record(value), *starts, shocks)
+        return jax.vmap(one)(self.coefficients, self._record(value), self.gridded.guess, shocks)
 
     def log_prob(self, value: Array) -> Array:
         def total(value: Array) -> Array:

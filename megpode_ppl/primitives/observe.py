@@ -209,7 +209,7 @@ def observe(
         check_events(laws, data, common_start(study.scaling, path.grid_options))
         gridded = grid_study(data, study.scaling, path.grid_options)
     shocks = None
-    if gridded is not None and (study.description.explicit or not marginalize):
+    if gridded is not None and not marginalize:
         shape = (*gridded.guess.shape[:2], system.size * (1 if system.slack is None else 2))
         if system.noisy:
             shocks = numpyro.sample(f"{name}.shocks", dist.Normal().expand(shape).to_event())

@@ -36,9 +36,10 @@ def test_a_fit_belongs_to_the_model_as_it_was(monkeypatch, tmp_path):
         assert whole.simulate([2], 100)["path"].median() == pytest.approx(level(2, 4), rel=0.05)
         np.testing.assert_allclose(whole.adapt(table).predict([2])["mean"], before, rtol=0.01)
         whole.save(tmp_path / "fit.nc")
-        for request in (lambda: whole.refit(whole.data), lambda: whole.mcmc(progress_bar=False)):
-            with pytest.raises(mp.ModelError, match="has changed since it was fitted"):
-                request()
+        sampled = whole.mcmc(warmup=40, draws=40, progress_bar=False)
+        np.testing.assert_allclose(sampled.predict([2])["mean"], before, rtol=0.05)
+        with pytest.raises(mp.ModelError, match="has changed since it was fitted"):
+            whole.refit(whole.data)
     loaded = mp.load(tmp_path / "fit.nc", with_a_global)
     np.testing.assert_allclose(loaded.predict([2])["mean"], before)
 

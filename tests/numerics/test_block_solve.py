@@ -1,12 +1,10 @@
 """Eliminating one subject at a time equals the dense solve over all weights."""
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
-from megpode_ppl.native.kalman import inverse_root
 from megpode_ppl.numerics import blocks
 
 SUBJECTS, ROWS, SHARED = 3, 4, 2
@@ -26,7 +24,6 @@ def dense(rows):
     return -covariance @ design.T @ residual, covariance, evidence
 
 
-@jax.jit
 def by_blocks(rows, mean, covariance):
     eliminated = blocks.eliminate(rows)
     return (
@@ -40,7 +37,7 @@ def by_blocks(rows, mean, covariance):
 def solved(rows):
     mean, covariance, _ = dense(rows)
     shared = (mean[:SHARED], covariance[:SHARED, :SHARED])
-    return jax.device_get(by_blocks(rows, *shared))
+    return by_blocks(rows, *shared)
 
 
 @pytest.mark.parametrize("local", [0, 6])
@@ -56,11 +53,6 @@ def test_posterior_and_evidence(x64, local):
     assert_allclose(
         (information_vector @ mean[:SHARED] - schur[-1, -1] - volume) / 2, evidence, atol=1e-10
     )
-
-
-def test_numpy_arrays_and_the_compiled_factorisation_give_the_same(x64):
-    rows = random_rows(6)
-    assert_allclose(blocks.schur(rows, blocks.eliminate(rows, inverse_root)), solved(rows)[0])
 
 
 @pytest.mark.parametrize("local", [0, 6])

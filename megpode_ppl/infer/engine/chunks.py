@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from ...data.population import PopulationData
 from ...design.padding import Slots, bounds, padded_record, size_class, slots
 from ...design.study import Study
+from ...native.vectors import WIDTH
 from ...numerics.system import Record
 
 # A chunk has so many subjects if it is to hold draws. A search takes many more, up to a number of
-# entries that stays in the processor's cache. A tenth of that is worth a second thread.
+# entries that stays in the processor's cache. A tenth of that is worth a second thread, unless all
+# the subjects fit in one vector.
 NARROW, _WIDE, _ENTRIES = 16, 256, 400_000
 # Empty slots that are worth another chunk to avoid.
 _WORTH_SPLITTING = 4000
@@ -53,7 +55,8 @@ def make_chunks(
         count = -(-len(tier) // NARROW)
         if entries is not None:
             total = len(tier) * (entries[0] * length + entries[1])
-            count = max(-(-total // _ENTRIES), -(-len(tier) // _WIDE), 1 + (total > _ENTRIES // 10))
+            shared_out = total > _ENTRIES // 10 and len(tier) > WIDTH
+            count = max(-(-total // _ENTRIES), -(-len(tier) // _WIDE), 1 + shared_out)
         for subjects in np.array_split(tier, min(count, len(tier))):
             place = slots(edges, subjects, length)
             record = padded_record(nodes, place, data, study.scaling, rows)

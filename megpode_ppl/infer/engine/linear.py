@@ -45,7 +45,7 @@ class Condensed(NamedTuple):
 
 def eliminated(rows: blocks.Rows) -> tuple[blocks.Eliminated, NDArray, float]:
     """With the chunk's Schur complement, and what that leaves of its log likelihood."""
-    found = blocks.eliminate(rows, kalman.inverse_root)
+    found = blocks.eliminate(rows)
     return found, blocks.schur(rows, found), -found.log_determinant.sum() / 2
 
 
@@ -79,16 +79,19 @@ def pull_back(
     on_columns: NDArray,
     on_effects: Effects,
     on_chain: Iterable[NDArray] = (0.0,) * 5,  # type: ignore[assignment]
+    *,
+    alone: bool = False,
 ) -> Linearisation:
-    """Each subject's derivatives of its constant, plus these parts of its model times weights."""
+    """Each subject's derivatives of these parts of its model times weights; and of its constant
+    too, unless they are wanted `alone`."""
     chains, filtered, at = condensed.linearised, condensed.filtered, condensed.about.at
-    on_innovations = np.zeros(filtered.innovation.shape)
+    on_innovations, volume = np.zeros(filtered.innovation.shape), float(not alone)
     index, real = chains.data_rows(chunk.record)
     on_innovations.reshape(-1, on_columns.shape[-1])[index[real]] = on_columns[real]
-    slopes = kalman.filter_slopes(chains.chain, condensed.gains, filtered, on_innovations)
+    slopes = kalman.filter_slopes(chains.chain, condensed.gains, filtered, on_innovations, volume)
     for total, part in zip(slopes, on_chain, strict=True):
         total += part
-    both = chains._replace(chain=slopes, constant=np.ones(len(on_columns)))
+    both = chains._replace(chain=slopes, constant=np.full(len(on_columns), volume))
     slope = through_chains(problem, chunk, condensed.about, both)
     point, centred = effect_slopes.pull_back(
         problem.program, chunk.study, at.point, at.local, weights=on_effects

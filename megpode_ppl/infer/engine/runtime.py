@@ -1,9 +1,10 @@
 """How the numerical work is run: in float64, on all cores."""
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ Outcome = TypeVar("Outcome")
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _POOL = ThreadPoolExecutor(min(_CORES, 8), thread_name_prefix="megpode")
 _BLAS = ThreadpoolController().select(user_api="blas")
+_LIMITING = threading.Lock()
 
 
 def _in_float64(function: Callable[..., Outcome], *args: Any) -> Outcome:
@@ -31,7 +33,10 @@ def working() -> Iterator[None]:
 
     A trial point or a draw may overflow. Results are tested for that, so NumPy need not warn of it.
     """
-    with jax.enable_x64(True), _BLAS.limit(limits=1), np.errstate(all="ignore"):
+    with jax.enable_x64(True), np.errstate(all="ignore"), ExitStack() as undo:
+        if _LIMITING.acquire(blocking=False):
+            undo.callback(_LIMITING.release)
+            undo.enter_context(_BLAS.limit(limits=1))
         yield
 
 

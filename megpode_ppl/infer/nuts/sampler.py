@@ -1,26 +1,27 @@
 """Chains of NUTS that can be run on for as long as is needed."""
 
 import time
-from typing import Any
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from numpy.typing import NDArray
-from numpyro.infer.hmc import hmc
-from numpyro.infer.hmc_util import build_adaptation_schedule
 from tqdm import tqdm
 
 from ...model.program import per_entry
-from ..engine.runtime import each, working
+from ..engine.method import FitError
+from ..engine.runtime import side_by_side, working
 from ..joint.posterior import JointPosterior
-from .compiling import compiled
 from .posterior import SampledPosterior
 from .target import Target
+from .transition import Visit, transition
 
-DEPTH = 7
-_ACCEPTANCE = 0.85
+_ACCEPTANCE = 0.8
+# The shares of the warm-up after which the mass matrix is estimated again.
+_WINDOWS = np.array([0.06, 0.15, 0.35, 0.7])
+# Nats for each coordinate by which a cheaper whitening may lower a chain's log density.
+_HARMLESS = 0.04
 
 
 def inverse_mass(
@@ -36,14 +37,50 @@ def inverse_mass(
     return np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1.0)
 
 
-def _statistics(state: Any) -> dict[str, Array]:
-    return {
-        "diverging": state.diverging,
-        "energy": state.energy,
-        "n_steps": state.num_steps,
-        "acceptance_rate": state.accept_prob,
-        "step_size": state.adapt_state.step_size,
-    }
+@dataclass
+class _Chain:
+    target: Target
+    rng: np.random.Generator
+    step_size: float = 0.1
+    kept: list = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.variance, self.at = np.ones(self.target.size), self._first()
+
+    def _first(self) -> Visit:
+        for reach in (0.3, 0.1, 0.0):
+            at = self.target.visit(reach * self.rng.standard_normal(self.target.size))
+            if np.isfinite(at.density + at.slope.sum()):
+                return at
+        raise FitError("MCMC cannot begin: the model has no finite gradient at the fit.")
+
+    def advance(self) -> dict[str, float]:
+        how = (self.variance, self.step_size, self.rng)
+        self.at, statistics = transition(self.target.visit, self.at, *how)
+        return statistics
+
+    def _hold_if_harmless(self, seen: list[Visit]) -> None:
+        held = self.target.holding()
+        again = [held.visit(at.position) for at in seen]
+        losses = [old.density - new.density for old, new in zip(seen, again, strict=True)]
+        if np.median(losses) < _HARMLESS * held.size and np.isfinite(losses[-1]):
+            self.target, self.at = held, again[-1]
+
+    def warm_up(self, steps: int, bar: tqdm) -> None:
+        """The log of the step size follows Robbins and Monro, and ends as its later average."""
+        seen, sizes, since, ends = [], [], 0, np.round(steps * _WINDOWS)
+        for step in range(1, steps + 1):
+            surplus, since = self.advance()["acceptance_rate"] - _ACCEPTANCE, since + 1
+            self.step_size *= np.exp(2 * surplus / (since + 2) ** 0.75)
+            seen.append(self.at)
+            sizes.append(self.step_size)
+            bar.update()
+            if step in ends and step > 3:
+                positions, _, slopes = map(np.array, zip(*seen[step // 4 :], strict=True))
+                self.variance, since = inverse_mass(positions, slopes), since // 3
+            if step == ends[1] and not self.target.held:
+                self._hold_if_harmless(seen[step // 4 :])
+        self.step_size = np.exp(np.log(sizes[steps // 2 :]).mean())
 
 
 class Chains:
@@ -63,58 +100,23 @@ class Chains:
         sampled = per_entry(hypers, lambda site: hyperparameters or site.kind != "field")
         with working():
             target = Target(start, explicit=explicit, sampled=sampled.astype(bool))
-            origin, unravel = ravel_pytree(target.origin)
-        # Staged, so that the two programs trace the model once between them.
-        begin, advance = hmc(jax.jit(lambda flat: target.potential(unravel(flat))), algo="NUTS")
-        settings = {"target_accept_prob": _ACCEPTANCE, "max_tree_depth": DEPTH, "step_size": 0.1}
-        self._begin = compiled(
-            lambda flat, key: begin(flat, warmup, adapt_mass_matrix=False, rng_key=key, **settings),
-            quickly=True,
-        )
-        self._advance = compiled(advance, quickly=False)
-        self._draw = compiled(lambda flat, *noise: target.draw(unravel(flat), *noise), quickly=True)
-        rows = len(target.layout.residual_rows) + len(target.layout.states)
-        self._noises = [(*target.place.rows.shape, n) for n in (target.chain_size, rows)]
-        self._noises.append((target.nodes[0], target.classes))
-        self._start, self._warmup, self._size = start, warmup, len(origin)
-        self._rngs = [np.random.default_rng([seed, number]) for number in range(count)]
-        self._states: list[Any] = [None] * count
-        self._kept: list[list] = [[] for _ in range(count)]
-
-    def _warm_up(self, rng: np.random.Generator, bar: tqdm) -> Any:
-        flat = 0.3 * rng.standard_normal(self._size)
-        state, seen = self._begin(flat, jax.random.key(rng.integers(2**31))), []
-        # The step size is adapted afresh after each of these.
-        ends = [window.end for window in build_adaptation_schedule(self._warmup)[:-1]]
-        for step in range(self._warmup):
-            state = self._advance(state)
-            seen.append(jax.device_get((state.z, state.z_grad)))
-            bar.update()
-            if step in ends:
-                variance = inverse_mass(*np.swapaxes(seen[step // 4 :], 0, 1))
-                adapted = state.adapt_state._replace(
-                    inverse_mass_matrix=variance,
-                    mass_matrix_sqrt=variance**-0.5,
-                    mass_matrix_sqrt_inv=variance**0.5,
-                )
-                state = state._replace(adapt_state=adapted)
-        return state
+            self._chains = [_Chain(target, np.random.default_rng([seed, k])) for k in range(count)]
+        self._start, self._warmup = start, warmup
 
     def extend(self, draws: int, bar: tqdm, deadline: float = np.inf) -> SampledPosterior:
         """All the draws, once each chain has this many or `time.monotonic` passes the deadline."""
 
-        def run(number: int) -> None:
-            rng, kept = self._rngs[number], self._kept[number]
-            state = self._states[number] or self._warm_up(rng, bar)
-            while len(kept) < draws and time.monotonic() < deadline:
-                state = self._states[number] = self._advance(state)
-                drawn = self._draw(state.z, *map(rng.standard_normal, self._noises))
-                kept.append(jax.device_get((drawn, _statistics(state))))
+        def run(chain: _Chain) -> int:
+            if not chain.kept:
+                chain.warm_up(self._warmup, bar)
+            while len(chain.kept) < draws and time.monotonic() < deadline:
+                statistics = chain.advance()
+                chain.kept.append((chain.target.draw(chain.at.position, chain.rng), statistics))
                 bar.update()
+            return len(chain.kept)
 
-        chains = len(self._kept)
-        each(run, range(chains))
-        kept = [pair for chain in self._kept for pair in chain[: min(map(len, self._kept))]]
+        length, count = min(side_by_side(run, self._chains)), len(self._chains)
+        kept = [pair for chain in self._chains for pair in chain.kept[:length]]
         values, statistics = jax.tree.map(lambda *parts: np.stack(parts), *kept)
-        by_chain = {name: value.reshape(chains, -1) for name, value in statistics.items()}
-        return SampledPosterior(self._start, values, chains, by_chain)
+        by_chain = {name: value.reshape(count, -1) for name, value in statistics.items()}
+        return SampledPosterior(self._start, values, count, by_chain)

@@ -1,10 +1,10 @@
 from dataclasses import replace
 
-import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 import xarray as xr
-from jax.flatten_util import ravel_pytree
 from truths import PLAIN, Decay, fit, model_file
 
 import megpode_ppl as mp
@@ -99,24 +99,27 @@ def test_chains_run_on_until_they_are_enough_unless_told_how_long_to_be(pair):
     assert lengths(draws=AtLeast(10), enough=lambda _: False, max_seconds=0) == 10
 
 
-@pytest.mark.parametrize("diffusion", [None, 0.1])
-def test_the_samplers_gradient_is_that_of_its_density(diffusion, x64):
+@pytest.mark.parametrize("kind", ["plain", "diffusion", "explicit", "field", "held", "mixture"])
+def test_the_samplers_gradient_is_that_of_its_density(kind, x64):
     """The error's sd moves with the path, and so does the volume of one that is integrated out."""
 
     def model(data):
         k, states = mp.random_effect("k", data, 0.2, sd=0.25), [mp.State("y", initial=3.0)]
+        if kind == "mixture":
+            with numpyro.plate("subject", data.num_subjects):
+                k = k * (1 + 0.2 * numpyro.sample("fast", dist.Bernoulli(0.4)))
         equations = {"mean": lambda x, p: -p.k * x**2, "params": {"k": k}, "states": states}
-        field = mp.hierarchical_field("f", data, **equations, shared=None, local=None)
+        gp = mp.RBF() if kind in ("field", "held") else None
+        field = mp.hierarchical_field("f", data, **equations, shared=gp, local=gp)
         path = mp.iwp_trajectory("x", data, states=states, steps=8)
-        mp.observe(
-            "y", mp.collocation("ode", path, field, noise=diffusion), data, error="proportional"
-        )
+        noise = None if kind in ("plain", "mixture") else 0.1
+        mp.observe("y", mp.collocation("ode", path, field, noise=noise), data, error="proportional")
 
     data = mp.read_data(Decay(subjects=4, samples=5).table)
     start = mp.CoordinateAscent(model).run(0, 30, data, progress_bar=False).posterior
-    target = Target(start, explicit=False, sampled=np.ones(1, bool))
-    origin, unravel = ravel_pytree(target.origin)
-    both = jax.jit(jax.value_and_grad(lambda flat: target.potential(unravel(flat))))
-    at, steps = origin + 0.5, 1e-5 * np.eye(len(origin))
-    slopes = [(both(at + step)[0] - both(at - step)[0]) / 2e-5 for step in steps]
-    np.testing.assert_allclose(both(at)[1], slopes, atol=0.01)
+    sampled = np.ones(len(start.linearisation.point.hypers), bool)
+    target = Target(start, explicit=kind == "explicit", sampled=sampled)
+    target = target.holding() if kind == "held" else target
+    at = 0.5 * np.random.default_rng(0).standard_normal(target.size)
+    ends = [[target.visit(at + h * s).density for s in (1e-5, -1e-5)] for h in np.eye(len(at))]
+    np.testing.assert_allclose(target.visit(at).slope, -np.diff(ends)[:, 0] / 2e-5, atol=0.01)
