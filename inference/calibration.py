@@ -1,12 +1,13 @@
 """Simulation-based calibration of the fit (Talts et al. 2018).
 
-    python inference/calibration.py --studies 200
+    python inference/calibration.py --studies 1000
 
 Each study's truth is drawn from the prior of a one-compartment model. If the fit is the posterior,
 the truth's rank among its draws is uniform. Each row counts the ranks by fifths.
 """
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -20,11 +21,10 @@ from megpode_ppl.predict.estimates import posterior_draws
 DRAWS, TIMES = 199, np.array([0.5, 2.0, 5.0, 10.0])
 
 
-def ranks(seed: int, subjects: int, integration: str) -> dict[str, int]:
+def ranks(seed: int, subjects: int, model: Callable) -> dict[str, int]:
     rng = np.random.default_rng(seed)
     truth = {name: median * rng.lognormal(0, sd) for name, (median, sd) in PRIORS.items()}
     data, own = simulate(rng, truth, subjects, TIMES)
-    model = partial(one_pool, integration=integration)
     fit = mp.CoordinateAscent(model).run(seed, 80, data, progress_bar=False).fit
     common, joint = (posterior_draws(fit, DRAWS, subjects=each) for each in (False, True))
     found = {name: (common[name] < value).sum() for name, value in truth.items()}
@@ -33,13 +33,12 @@ def ranks(seed: int, subjects: int, integration: str) -> dict[str, int]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=200)
+    parser.add_argument("--studies", type=int, default=1000)
     parser.add_argument("--subjects", type=int, default=12)
     parser.add_argument("--integration", default="auto", help="as for mp.observe")
     args = parser.parse_args()
-    found = pd.DataFrame(
-        [ranks(seed, args.subjects, args.integration) for seed in range(args.studies)]
-    )
+    model = partial(one_pool, integration=args.integration)
+    found = pd.DataFrame([ranks(seed, args.subjects, model) for seed in range(args.studies)])
     table = found.apply(lambda rank: np.bincount(5 * rank // (DRAWS + 1), minlength=5)).T
     covered = ((found >= 5) & (found < DRAWS + 1 - 5)).mean()
     print(table.assign(p_value=stats.chisquare(table, axis=1).pvalue, coverage=covered).round(3))

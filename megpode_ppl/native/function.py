@@ -96,7 +96,7 @@ class _Runner:
         self.tape: Tape = make_tape(g, np.concatenate(stores))
         self.loaded, code = self.tape.loaded, self.tape.code[self.tape.once :]
         # More lanes spread the cost of reading an instruction, unless a long axis does already.
-        narrow = (code[:, EXTENT] > 0).mean() < 0.2 or len(g.parents) > 2
+        narrow = 5 * np.count_nonzero(code[:, EXTENT]) < len(code) or len(g.parents) > 2
         self.most_lanes = _MOST_LANES if narrow else WIDTH
         self._layouts: dict[Hashable, _Layout] = {}
 

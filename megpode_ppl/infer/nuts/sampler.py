@@ -15,9 +15,11 @@ from ..engine.runtime import side_by_side, working
 from ..joint.posterior import JointPosterior
 from .posterior import SampledPosterior
 from .target import Target
-from .transition import Visit, transition
+from .transition import DEPTH, Visit, transition
 
 _ACCEPTANCE = 0.8
+# Until the mass matrix is roughly known, longer trajectories are mostly wasted.
+_EARLY_DEPTH = 5
 # The shares of the warm-up after which the mass matrix is estimated again.
 _WINDOWS = np.array([0.06, 0.15, 0.35, 0.7])
 # Nats for each coordinate by which a cheaper whitening may lower a chain's log density.
@@ -54,8 +56,8 @@ class _Chain:
                 return at
         raise FitError("MCMC cannot begin: the model has no finite gradient at the fit.")
 
-    def advance(self) -> dict[str, float]:
-        how = (self.variance, self.step_size, self.rng)
+    def advance(self, depth: int = DEPTH) -> dict[str, float]:
+        how = (self.variance, self.step_size, self.rng, depth)
         self.at, statistics = transition(self.target.visit, self.at, *how)
         return statistics
 
@@ -70,7 +72,8 @@ class _Chain:
         """The log of the step size follows Robbins and Monro, and ends as its later average."""
         seen, sizes, since, ends = [], [], 0, np.round(steps * _WINDOWS)
         for step in range(1, steps + 1):
-            surplus, since = self.advance()["acceptance_rate"] - _ACCEPTANCE, since + 1
+            drawn = self.advance(_EARLY_DEPTH if step <= ends[2] else DEPTH)
+            surplus, since = drawn["acceptance_rate"] - _ACCEPTANCE, since + 1
             self.step_size *= np.exp(2 * surplus / (since + 2) ** 0.75)
             seen.append(self.at)
             sizes.append(self.step_size)

@@ -96,12 +96,13 @@ def transition(
     variance: NDArray,
     step_size: float,
     rng: np.random.Generator,
+    most_depth: int = DEPTH,
 ) -> tuple[Visit, dict[str, float]]:
     """With ArviZ's statistics. `variance` is the inverse of the diagonal mass matrix."""
     path = _Trajectory(visit, variance, step_size, rng)
     tree = path.leaf(start, rng.standard_normal(len(variance)) / np.sqrt(variance))
     path.first_energy, tree = tree.energy, tree._replace(weight=0.0)
-    for depth in range(DEPTH):
+    for depth in range(most_depth):
         if (far := path.beyond(tree, side := int(rng.integers(2)), depth)) is None:
             break
         turned, tree = path.turns(tree, far, side), path.joined(tree, far, side, tree.weight)

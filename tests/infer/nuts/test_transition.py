@@ -1,6 +1,7 @@
 """The sampler leaves known laws as they are."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -13,9 +14,7 @@ def chain(visit, size, step_size, draws, variance=1.0):
         at, statistics = transition(visit, at, variance * np.ones(size), step_size, rng)
         kept.append((at.position, statistics))
     positions, statistics = zip(*kept, strict=True)
-    return np.array(positions), {
-        key: np.array([s[key] for s in statistics]) for key in statistics[0]
-    }
+    return np.array(positions), pd.DataFrame(statistics)
 
 
 def test_a_correlated_normal_is_sampled_even_with_a_coarse_step():
