@@ -1,6 +1,6 @@
 """Simulation-based calibration of the fit (Talts et al. 2018).
 
-    python inference/calibration.py --studies 1000
+    python inference/calibration.py --studies 200
 
 Each study's truth is drawn from the prior of a one-compartment model. If the fit is the posterior,
 the truth's rank among its draws is uniform. Each row counts the ranks by fifths.
@@ -33,12 +33,14 @@ def ranks(seed: int, subjects: int, model: Callable) -> dict[str, int]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=1000)
+    parser.add_argument("--studies", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--subjects", type=int, default=12)
     parser.add_argument("--integration", default="auto", help="as for mp.observe")
     args = parser.parse_args()
     model = partial(one_pool, integration=args.integration)
-    found = pd.DataFrame([ranks(seed, args.subjects, model) for seed in range(args.studies)])
+    seeds = range(args.first_seed, args.first_seed + args.studies)
+    found = pd.DataFrame([ranks(seed, args.subjects, model) for seed in seeds])
     table = found.apply(lambda rank: np.bincount(5 * rank // (DRAWS + 1), minlength=5)).T
     covered = ((found >= 5) & (found < DRAWS + 1 - 5)).mean()
     print(table.assign(p_value=stats.chisquare(table, axis=1).pvalue, coverage=covered).round(3))

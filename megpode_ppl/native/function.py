@@ -75,11 +75,11 @@ class _Layout(NamedTuple):
 
 def _memory(size: int) -> NDArray:
     """This thread's own, which is aligned to a vector, and kept for its next tape."""
-    memory = getattr(_THREAD, "memory", ())
+    memory: NDArray = getattr(_THREAD, "memory", np.zeros(0))
     if len(memory) < size:
         memory = np.zeros(size + WIDTH)
         memory = memory[-memory.ctypes.data // memory.itemsize % WIDTH :]
-        _THREAD.memory = memory if size <= 2 * _MOST_MEMORY else ()
+        _THREAD.memory = memory if size <= 2 * _MOST_MEMORY else np.zeros(0)
     return memory[:size]
 
 

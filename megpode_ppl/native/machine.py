@@ -65,7 +65,8 @@ def run(
             if swept:
                 continue
             if kind == op.DOT or kind == op.SUM:
-                for j in range(0, wide, WIDTH):
+                for vector in range(wide // WIDTH):
+                    j = vector * WIDTH
                     other, limit = b + j if kind == op.DOT else -1, counts + code[row, 6] * wide + j
                     dot(m, r + j, a + j, other, limit, ends[source], wide)
                 for j in range(w, WIDTH):
@@ -82,7 +83,8 @@ def run(
                             found[u(there + i * step)] = m[u(a + i * w + j)]
             elif kind < op.FILL:
                 for j in range(w):
-                    for i in range(j, own[extent, u(j)] * w, w):
+                    for place in range(own[extent, u(j)]):
+                        i = place * w + j
                         x, y = m[u(a + i)], m[u(b + i)]
                         m[u(r + i)] = op.scalar(kind, x, y) if j < used else m[u(r + i - 1)]
             elif kind == op.CONSTANT or kind == op.LENGTH:
@@ -103,7 +105,8 @@ def run(
             elif kind == op.TAKE:
                 for j in range(w):
                     last = own[source, u(j)] - 1.0
-                    for i in range(j, own[extent, u(j)] * w, w):
+                    for place in range(own[extent, u(j)]):
+                        i = place * w + j
                         x = m[u(b + i)]
                         m[u(r + i)] = m[u(a + np.int64(min(x, last) if x > 0 else 0.0) * w + j)]
             else:

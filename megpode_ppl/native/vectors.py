@@ -16,6 +16,8 @@ from numba.extending import intrinsic
 from . import operations as op
 
 WIDTH = 8
+# Its functions are called without their first argument, which is Numba's own.
+_inlined: Callable[[Callable], Any] = intrinsic
 _REALS, _INTEGERS = (ir.VectorType(kind, WIDTH) for kind in (ir.DoubleType(), ir.IntType(64)))
 _PER_LOG_2, _ROUNDER = 1 / math.log(2), 1.5 * 2.0**52
 # In two parts, of which the first has so few digits that its multiples are exact.
@@ -85,7 +87,7 @@ def _addresses(context: Any, ll: ir.IRBuilder, kind: Any, array: Any) -> Callabl
     return lambda *offsets: ll.bitcast(ll.gep(data, [ll.add(*offsets)]), _REALS.as_pointer())
 
 
-@intrinsic
+@_inlined
 def sweep(
     _: Any, memory: Any, kind: Any, r: Any, a: Any, b: Any, c: Any, end: Any, step: Any
 ) -> Any:
@@ -115,7 +117,7 @@ def sweep(
     return types.boolean(memory, *[types.int64] * 7), generate
 
 
-@intrinsic
+@_inlined
 def dot(_: Any, memory: Any, r: Any, a: Any, b: Any, counts: Any, end: Any, step: Any) -> Any:
     """In each lane, the sum of as many products as it has `counts`. With no b, the sum of a."""
 

@@ -42,8 +42,12 @@ def working() -> Iterator[None]:
 
 def side_by_side(function: Callable[[Item], Outcome], items: Iterable[Item]) -> Iterator[Outcome]:
     """As `each`, for whole fits, whose outcomes come in order as they are ready."""
-    with working(), ThreadPoolExecutor(min(_CORES, 8)) as pool:
-        yield from pool.map(partial(_in_float64, function), items)
+    pool = ThreadPoolExecutor(min(_CORES, 8))
+    try:
+        with working():
+            yield from pool.map(partial(_in_float64, function), items)
+    finally:
+        pool.shutdown(wait=False)  # so that Ctrl-C need not wait for those under way
 
 
 def each(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:

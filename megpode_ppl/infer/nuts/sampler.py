@@ -1,6 +1,9 @@
 """Chains of NUTS that can be run on for as long as is needed."""
 
+import threading
 import time
+from collections.abc import Callable
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 
 import jax
@@ -68,7 +71,7 @@ class _Chain:
         if np.median(losses) < _HARMLESS * held.size and np.isfinite(losses[-1]):
             self.target, self.at = held, again[-1]
 
-    def warm_up(self, steps: int, bar: tqdm) -> None:
+    def warm_up(self, steps: int, tick: Callable[[], None]) -> None:
         """The log of the step size follows Robbins and Monro, and ends as its later average."""
         seen, sizes, since, ends = [], [], 0, np.round(steps * _WINDOWS)
         for step in range(1, steps + 1):
@@ -77,7 +80,7 @@ class _Chain:
             self.step_size *= np.exp(2 * surplus / (since + 2) ** 0.75)
             seen.append(self.at)
             sizes.append(self.step_size)
-            bar.update()
+            tick()
             if step in ends and step > 3:
                 positions, _, slopes = map(np.array, zip(*seen[step // 4 :], strict=True))
                 self.variance, since = inverse_mass(positions, slopes), since // 3
@@ -108,17 +111,26 @@ class Chains:
 
     def extend(self, draws: int, bar: tqdm, deadline: float = np.inf) -> SampledPosterior:
         """All the draws, once each chain has this many or `time.monotonic` passes the deadline."""
+        ended = threading.Event()
+
+        def tick() -> None:
+            if ended.is_set():
+                raise CancelledError
+            bar.update()
 
         def run(chain: _Chain) -> int:
             if not chain.kept:
-                chain.warm_up(self._warmup, bar)
+                chain.warm_up(self._warmup, tick)
             while len(chain.kept) < draws and time.monotonic() < deadline:
                 statistics = chain.advance()
                 chain.kept.append((chain.target.draw(chain.at.position, chain.rng), statistics))
-                bar.update()
+                tick()
             return len(chain.kept)
 
-        length, count = min(side_by_side(run, self._chains)), len(self._chains)
+        try:
+            length, count = min(side_by_side(run, self._chains)), len(self._chains)
+        finally:
+            ended.set()
         kept = [pair for chain in self._chains for pair in chain.kept[:length]]
         values, statistics = jax.tree.map(lambda *parts: np.stack(parts), *kept)
         by_chain = {name: value.reshape(count, -1) for name, value in statistics.items()}

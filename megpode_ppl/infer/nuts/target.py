@@ -146,7 +146,7 @@ class Target:
             found.unknowns.append(Unknowns(found.population, local, shocks, 1.0))  # type: ignore[arg-type]
         return found
 
-    def _by_class(self, found: _Whitened, parts: list[NDArray]) -> Float[NDArray, "person class"]:
+    def _by_class(self, found: _Whitened, parts: list) -> Float[NDArray, "person class"]:
         """The subjects' densities, with their effects' and their Jacobians."""
         whole = (
             part + own.log_jacobian - (own.value**2).sum(1) / 2

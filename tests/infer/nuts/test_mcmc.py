@@ -1,3 +1,5 @@
+import threading
+from concurrent.futures import CancelledError
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +11,7 @@ from truths import PLAIN, Decay, fit, model_file
 
 import megpode_ppl as mp
 from megpode_ppl.diagnostics.validation import validate
+from megpode_ppl.infer.nuts import sampler
 from megpode_ppl.infer.nuts.target import Target
 from megpode_ppl.infer.sampling import AtLeast, by_mcmc
 
@@ -123,3 +126,17 @@ def test_the_samplers_gradient_is_that_of_its_density(kind, x64):
     at = 0.5 * np.random.default_rng(0).standard_normal(target.size)
     ends = [[target.visit(at + h * s).density for s in (1e-5, -1e-5)] for h in np.eye(len(at))]
     np.testing.assert_allclose(target.visit(at).slope, -np.diff(ends)[:, 0] / 2e-5, atol=0.01)
+
+
+def test_an_interruption_stops_every_chain(pair, monkeypatch):
+    def interrupted(run, chains):
+        thread.append(threading.Thread(target=pytest.raises, args=(CancelledError, run, chains[0])))
+        thread[0].start()
+        raise KeyboardInterrupt
+
+    thread = []
+    monkeypatch.setattr(sampler, "side_by_side", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        pair[0].mcmc(warmup=10**6, progress_bar=False)
+    thread[0].join(60)
+    assert not thread[0].is_alive()
