@@ -23,9 +23,9 @@ class Slots(NamedTuple):
 
 
 def size_class(size: int, least: int = 8) -> int:
-    """The next of 8, 12, 16, 24, 32, 48, ... that holds `size`."""
-    power = max(1 << max(int(size) - 1, 0).bit_length(), least)
-    return power * 3 // 4 if least < power and size <= power * 3 // 4 else power
+    """The next of 8, 10, 12, 14, 16, 20, ... that holds `size`: four to each doubling."""
+    step = 1 << max((int(size) - 1).bit_length() - 3, 0)
+    return max(-(-int(size) // step) * step, least)
 
 
 def bounds(nodes: NDArray, subjects: int) -> NDArray:

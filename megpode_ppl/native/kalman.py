@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
-from .kernel import kernel
+from .kernel import kernel, summing_kernel
 
 
 class Chains(NamedTuple):
@@ -243,7 +243,7 @@ def smoother_slopes(chains: Chains, known: Gains, found: Smoothed, pull: NDArray
     return Chains(transition, other.costate, root, design, -other.residual)
 
 
-@kernel
+@summing_kernel
 def _filter_slopes(
     a: NDArray,
     root: NDArray,

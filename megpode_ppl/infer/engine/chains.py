@@ -163,6 +163,12 @@ class Effects(NamedTuple):
         slopes = Effects(columns[..., :-1].mT @ joined, np.zeros(self.local.shape))
         return np.concatenate([joined @ self.coefficients.mT, last], -1), slopes
 
+    def moves(self, shared: NDArray, own: NDArray) -> Float[NDArray, "subject shared+local+2 draw"]:
+        """The weights of the slopes in a `change`."""
+        moves = np.zeros((len(own), self.local.shape[-1], own.shape[-1]))
+        moves[:, : len(shared)], moves[:, len(shared) : -2], moves[:, -2] = shared, own, 1.0
+        return moves
+
     def change(
         self, shared: Float[NDArray, "shared draw"], own: Float[NDArray, "subject local draw"]
     ) -> tuple[Float[NDArray, "subject coefficient+1 draw"], NDArray]:
@@ -170,8 +176,7 @@ class Effects(NamedTuple):
 
         Gives the weights of a chain's columns, and the change of the centred effects.
         """
-        moves = np.zeros((len(own), self.local.shape[-1], own.shape[-1]))
-        moves[:, : len(shared)], moves[:, len(shared) : -2], moves[:, -2] = shared, own, 1.0
+        moves = self.moves(shared, own)
         return np.concatenate([self.coefficients @ moves, moves[:, -2:-1]], 1), self.local @ moves
 
 

@@ -13,9 +13,9 @@ from ...native.vectors import WIDTH
 from ...numerics.system import Record
 
 # A chunk has so many subjects if it is to hold draws. A search takes many more, up to a number of
-# entries that stays in the processor's cache. A tenth of that is worth a second thread, unless all
-# the subjects fit in one vector.
-NARROW, _WIDE, _ENTRIES = 16, 256, 400_000
+# entries that stays in the processor's cache. A small part of that is worth a second thread,
+# unless all the subjects fit in one vector.
+NARROW, _WIDE, _ENTRIES = 16, 256, 600_000
 # Empty slots that are worth another chunk to avoid.
 _WORTH_SPLITTING = 4000
 
@@ -41,6 +41,14 @@ def _tiers(lengths: NDArray) -> list[NDArray]:
     return [order[:cut], *(order[cut:][tier] for tier in _tiers(ranked[cut:]))]
 
 
+def _shared_out(subjects: NDArray, count: int) -> list[NDArray]:
+    """In so many parts, of whole vectors if there are enough subjects."""
+    unit = WIDTH if len(subjects) >= WIDTH * count // 2 else 1
+    units = -(-len(subjects) // unit)
+    count = min(count, units)
+    return np.split(subjects, unit * (np.arange(1, count) * units // count))
+
+
 def make_chunks(
     data: PopulationData, study: Study, nodes: NDArray, entries: tuple[int, int] | None
 ) -> tuple[Chunk, ...]:
@@ -55,9 +63,9 @@ def make_chunks(
         count = -(-len(tier) // NARROW)
         if entries is not None:
             total = len(tier) * (entries[0] * length + entries[1])
-            shared_out = total > _ENTRIES // 10 and len(tier) > WIDTH
+            shared_out = total > _ENTRIES // 15 and len(tier) > WIDTH
             count = max(-(-total // _ENTRIES), -(-len(tier) // _WIDE), 1 + shared_out)
-        for subjects in np.array_split(tier, min(count, len(tier))):
+        for subjects in _shared_out(tier, count):
             place = slots(edges, subjects, length)
             record = padded_record(nodes, place, data, study.scaling, rows)
             chunks.append(

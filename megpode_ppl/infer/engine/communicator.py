@@ -73,14 +73,18 @@ def whole_study(own: PopulationData) -> tuple[PopulationData, range]:
 
 @dataclass(frozen=True)
 class Communicator:
-    """`whole` is the study of all processes, if there are several; ours begin at `first`."""
+    """`whole` is the study of all processes, if there are several; ours begin at `first`.
+
+    In a sum, each subject counts `weight` times, so that a sample can stand for its study.
+    """
 
     whole: PopulationData | None = None
     first: int = 0
+    weight: float = 1.0
 
     def sum_chunks(self, parts: Sequence[ArrayLike]) -> NDArray:
         """The sum over every process's chunks."""
-        own = np.array(parts, dtype=float).sum(0)
+        own = np.array(parts, dtype=float).sum(0) * self.weight
         if self.whole is None or not own.size:
             return own
         by_device = np.zeros((jax.local_device_count(), *own.shape))
@@ -91,7 +95,7 @@ class Communicator:
             return np.asarray(total(spread).addressable_data(0))
 
     def sum(self, own: ArrayLike) -> NDArray:
-        return np.asarray(own, dtype=float) if self.whole is None else self.sum_chunks([own])
+        return self.sum_chunks([own])
 
     def any(self, own: ArrayLike) -> bool:
         return bool(self.sum(np.any(own)))

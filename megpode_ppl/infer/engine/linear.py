@@ -78,18 +78,26 @@ def pull_back(
     condensed: Condensed,
     on_columns: NDArray,
     on_effects: Effects,
-    on_chain: Iterable[NDArray] = (0.0,) * 5,  # type: ignore[assignment]
+    on_chain: Iterable[NDArray] = (),
     *,
     alone: bool = False,
+    combined: Float[NDArray, "subject coefficient+1 few"] | None = None,
 ) -> Linearisation:
     """Each subject's derivatives of these parts of its model times weights; and of its constant
-    too, unless they are wanted `alone`."""
+    too, unless they are wanted `alone`.
+
+    It costs less if `on_columns` is for a few columns, `combined` from the model's own.
+    """
     chains, filtered, at = condensed.linearised, condensed.filtered, condensed.about.at
+    chain = chains.chain
+    if combined is not None:
+        filtered = kalman.kalman_filter(chain := chain.at(combined), condensed.gains)
     on_innovations, volume = np.zeros(filtered.innovation.shape), float(not alone)
     index, real = chains.data_rows(chunk.record)
     on_innovations.reshape(-1, on_columns.shape[-1])[index[real]] = on_columns[real]
-    slopes = kalman.filter_slopes(chains.chain, condensed.gains, filtered, on_innovations, volume)
-    for total, part in zip(slopes, on_chain, strict=True):
+    slopes = kalman.filter_slopes(chain, condensed.gains, filtered, on_innovations, volume)
+    slopes = slopes if combined is None else slopes.at(combined.mT)
+    for total, part in zip(slopes, on_chain, strict=False):
         total += part
     both = chains._replace(chain=slopes, constant=np.full(len(on_columns), volume))
     slope = through_chains(problem, chunk, condensed.about, both)

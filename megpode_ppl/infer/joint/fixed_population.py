@@ -49,10 +49,6 @@ def _rows(problem: Problem, chosen: NDArray) -> Subjects:
     return Subjects(chosen, chosen, nodes, nodes)
 
 
-def _among(subjects: Subjects, rows: Subjects) -> Subjects:
-    return Subjects(*(part[own] for part, own in zip(subjects, rows, strict=True)))
-
-
 class FixedPopulation(NamedTuple):
     """A population, and how near to its mode each subject is to come under it."""
 
@@ -115,7 +111,7 @@ class FixedPopulation(NamedTuple):
             problem=replace(problem.among(np.flatnonzero(first.suspect)), classes=1)
         )
         rows = _rows(problem, first.suspect)
-        fresh, best = _among(fresh, rows), _among(first.subjects, rows)
+        fresh, best = (own.among(problem, first.suspect) for own in (fresh, first.subjects))
         least, distance = first.cost[first.suspect], first.distance[first.suspect]
         eased = [*[fresh] * (start is not None), *few._scattered(fresh)]
         for found in (few._from(fresh), *(few._from(own, eased=True) for own in eased)):

@@ -77,9 +77,7 @@ def reverse_chunk(
     on_weights = np.concatenate([on_stepped, (columns.mT @ on_residual)[:, :-1]], -1)
     on_effects.coefficients[:] += on_weights @ np.concatenate([step, first], -1).mT
     on_effects.local[:] = adjoint.local[..., None] * step.mT
-    spread = on_chain._replace(
-        offset=on_chain.offset * stepped.mT[:, None], target=on_chain.target * stepped.mT[:, None]
-    )
+    spread = on_chain.at(stepped.mT)
     return linear.pull_back(problem, chunk, condensed, on_columns, on_effects, spread), score
 
 
@@ -107,12 +105,13 @@ def no_adjoint(subjects: Subjects) -> Subjects:
 class _Pass(NamedTuple):
     """Sums over the subjects: dK in the point, and in the shared block of the linear model.
 
-    `errors` holds dK/dv for each chunk.
+    For each chunk, `scores` holds its subjects' own dK in the hyperparameters and the shared
+    block, and `errors` their dK/dv.
     """
 
     point: Point
     linear: NDArray
-    scores: NDArray
+    scores: tuple[NDArray, ...]
     errors: tuple[NDArray, ...]
 
 
@@ -122,12 +121,8 @@ def _real(chunk: Chunk, path: NDArray) -> NDArray:
 
 def _reverse(problem: Problem, model: LinearModel, adjoints: list[Subjects]) -> _Pass:
     def one(pair: tuple[Chunk, Subjects]) -> tuple:
-        chunk, own = pair[0], model.subjects.of(pair[0])
-        at = own.about(model.point)
-        condensed = model.kept.get(id(chunk)) or linear.condense(
-            problem, chunk, at, model.annealing
-        )
-        slope, score = reverse_chunk(problem, chunk, model, condensed, pair[1])
+        chunk = pair[0]
+        slope, score = reverse_chunk(problem, chunk, model, model.of(problem, chunk), pair[1])
         # A mean can have first derivatives where it has no second, as (x / k) ** 1.5 has at x = 0.
         # The slope in k is then that of the linear model.
         own_slope, linear_part = slope.point.parameters, score[:, : len(model.point.parameters)]
@@ -136,11 +131,39 @@ def _reverse(problem: Problem, model: LinearModel, adjoints: list[Subjects]) -> 
         scores = np.hstack([slope.point.hypers, score])
         point, weights = slope.point._replace(parameters=own_slope), model.weights[chunk.subjects]
         totals = (weighted(weights, part).sum(0) for part in (*point, score))
-        return *totals, (scores := weighted(weights, scores)).T @ scores, error
+        return *totals, weighted(weights, scores), error
 
-    *parts, errors = zip(*each(one, zip(problem.chunks, adjoints, strict=True)), strict=True)
-    *point, total, scores = map(problem.communicator.sum_chunks, parts)
+    found = each(one, zip(problem.chunks, adjoints, strict=True))
+    *parts, scores, errors = zip(*found, strict=True)
+    *point, total = map(problem.communicator.sum_chunks, parts)
     return _Pass(Point(*point), total, scores, errors)
+
+
+def _after_move(problem: Problem, model: LinearModel, found: _Pass, mean: NDArray) -> _Pass:
+    """With the scores and the slope in the hyperparameters for the shared block at `mean`.
+
+    Only the subjects' least sums of squares depend on that, and each of those is one column's.
+    """
+    means = np.stack([model.shared.mean, mean], 1)
+
+    def one(chunk: Chunk) -> NDArray:
+        condensed = model.of(problem, chunk)
+        effects, columns = condensed.effects, condensed.columns
+        units = blocks.local_mean(condensed.rows, condensed.eliminated, means)
+        weights = effects.change(means, units)[0]
+        pull = columns @ weights * np.array([1.0, -1.0])
+        on_slopes = (columns.mT @ pull)[:, :-1] @ effects.moves(means, units).mT
+        on_effects = effects._replace(coefficients=on_slopes, local=np.zeros(effects.local.shape))
+        slope = linear.pull_back(
+            problem, chunk, condensed, pull, on_effects, alone=True, combined=weights
+        )
+        scores = np.hstack([slope.point.hypers, (pull.mT @ condensed.rows.shared).sum(1)])
+        return weighted(model.weights[chunk.subjects], scores)
+
+    changes, hypers = each(one, problem.chunks), found.point.hypers
+    more = problem.communicator.sum_chunks([part[:, : len(hypers)].sum(0) for part in changes])
+    scores = tuple(map(np.add, found.scores, changes))
+    return found._replace(point=found.point._replace(hypers=hypers + more), scores=scores)
 
 
 def _of_priors(problem: Problem, point: Point, shared: Gaussian, on_centred: NDArray) -> Position:
@@ -178,10 +201,9 @@ def _keeps_up(problem: Problem, adjoints: list[Subjects], errors: tuple[NDArray,
 
 
 class _Converged(NamedTuple):
-    """The last pass, with the adjoints that it `used` and those that it led to."""
+    """The last pass, and the adjoints that it led to."""
 
     found: _Pass
-    used: list[Subjects]
     adjoints: list[Subjects]
     total: Float[NDArray, "shared"]
 
@@ -212,7 +234,8 @@ def _with_adjoint(
         by_parameters = found.point.parameters + slope.parameters
         by_units = found.linear[count:] + slope.shared - position.shared
         total = np.concatenate([by_parameters, by_units])
-        precision = np.diag(found.scores)[: len(position.hypers)] + problem.hypers.spread**-2.0
+        squares = problem.communicator.sum_chunks([(part**2).sum(0) for part in found.scores])
+        precision = squares[: len(position.hypers)] + problem.hypers.spread**-2.0
         now = np.concatenate([total @ root, found.point.hypers / np.sqrt(precision)])
         if not np.isfinite(now).all():
             return None
@@ -225,7 +248,7 @@ def _with_adjoint(
         if lagging and _keeps_up(problem, used, found.errors):
             break
         last = now
-    return _Converged(found, used, adjoints, total)
+    return _Converged(found, adjoints, total)
 
 
 def _by_integration(
@@ -278,10 +301,13 @@ def gradient(
         total[:count] - known, found.point.shared, (total - laplace.total)[count:]
     )
     if following and len(total):
-        model = model._replace(shared=shared._replace(mean=position.mean + root @ (total @ root)))
-        found = _reverse(problem, model, laplace.used)
+        mean = position.mean + root @ (total @ root)
+        found = _after_move(problem, model, found, mean)
+        model = model._replace(shared=shared._replace(mean=mean))
     hypers = _in_hypers(problem, model, found, remainder.centred) + more[: len(position.hypers)]
     if not np.isfinite(whitened := np.concatenate([hypers, total @ root])).all():
         return None
     adjoint = joined(problem, laplace.adjoints)
-    return Gradient(hypers, total, whitened, remainder, found.scores, adjoint)
+    scores = np.vstack(found.scores)
+    scores = problem.communicator.sum(scores.T @ scores)
+    return Gradient(hypers, total, whitened, remainder, scores, adjoint)

@@ -47,6 +47,11 @@ class LinearModel(NamedTuple):
     kept: Kept
     weights: Float[NDArray, "subject"]
 
+    def of(self, problem: Problem, chunk: Chunk) -> linear.Condensed:
+        return self.kept.get(id(chunk)) or linear.condense(
+            problem, chunk, self.subjects.of(chunk).about(self.point), self.annealing
+        )
+
 
 def relinearise(
     problem: Problem,
@@ -85,10 +90,7 @@ def follow(
 
     def one(chunk: Chunk) -> Subjects:
         own = model.subjects.of(chunk)
-        condensed = model.kept.get(id(chunk)) or linear.condense(
-            problem, chunk, own.about(model.point), model.annealing
-        )
-        return step_toward(problem, chunk, own, condensed, mean, share)
+        return step_toward(problem, chunk, own, model.of(problem, chunk), mean, share)
 
     hypers, parameters, _ = model.point
     change, units = np.split(mean, [len(parameters)])

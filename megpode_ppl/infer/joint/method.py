@@ -238,7 +238,7 @@ class Joint:
             return None
         here = iterate.here
         held = FixedPopulation(problem, here.point, here.position.mean, SETTINGS.loosest)
-        subjects = held.highest()[0]
+        subjects = held.highest(fresh_subjects(problem, here.point))[0]
         start = (here.position, subjects, no_adjoint(subjects))
         return steps.begin(problem, *start, gain=SETTINGS.early_gain)
 

@@ -35,6 +35,13 @@ class Subjects(NamedTuple):
         rows, nodes = chunk.subjects, chunk.place.rows
         return Subjects(self.units[rows], self.local[rows], self.path[nodes], self.steering[nodes])
 
+    def among(self, problem: Problem, chosen: NDArray) -> "Subjects":
+        """Of the subjects of the study for which `chosen` is true."""
+        nodes = chosen[problem.grid["subject"]]
+        return Subjects(
+            self.units[chosen], self.local[chosen], self.path[nodes], self.steering[nodes]
+        )
+
     def about(self, point: Point) -> Linearisation:
         return Linearisation(point, self.local, self.path)
 

@@ -7,6 +7,7 @@ objective, as it costs a fifth as much, unless its own optimum lies far from the
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from scipy import special
 from ...model.program import Point, per_entry, size
 from ...numerics.symmetric import eigh
 from ...status import STATUS
+from ..engine.communicator import Communicator
 from ..engine.problem import Gaussian, Problem
 from ..engine.runtime import working
 from . import scales, steps
@@ -127,6 +129,24 @@ class _Surface(NamedTuple):
         iterate = steps.begin(self.problem, *moved, self.adjoint)
         return iterate.slope.hypers if iterate else 0 * change
 
+    def thinned(self) -> "_Surface":
+        """In a large study, of evenly spaced subjects, who each count for several."""
+        problem, seen = self.problem, self.problem.data.observations
+        measured = np.zeros((problem.data.num_subjects, len(problem.data.outputs)), bool)
+        measured[seen.subject, seen.output] = True
+        every = measured.sum(0).min() // SETTINGS.most_subjects_for_components
+        if every < 2 or problem.classes > 1:
+            return self
+        # Like designs come together, so that each has its share.
+        order = np.lexsort([np.bincount(seen.subject, minlength=len(measured)), *measured.T])
+        chosen = np.isin(np.arange(len(order)), order[every // 2 :: every])
+        counted = Communicator(weight=1 / chosen.mean())
+        return self._replace(
+            problem=replace(problem.among(np.flatnonzero(chosen)), communicator=counted),
+            subjects=self.subjects.among(problem, chosen),
+            weights=self.weights[chosen],
+        )
+
     def laplace(self) -> tuple[NDArray, NDArray]:
         """The slope at the fit, and a root of the covariance."""
         axes = np.diag(search_spread(self.problem))[:, _drawn(self.problem)]
@@ -160,14 +180,17 @@ def hyper_uncertainty(
 ) -> Uncertainty:
     """The components are left out unless asked to `mix`, which needs a small fit that converged."""
     surface = _Surface(problem, point, subjects, weights, remainder)
+    shared = len(point.parameters) + size(problem.program.layout.shared)
     with working():
+        if not mix:
+            return held(surface.thinned().laplace()[1], shared)
         here, root = surface.laplace()
-        if mix and _misleads(problem, here, root):
+        if _misleads(problem, here, root):
             surface = surface._replace(adjoint=adjoint)
             here, root = surface.laplace()
         centre, count = surface.model(0 * point.hypers), root.shape[1]
-        if not (mix and count and centre):
-            return held(root, len(point.parameters) + size(problem.program.layout.shared))
+        if not (count and centre):
+            return held(root, shared)
         solved: dict[bytes, Gaussian] = {}
 
         def excess(unit: NDArray) -> float:
