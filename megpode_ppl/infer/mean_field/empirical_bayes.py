@@ -69,14 +69,15 @@ def maximise(
     from scipy import optimize  # slow to import, and only this method needs it
 
     begin, scale = at.point.hypers, len(problem.data.observations.time)
-    active, trust_radius = objective(begin)[1] != 0, problem.hypers.trust_radius
+    first = objective(begin)
+    active, trust_radius = first[1] != 0, problem.hypers.trust_radius
 
     def loss(moves: NDArray) -> tuple[float, NDArray]:
         hypers = begin.copy()
         hypers[active] += moves * trust_radius[active]
         position = position_of(problem, at.point._replace(hypers=hypers))
         try:
-            value, slope = objective(hypers)
+            value, slope = objective(hypers) if moves.any() else first
         except np.linalg.LinAlgError:
             return np.inf, 0 * moves
         value += prior_at(problem, position).value

@@ -115,11 +115,12 @@ def smooth(
     shared = len(roots[0])
     slope = effects.coefficients
     root = np.concatenate([slope[..., :shared] @ roots[0], slope[..., shared:-2] @ roots[1]], -1)
-    covariance = (root @ root.mT)[:, None]
+    covariance = root @ root.mT
     last = (np.arange(len(slope))[:, None], chunk.place.rows - chunk.place.rows[:, :1])
     for _ in range(LINEARISATIONS):
         columns = _field(*model, at, record.schedule, at.path, lengths=lengths)[0][..., :-1]
-        variance = ((columns @ covariance) * columns).sum(-1)
+        rows = columns.reshape(len(columns), -1, columns.shape[-1])
+        variance = np.vecdot(rows @ covariance, rows).reshape(columns.shape[:-1])
         chain = _chains(
             *model,
             at,
