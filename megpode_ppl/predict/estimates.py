@@ -40,7 +40,7 @@ def posterior_draws(
     """The sites that subjects share, by draw; or all, but for local weights too many to hold.
 
     With `subjects` the draws are joint, so the hyperparameters take only the few values on which
-    the rest are conditional. Without, their sites are drawn afresh from Laplace's approximation.
+    the rest are conditional. Without, their sites are drawn afresh.
     """
     posterior, random = fit.posterior, Random(fit.seed, draws, paired=paired)
     if isinstance(posterior, JointPosterior):
@@ -120,19 +120,22 @@ def reported_at(posterior: Posterior, population: Population) -> dict[str, NDArr
     return _reported(posterior.problem.program.layout, values)
 
 
-def _summary(draws: NDArray) -> list[float]:
+def _summary(draws: NDArray, skewed: NDArray) -> list[float]:
     """The standard error is half the central 68%: as by the delta method, a long tail adds none."""
-    *band, below, above = np.quantile(draws, [0.5, 0.025, 0.975, *special.ndtr([-1, 1])])
-    return [*band, (above - below) / 2]
+    below, middle, above = np.quantile(draws, special.ndtr([-1, 0, 1]))
+    return [middle, *np.quantile(skewed, [0.025, 0.975]), (above - below) / 2]
 
 
 def parameter_table(fit: Fitted) -> pd.DataFrame:
+    """Estimates and standard errors are Laplace's. Only the intervals allow for skew."""
     posterior, layout = fit.posterior, fit.posterior.problem.program.layout
     count = _TABLE_DRAWS[posterior.problem.study.description.formulation.precise]
-    draws = posterior_draws(fit, count, paired=True)
-    rows = _reported(layout, draws)
+    draws = skewed = posterior_draws(fit, count, paired=True)
+    if isinstance(posterior, JointPosterior):
+        draws = posterior_draws(replace(fit, posterior=posterior.symmetric), count, paired=True)
+    rows, ends = _reported(layout, draws), _reported(layout, skewed)
     effects = [site for site in layout.local if site.kind == "parameter"]
-    summaries = {name: _summary(values) for name, values in rows.items()}
+    summaries = {name: _summary(values, ends[name]) for name, values in rows.items()}
     table = pd.DataFrame.from_dict(summaries, orient="index", columns=[*_COLUMNS[:3], "se"])
     table.loc[table["lower"] == table["upper"], ["lower", "upper", "se"]] = np.nan
     for _, reading in (each for each in fit.alternatives if each[1].model == fit.model):

@@ -146,6 +146,7 @@ def check_posterior(arrays: Mapping[str, NDArray], layout: Layout, subjects: int
         keys.SHARED.mean: (common,),
         keys.SHARED.root: (common, common),
         keys.HYPER_ROOT: (hypers, *np.shape(arrays.get(keys.HYPER_ROOT, 0))[-1:]),
+        keys.HYPER_WIDTHS: (2, *np.shape(arrays.get(keys.HYPER_ROOT, 0))[-1:]),
         keys.UNCERTAINTY.hypers: (*components, hypers),
         keys.UNCERTAINTY.shared.mean: (*components, common),
         keys.UNCERTAINTY.shared.root: (*components, common, common),
@@ -165,3 +166,4 @@ def check_posterior(arrays: Mapping[str, NDArray], layout: Layout, subjects: int
     for name in shapes.keys() & arrays.keys():
         _require(arrays[name].shape == shapes[name] and arrays[name].dtype.kind == "f", name)
     _require(keys.SETTINGS not in arrays or arrays[keys.SETTINGS][0] > 0, "settings")
+    _require(bool(np.all(arrays.get(keys.HYPER_WIDTHS, 1) > 0)), keys.HYPER_WIDTHS)

@@ -62,13 +62,14 @@ DRAWS = Draw(
 )
 PROBES = _keys(Probes, "probe", "equations scales")
 SUBJECT_PROBES, HYPER_ROOT, SETTINGS = "probe.subjects", "hyper_root", "settings"
+HYPER_WIDTHS = "hyper_widths"
 LOSSES, LOG_MARGINAL, BACKTEST = "losses", "log_marginal", "backtest"
 # Before each key of an alternative, which has all that a fit has.
 ALTERNATIVE = "rival{}."
 MEAN_FIELD = ("shared_update", "iterations")
 LOG_LIKELIHOOD, NEW_PRECISION = "log_likelihood", "new_precision"
 _COMPONENTS = _keys(Gaussian, "components.shared", "mean root")
-UNCERTAINTY: Any = Uncertainty._make((HYPER_ROOT, "components.hypers", _COMPONENTS))
+UNCERTAINTY: Any = Uncertainty._make((HYPER_ROOT, "components.hypers", _COMPONENTS, None))
 _STATISTICS = "diverging energy n_steps acceptance_rate step_size"
 _COLUMNS = (
     "subject occasion segment time order first closes action route amount duration interval at_end "

@@ -57,7 +57,9 @@ def _pack_posterior(posterior: Posterior) -> Arrays:
     arrays = _stored((keys.LINEARISATION, keys.SHARED), (posterior.linearisation, posterior.shared))
     if isinstance(posterior, JointPosterior):
         arrays |= _stored(keys.CLASS_MODES, posterior.classes) if posterior.classes else {}
-        return arrays | _stored(keys.UNCERTAINTY, posterior.uncertainty())
+        found = posterior.uncertainty()
+        arrays |= {} if found.widths is None else {keys.HYPER_WIDTHS: found.widths}
+        return arrays | _stored(keys.UNCERTAINTY, found._replace(widths=None))
     arrays |= _stored((keys.LOCAL, keys.START), (posterior.local, posterior.start))
     settings = {keys.SETTINGS: np.array([posterior.precision, posterior.damping])}
     return arrays | settings | {keys.NEW_PRECISION: np.asarray(posterior.new_precision)}
@@ -74,8 +76,11 @@ def _unpack_posterior(problem: Problem, header: dict, arrays: Arrays) -> Posteri
     uncertainty = held(arrays[keys.HYPER_ROOT], len(arrays[keys.SHARED.mean]))
     if keys.UNCERTAINTY.hypers in arrays:
         uncertainty = _filled(keys.UNCERTAINTY, arrays)
+    uncertainty = uncertainty._replace(widths=arrays.get(keys.HYPER_WIDTHS))
     classes = _filled(keys.CLASS_MODES, arrays) if problem.program.layout.native.classes else None
-    gaussian = JointPosterior(*common, lambda: uncertainty, classes=classes)
+    gaussian = JointPosterior(
+        *common, lambda: uncertainty, classes=classes, corrected=header.get("corrected") is True
+    )
     if keys.DRAWS.local not in arrays:
         return gaussian
     statistics = {name: arrays[key] for name, key in keys.STATISTICS.items()}
@@ -110,6 +115,8 @@ def pack(fit: Fitted, keep: Names = None) -> tuple[dict, Arrays]:
         header["correction"] = {key: getattr(fit.model, key) for key in keys.CORRECTION}
     if added := added_covariates(fit.model):
         header["covariates"] = options.encode((added.terms, added.plain))
+    if isinstance(fit.posterior.gaussian, JointPosterior):
+        header["corrected"] = fit.posterior.gaussian.corrected
     if isinstance(fit.posterior, MeanFieldPosterior):
         header |= {key: getattr(fit.posterior, key) for key in keys.MEAN_FIELD}
     arrays = _pack_posterior(fit.posterior) | _stored(keys.SCALING, problem.study.scaling)

@@ -83,9 +83,18 @@ def _sample(axes: int) -> Rule:
     return Rule(np.linalg.solve(np.linalg.cholesky(moments), nodes.T).T, log_weights)
 
 
+def _on_axes(axes: int) -> Rule:
+    """The fewest points with the first three moments. They give a gradient, but a poor value."""
+    nodes = np.sqrt(axes) * np.vstack([np.eye(axes), -np.eye(axes)])
+    return Rule(nodes, np.full(2 * axes, -np.log(2 * axes)))
+
+
+_RULES = {"quadrature": _gauss_hermite, "importance": _sample, "axes": _on_axes}
+
+
 @cache
 def _rule(name: str, marks: tuple[bool, ...]) -> Rule:
-    nodes, log_weights = (_gauss_hermite if name == "quadrature" else _sample)(sum(marks))
+    nodes, log_weights = _RULES[name](sum(marks))
     return Rule(nodes @ np.eye(len(marks))[list(marks)], log_weights)
 
 
@@ -124,19 +133,26 @@ def _log_density(problem: Problem, block: _Block) -> NDArray:
     return model.constant - squares / 2 + 0 * model.defect.sum((1, 2))
 
 
-def _with_slopes(problem: Problem, block: _Block, mean: NDArray) -> tuple[NDArray, ...]:
-    """f, and its derivatives in the hyperparameters, the shared block and the unit effects."""
+def _at_nodes(
+    problem: Problem, block: _Block, mean: NDArray
+) -> tuple[linear.Condensed, NDArray, NDArray, NDArray]:
+    """The linear model and its negated residuals; and f, with its slope in the unit effects."""
     chunk, units = block.chunk, block.units
     model = linear.condense_about(problem, chunk, paths.solved(problem, chunk, block.at))
     rows = model.rows
     pull = -(rows.residual + rows.shared @ mean + (rows.local @ units[..., None])[..., 0])
-    on_rows = blocks.Rows(pull[..., None] * mean, pull[..., None] * units[:, None], pull)
-    slope = linear.pull_back(
-        problem, chunk, model, *model.effects.through_rows(model.columns, on_rows)
-    )
     value = model.linearised.constant - ((pull**2).sum(1) + (units**2).sum(1)) / 2
-    by_shared, by_units = ((pull[:, None] @ part)[:, 0] for part in (rows.shared, rows.local))
-    return value, slope.point.hypers, by_shared, by_units - units
+    return model, pull, value, (pull[:, None] @ rows.local)[:, 0] - units
+
+
+def _with_slopes(problem: Problem, block: _Block, mean: NDArray) -> tuple[NDArray, ...]:
+    """f, and its derivatives in the hyperparameters, the shared block and the unit effects."""
+    model, pull, value, by_units = _at_nodes(problem, block, mean)
+    on_rows = blocks.Rows(pull[..., None] * mean, pull[..., None] * block.units[:, None], pull)
+    slope = linear.pull_back(
+        problem, block.chunk, model, *model.effects.through_rows(model.columns, on_rows)
+    )
+    return value, slope.point.hypers, (pull[:, None] @ model.rows.shared)[:, 0], by_units
 
 
 def _log_terms(rule: Rule, density: NDArray) -> Float[NDArray, "subject node"]:
@@ -187,6 +203,29 @@ def laplace_error(problem: Problem, chunk: Chunk, mode: linear.Condensed, mean: 
     terms = log_terms(problem, chunk, mode, mean, Rule(nodes, np.zeros(len(nodes))))
     ratios = np.exp(terms[:, 1:] - terms[:, :1]).reshape(len(terms), 2, -1)
     return np.log((4 + ratios.sum(1)) / 6).sum(1)
+
+
+def can_be_corrected(problem: Problem) -> bool:
+    """Whether points on the axes can take the skew of subjects' posteriors into account."""
+    return bool(
+        usual_rule(problem) and integrated_effects(problem.program.layout).sum() <= MOST_AXES
+    )
+
+
+def mean_less_mode(
+    problem: Problem, chunk: Chunk, mode: linear.Condensed, mean: NDArray
+) -> Float[NDArray, "subject local"]:
+    """Of u, to first order. The slope of f averages to zero, so u plus that slope has u's mean,
+    and hardly varies."""
+    rule = _rule("axes", tuple(integrated_effects(problem.program.layout).tolist()))
+    parts = [
+        _at_nodes(problem, b, mean)[2:] for b in _blocks(problem, chunk, mode, mean, rule.nodes)
+    ]
+    density, by_units = map(np.concatenate, zip(*parts, strict=True))
+    weights = special.softmax(_log_terms(rule, density), 1)
+    slopes = by_units.reshape(len(rule.nodes), len(weights), -1).swapaxes(0, 1)
+    found = weights[:, None] @ (rule.nodes + np.nan_to_num(slopes) @ mode.eliminated.root)
+    return np.nan_to_num(found[:, 0]).clip(-1, 1)
 
 
 def redrawn(rule: Rule, weights: NDArray, luck: NDArray, noise: NDArray) -> NDArray:

@@ -28,6 +28,10 @@ class Remainder(NamedTuple):
     centred: Float[NDArray, "shared_centred"]
     units: Float[NDArray, "shared"] | float = 0.0
 
+    def plus(self, slope: Float[NDArray, "parameter+shared"]) -> "Remainder":
+        parameters, units = np.split(slope, [len(self.parameters)])
+        return self._replace(parameters=self.parameters + parameters, units=self.units + units)
+
 
 def no_remainder(point: Point) -> Remainder:
     return Remainder(0 * point.parameters, 0 * point.shared)

@@ -13,7 +13,7 @@ from ..engine.problem import Gaussian, Problem
 from ..engine.runtime import working
 from ..engine.start import Effects, Start, placed
 from ..integrals.classes import apart_in_classes, by_class, gathered
-from ..integrals.quadrature import check_integrals
+from ..integrals.quadrature import can_be_corrected, check_integrals
 from . import scales, steps, warm_start
 from .fixed_population import FixedPopulation
 from .gradient import no_adjoint
@@ -22,7 +22,7 @@ from .modes import Subjects, as_subjects, fresh_subjects
 from .objective import objective
 from .posterior import JointPosterior
 from .refinement import Refined, refine
-from .review import COARSE, STALLED, doubts_about, with_nodes
+from .review import COARSE, STALLED, doubts_about, laplace_bias, with_nodes
 from .settings import SETTINGS
 from .steps import Iterate
 from .uncertainty import hyper_uncertainty, joint_uncertainty
@@ -280,6 +280,13 @@ class Joint:
                 adjoint = no_adjoint(subjects)
             else:
                 raise no_finite_fit()
+            summed = problem.classes > 1 or problem.integration != "laplace"
+            asked = self.integration or problem.program.layout.integration
+            corrected = asked == "auto" and can_be_corrected(problem) and not (summed or self.trial)
+            if corrected and progress.converged and isinstance(stage, Iterate):
+                missed = laplace_bias(problem, stage)
+                shared = shared._replace(mean=shared.mean + shared.root @ (missed @ shared.root))
+                remainder = remainder.plus(missed)
             shared = scales.averaged(problem, at.point.hypers, shared)
         mix = (
             progress.converged
@@ -288,8 +295,9 @@ class Joint:
         find = partial(
             hyper_uncertainty, problem, at.point, subjects, weights, remainder, adjoint, mix=mix
         )
-        summed = problem.classes > 1 or problem.integration != "laplace"
         if summed and progress.converged and isinstance(stage, Iterate):
             find, mix = partial(joint_uncertainty, problem, stage), True
         problem, at, classes = gathered(replace(problem, searched=False), at, weights)
-        return JointPosterior(problem, at, shared, cache(find), mixed=mix, classes=classes)
+        return JointPosterior(
+            problem, at, shared, cache(find), mixed=mix, classes=classes, corrected=corrected
+        )

@@ -19,7 +19,7 @@ from ..engine.problem import Gaussian, Linearisation, Problem
 from ..engine.ridges import shortened
 from ..engine.runtime import each, working
 from ..integrals.classes import Classes, by_class, gathered, own_terms, shares, spread_out, weighted
-from ..integrals.quadrature import log_terms, redrawn, rule_of, usual_rule
+from ..integrals.quadrature import log_terms, mean_less_mode, redrawn, rule_of, usual_rule
 from .fixed_population import FixedPopulation
 from .modes import as_subjects
 from .settings import SETTINGS
@@ -34,6 +34,7 @@ class JointPosterior:
     asked. Each subject's factors are recomputed when needed, so that memory does not grow with the
     study. Draws are fit to be solved, unless they take in `whole_ridges`, as the parameters'
     intervals should. In a mixture, the `linearisation` has each subject in its likeliest class.
+    If Laplace's method is `corrected`, a subject's draws centre on its mean, and not its mode.
     """
 
     problem: Problem
@@ -43,6 +44,7 @@ class JointPosterior:
     mixed: bool = True
     whole_ridges: bool = False
     classes: Classes | None = None
+    corrected: bool = False
 
     @property
     def gaussian(self) -> "JointPosterior":
@@ -65,7 +67,7 @@ class JointPosterior:
 
         The shared block stays as it is, so the scales of the shared field must too.
         """
-        root, hypers, _ = self.uncertainty()
+        root, hypers, *_ = self.uncertainty()
         if len(hypers) or not root.size:
             return self
         moving = per_entry(self.problem.program.layout.hypers, lambda site: site.kind != "field")
@@ -81,8 +83,7 @@ class JointPosterior:
         """There are none for a source that leaves the hyperparameters alone."""
         if not (self.mixed and random.normal("hypers", (1,)).any()):
             return held(np.zeros((0, 0)), 0)
-        root, hypers, shared = self.uncertainty()
-        return Uncertainty(root, hypers[: random.count], shared)
+        return (found := self.uncertainty())._replace(hypers=found.hypers[: random.count])
 
     def _drawn_from(self, shared: Gaussian) -> Gaussian:
         reach = SETTINGS.linear * self.problem.parameters.trust_radius
@@ -155,6 +156,9 @@ class JointPosterior:
         if problem.integration != "laplace" and noise.any():
             luck, terms = random.each("node", (), problem, chunk), self._log_terms[chunk.subjects]
             noise = redrawn(rule_of(problem), special.softmax(terms, 1), luck, noise)
+        elif self.corrected and noise.any() and usual_rule(problem):
+            lean = mean_less_mode(problem, chunk, self.condense(chunk), self.shared.mean)
+            noise = noise + lean[:, None]
         sites = problem.program.layout.local
         fixed = [
             per_entry(sites, lambda s: s.kind == "class", centred=c) > 0 for c in (False, True)
@@ -217,8 +221,14 @@ class JointPosterior:
         return Individuals(local, path[:, None] + moves[0], moves[1] if steered else None, gain)
 
     def hyper_draws(self, random: Random) -> NDArray:
-        root = self.hyper_root
-        return self.linearisation.point.hypers + random.normal("hypers", root.shape[1:]) @ root.T
+        found = self.uncertainty()
+        units = found.skewed(random.normal("hypers", found.root.shape[1:]))
+        return self.linearisation.point.hypers + units @ found.root.T
+
+    @property
+    def symmetric(self) -> "JointPosterior":
+        """With Laplace's approximation of the hyperparameters, whose median is their mode."""
+        return replace(self, uncertainty=lambda: self.uncertainty()._replace(widths=None))
 
     def _with_modes(self, problem: Problem, at: Linearisation) -> "JointPosterior":
         """Of other subjects, who are listed by class if there are any."""

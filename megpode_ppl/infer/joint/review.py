@@ -96,3 +96,18 @@ def with_nodes(
     if problem.integration == "importance":
         least = min(SETTINGS.sampled_bias * len(onward.step), SETTINGS.as_good / 2)
     return None if asked == "auto" and onward.promise < least else (problem, onward)
+
+
+def laplace_bias(problem: Problem, iterate: steps.Iterate) -> NDArray:
+    """What Laplace's method misses of the gradient in the shared block, to first order.
+
+    It takes a subject's posterior to be symmetric. Under a proportional error that moves a typical
+    value by some of the square of that error, however many subjects there are.
+    """
+    here, none = iterate.here, np.zeros(len(iterate.slope.shared))
+    on_axes = replace(problem, integration="axes")
+    there = steps.begin(on_axes, here.position, here.subjects, iterate.slope.adjoint)
+    missed = there.slope.shared - iterate.slope.shared if there else none
+    radius = problem.parameters.trust_radius
+    move = here.root[: len(radius)] @ (missed @ here.root)
+    return missed if (np.abs(move) < SETTINGS.linear * radius).all() else none

@@ -159,6 +159,10 @@ class Settings(NamedTuple):
     # Hyperparameters get their curvature by differences of these shares of a prior sd: for the
     # linear model, and for the objective, whose gradient is known less exactly.
     differences: tuple[float, float] = (0.01, 0.07)
+    # The width on one side of an sd's best value is sought for so many steps at most. A step from
+    # where the log of the density's fall is out by less than the second is the last.
+    width_steps: int = 4
+    width_tolerance: float = 0.4
     # Under nodes or classes, all estimates get theirs by steps of this share of an sd. No direction
     # is taken to have less than this share of the curvature that the linear model gives it.
     nudge: float = 0.3

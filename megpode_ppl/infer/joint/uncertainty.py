@@ -1,9 +1,10 @@
 """What is not known about the noise, the variation between subjects and the GPs' amplitudes.
 
-Laplace's approximation of their posterior gives their intervals. It misses the wall that a scale
-meets above a value too small to matter, so the draws behind predictions are made by elliptical
-slice sampling, with it as the reference. The model linearised about the fit stands in for the
-objective, as it costs a fifth as much, unless its own optimum lies far from the objective's.
+Laplace's approximation of their posterior gives their standard errors. It misses the skew of a
+scale, and the wall that one meets above a value too small to matter. So intervals come from a width
+on each side of each axis (Rue, Martino and Chopin 2009), and the draws behind predictions from
+elliptical slice sampling, with Laplace's as the reference. The model linearised about the fit
+stands in for the objective, as it costs a fifth as much, unless its own optimum lies far away.
 """
 
 from collections.abc import Callable
@@ -34,12 +35,23 @@ class Uncertainty(NamedTuple):
     """`root` is of the hyperparameters' Laplace covariance.
 
     Each component is a draw of `hypers`, with the `shared` posterior given it. With none, the
-    hyperparameters are held at their best.
+    hyperparameters are held at their best. `widths` has, for each column of the root, the
+    posterior's sd on either side of the best, as a multiple of that column.
     """
 
     root: Float[NDArray, "hyper drawn"]
     hypers: Float[NDArray, "component hyper"]
     shared: Gaussian
+    widths: Float[NDArray, "2 drawn"] | None = None
+
+    def skewed(self, normal: Float[NDArray, "draw drawn"]) -> Float[NDArray, "draw drawn"]:
+        """The same quantiles of the split normals that have these widths."""
+        if self.widths is None:
+            return normal
+        below, above = self.widths
+        side = np.where(special.ndtr(normal) < below / (below + above), -below, above)
+        tail = special.ndtr(-np.sign(side) * normal) * (below + above) / (2 * np.abs(side))
+        return -side * special.ndtri(tail)
 
 
 def held(root: NDArray, shared: int) -> Uncertainty:
@@ -51,10 +63,13 @@ def search_spread(problem: Problem) -> NDArray:
     return np.minimum(problem.hypers.spread, 3 * problem.hypers.trust_radius)
 
 
+def _reported(problem: Problem) -> NDArray:
+    return per_entry(problem.program.layout.hypers, lambda site: site.kind in ("reported", "user"))
+
+
 def _drawn(problem: Problem) -> NDArray:
     """The reported hyperparameters, and then the amplitudes that `scales` does not average over."""
-    layout = problem.program.layout
-    reported = per_entry(layout.hypers, lambda site: site.kind in ("reported", "user"))
+    layout, reported = problem.program.layout, _reported(problem)
     amplitudes = per_entry(layout.hypers, lambda site: site.name.endswith(".amplitude"))
     averaged = [group.hyper for group in scales.groups(layout)]
     others = np.setdiff1d(np.flatnonzero(amplitudes > reported), averaged)
@@ -159,6 +174,33 @@ class _Surface(NamedTuple):
         return here, axes @ (vectors / np.sqrt(np.maximum(values, 1.0))) @ vectors.T
 
 
+def _width(fall: Callable[[float], float]) -> float:
+    """The sd of the normal whose log density has fallen by 2 where this one has. Secant steps."""
+    width, power, last = 1.0, 2.0, None
+    for _ in range(SETTINGS.width_steps):
+        excess = np.log(np.clip(np.nan_to_num(fall(2 * width), nan=np.inf) / 2, 1e-3, 1e3))
+        if last is not None:
+            power = max((excess - last[1]) / np.log(width / last[0]), 1.0)
+        last, width = (width, excess), width * np.exp(np.clip(-excess / power, -0.7, 0.7))
+        if abs(excess) < SETTINGS.width_tolerance:
+            break
+    return width
+
+
+def _widths(surface: _Surface, slope: NDArray, root: NDArray) -> Float[NDArray, "2 drawn"]:
+    """Of the reported hyperparameters. The objective is flat, so the `slope` is taken out."""
+
+    def value(change: NDArray) -> float:
+        model = surface.model(change)
+        return surface.value(model) - slope @ change if model else -np.inf
+
+    widths, top = np.ones((2, root.shape[1])), value(0 * slope)
+    for k, side in np.ndindex(int(_reported(surface.problem).sum()), 2):
+        axis = (2 * side - 1) * root[:, k]
+        widths[side, k] = _width(lambda z, axis=axis: top - value(z * axis))  # type: ignore[misc]
+    return widths
+
+
 def _misleads(problem: Problem, slope: NDArray, root: NDArray) -> bool:
     """Whether the linear model's optimum is off by more than the data and its own form allow."""
     allowed = np.maximum(
@@ -207,7 +249,8 @@ def hyper_uncertainty(
             scales.averaged(problem, own, solved[unit.tobytes()], seed, SETTINGS.chains_each)
             for seed, (own, unit) in enumerate(zip(hypers, units, strict=True))
         ]
-    return Uncertainty(root, hypers, Gaussian(*map(np.array, zip(*parts, strict=True))))
+        widths = _widths(surface, here, root)
+    return Uncertainty(root, hypers, Gaussian(*map(np.array, zip(*parts, strict=True))), widths)
 
 
 def _joint_covariance(problem: Problem, iterate: steps.Iterate, drawn: NDArray) -> NDArray:
@@ -253,4 +296,9 @@ def joint_uncertainty(problem: Problem, iterate: steps.Iterate) -> Uncertainty:
             mean, spread = model.shared if model else (here.position.mean, here.root)
             step = lower[count:, :count] @ unit - iterate.slope.whitened[len(own) :]
             parts.append((mean + spread @ step, spread @ lower[count:, count:]))
-    return Uncertainty(root, hypers, Gaussian(*map(np.array, zip(*parts, strict=True))))
+        # The linear model has another curvature, but much the same skew.
+        surface = _Surface(
+            problem, here.point, here.subjects, here.weights, iterate.slope.remainder
+        )
+        widths = _widths(surface, *surface.laplace())
+    return Uncertainty(root, hypers, Gaussian(*map(np.array, zip(*parts, strict=True))), widths)
