@@ -1,6 +1,6 @@
 """Simulation-based calibration of the fit (Talts et al. 2018).
 
-    python inference/calibration.py --studies 200
+    python inference/calibration.py
 
 Each study's truth is drawn from the prior of a one-compartment model. If the fit is the posterior,
 the truth's rank among its draws is uniform. Each row counts the ranks by fifths.
@@ -44,7 +44,7 @@ def ranks(truth: dict, own: dict, fit: mp.Fit) -> dict[str, int]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", type=int, default=200)
+    parser.add_argument("--studies", type=int, default=500)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--subjects", type=int, default=12)
     parser.add_argument("--integration", default="auto", help="as for mp.observe")
