@@ -69,11 +69,11 @@ def adapt_with_groups(fitted: JointPosterior, problem: Problem) -> tuple[JointPo
 
     @cache
     def uncertainty() -> Uncertainty:
-        root, hypers, known = fitted.uncertainty()
+        root, hypers, known, widths = fitted.uncertainty()
         means, roots = (np.zeros((len(hypers), *part.shape)) for part in shared)
         for k, own in enumerate(map(Gaussian, *known)):
             at = adapted.linearisation.with_hypers(hypers[k])
             means[k], roots[k] = _given(adapted.problem, at, own, added)
-        return Uncertainty(root, hypers, Gaussian(means, roots))
+        return Uncertainty(root, hypers, Gaussian(means, roots), widths)
 
     return replace(adapted, shared=shared, uncertainty=uncertainty), bool(settled and still)

@@ -93,7 +93,9 @@ def summary(fit: Fitted) -> str:
         f"  error   {errors}",
     ]
     if fit.method == "joint" and layout.local:
-        lines.append(f"  effects integrated out by {_RULES[fit.posterior.problem.integration]}")
+        rule = _RULES[fit.posterior.problem.integration]
+        skew = ", corrected for skew" * getattr(fit.posterior, "corrected", False)
+        lines.append(f"  effects integrated out by {rule}{skew}")
     if math.isfinite(fit.log_likelihood):
         lines.append(f"  log likelihood           {fit.log_likelihood:.1f}")
     if math.isfinite(fit.log_marginal):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model.program import size
+from ...model.program import per_entry, size
 from ..engine.priors import Position
 from ..engine.problem import Problem
 from .curvature import Memory, newton_step, no_memory
@@ -54,10 +54,25 @@ class Iterate(NamedTuple):
         return self.promise + self.here.unsettled
 
 
+def _of_field(problem: Problem) -> NDArray:
+    return per_entry(problem.program.layout.hypers, lambda site: site.kind == "field")
+
+
 def tolerance(problem: Problem) -> float:
     if problem.integration == "importance":
         return SETTINGS.sampled_tolerance * sum(map(size, problem.program.layout.common))
-    return SETTINGS.tolerance * (1 + len(problem.hypers.start))
+    # A field's scales matter only through each subject's prior, so they get a tolerance for each.
+    scales = _of_field(problem).sum() * max(problem.measured_subjects / SETTINGS.large_study - 1, 0)
+    return SETTINGS.tolerance * (1 + len(problem.hypers.start) + scales)
+
+
+def _rest_is_settled(problem: Problem, iterate: Iterate) -> bool:
+    """Whether all but a field's scales are as near their best as they would be in a small study."""
+    scales = _of_field(problem)
+    if not scales.any() or problem.measured_subjects <= SETTINGS.large_study:
+        return True
+    gains = np.delete(iterate.step * iterate.slope.whitened / 2, np.flatnonzero(scales))
+    return bool(gains.sum() + iterate.here.unsettled < SETTINGS.trial_gain)
 
 
 def has_converged(problem: Problem, iterate: Iterate) -> bool:
@@ -66,7 +81,7 @@ def has_converged(problem: Problem, iterate: Iterate) -> bool:
     least = tolerance(problem)
     if iterate.stalled:
         least = max(SETTINGS.trial_gain, 10 * least if problem.integration != "laplace" else least)
-    return bool(iterate.exact) and iterate.decrement < least
+    return bool(iterate.exact) and iterate.decrement < least and _rest_is_settled(problem, iterate)
 
 
 def inner_tolerance(problem: Problem, gain: float) -> float:
@@ -183,6 +198,6 @@ def step_once(problem: Problem, iterate: Iterate) -> Iterate:
     reach = min(1.0, SETTINGS.lengthening * share)
     step = newton_step(problem, slope, memory)
     iterate = Iterate(here, slope, memory, step, exact, reach, iterate.failures)
-    if not exact and iterate.decrement < tolerance(problem):
+    if not exact and has_converged(problem, iterate._replace(exact=True, failures=0)):
         return _made_exact(problem, iterate, memory)
     return iterate

@@ -116,9 +116,21 @@ def visits():
     return fit(mp.read_data(table.assign(event=1 * found.ravel()), outputs="event"), frail)
 
 
-KINDS = {f.__name__: f for f in (patients, risk, searched, formed, trend, classes, visits)}
+def proportional(data):
+    start = mp.random_effect("start", data, mp.about(5))
+    path = mp.ode("x", data, lambda x, p: -0.1 * x.y, initial={"y": start})
+    mp.observe("y", path, data, error="proportional")
+
+
+def skewed():
+    rng, ids, times = np.random.default_rng(0), np.arange(10).repeat(2), np.tile([0.0, 8.0], 10)
+    values = rng.lognormal(1.5, 0.5, 10)[ids] * np.exp(-0.1 * times) * rng.normal(1, 0.3, 20)
+    return fit(mp.read_data(pd.DataFrame({"id": ids, "time": times, "y": values})), proportional)
+
+
+KINDS = {f.__name__: f for f in (patients, risk, searched, formed, trend, classes, visits, skewed)}
 MODELS = {"patients": BY_SITE, "risk": at_risk, "searched": beside_a_gp}
-MODELS |= {"classes": poor_or_normal, "visits": frail}
+MODELS |= {"classes": poor_or_normal, "visits": frail, "skewed": proportional}
 
 
 def requests(kind):
