@@ -2,17 +2,21 @@
 
 import csv
 import io
-import json
 import re
 from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
+
+import chardet
 
 from ..limits import check_limit
 from ..population import DataError
 from .header import SEARCHED_ROWS, find_header
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
+# A table has too few letters to tell one code page from another, so only one is offered.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_ADVICE = "Pass encoding=, or save it as CSV in UTF-8 or as .xlsx."
 _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -28,8 +32,7 @@ class Grid(NamedTuple):
 def read_delimited(
     content: bytes, separator: str | None, encoding: str | None, named: Collection[str]
 ) -> Grid:
-    unicode = json.detect_encoding(content)  # by a byte order mark, or the zeros of UTF-16 and 32
-    text, warnings = decode(content, encoding or (None if unicode == "utf-8" else unicode))
+    text, warnings = decode(content, encoding)
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
     if re.search(r"[\x00-\x08]", text):
         raise DataError(
@@ -52,24 +55,19 @@ def read_delimited(
 
 def decode(content: bytes, stated: str | None) -> tuple[str, list[str]]:
     """The text in the `stated` encoding, or else in the likeliest, and any warnings."""
+    found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)
+    encoding = stated or found["encoding"] or "utf-8"
     try:
-        return content.decode(stated or "utf-8"), []
+        text = content.decode(encoding)
     except LookupError:
         raise DataError(f"encoding= names {stated!r}, which is not a text encoding.") from None
     except UnicodeError as error:
-        if stated:
-            raise DataError(f"The file is not {stated} text ({error}). Check encoding=.") from None
-        position = getattr(error, "start", 0)
-    guess = content.decode("cp1252", errors="replace")
-    # Some valid UTF-8, or bytes that the code page lacks, would garble labels and split subjects.
-    if "\ufffd" in guess or not content.decode("utf-8", errors="ignore").isascii():
-        row = len(content[:position].splitlines()) or 1
-        raise DataError(
-            f"Near row {row} the file is neither UTF-8 nor Windows-1252 text. "
-            "Pass encoding=, or save it as CSV in UTF-8 or as .xlsx."
-        )
-    warning = "The file is not UTF-8, and was read as Windows-1252. If names look wrong, pass "
-    return guess, [warning + "encoding=."]
+        raise DataError(f"The file is not {encoding} text ({error}). {_ADVICE}") from None
+    if stated or encoding != "Windows-1252" or content.isascii():
+        return text, []
+    if not content.decode("utf-8", errors="ignore").isascii():  # one name would be two subjects
+        raise DataError(f"The file is only partly UTF-8. {_ADVICE}")
+    return text, ["The file was read as Windows-1252. If names look wrong, pass encoding=."]
 
 
 def _single_spaced(lines: Iterable[str]) -> Iterator[str]:

@@ -135,7 +135,7 @@ def test_typed_cells_of_a_workbook(read):
         (CLEAN.replace("0.5", "0,5"), "Row 3 has 5 cells"),
         ("id time a b / 1 0 1 2 / 1 1 3 / 1 2 4 5", "Row 3 has 3 cells"),
         ('id,time,y,note / 1,0,1,"open / 1,1,2,x / 1,2,3,x', "Row 2 opens a quote"),
-        (CLEAN.encode() + "Zoë,3,.,1".encode("cp1252"), "row 6.*encoding="),
+        (CLEAN.encode() + "Zoë,3,.,1".encode("cp1252"), "partly UTF-8.*encoding="),
         (b"\xd0\xcf\x11\xe0 old workbook", "xls"),
         (SAVED["workbook"][:500], "not a readable .xlsx"),
         (b"id,time,y\n1,0,\x001", "not a text table"),

@@ -77,18 +77,29 @@ def test_long_names_and_the_formats_of_dates(read):
     assert (data.outputs, data.observations.time.tolist()) == (("creatinine",), [0, 25.5])
 
 
+def test_an_elapsed_time_goes_on_past_24_hours(read):
+    columns = {"ID": [1, 1], "TIME": [0, 36 * 3600], "DV": [1, 2]}
+    assert read(transport(columns, formats={"TIME": "TIME"})).observations.time.tolist() == [0, 36]
+
+
+def test_text_from_sas_on_windows(read):
+    assert read(transport(STUDY).replace("Zoë".encode(), b"Zo\xeb ")).subjects == ("Zoë", "007")
+    labelled = transport(STUDY).replace(b"DV      " + bytes(6), b"DV      (\xb5g/L)")
+    assert b"\xb5g/L" in labelled and read(labelled).outputs == ("DV",)
+
+
 WHOLE = transport(STUDY)
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (WHOLE[:-7], "middle of a record"),
-        (WHOLE[:-80], "last row is cut short"),
-        (WHOLE[:400], "header is not complete"),
-        (WHOLE[:800], "list of variables"),
+        (WHOLE[:-7], "cut short"),
+        (WHOLE[:-80], "cut short"),
+        (WHOLE[:400], "is damaged"),
+        (WHOLE[:800], "is damaged"),
         (WHOLE.replace(b"0000000006", b"0000009999"), "9,999 columns, and the limit"),
-        (WHOLE.replace(b"0000000006", b"0000000002"), "variables are lost"),
+        (WHOLE.replace(b"0000000006", b"0000000002"), "is damaged"),
         (WHOLE + WHOLE[240:], "several data sets"),
         (b"**COMPRESSED** " * 8, "CPORT"),
         (transport(STUDY | {"AMT": [250, -1, 0, 0]}), "Row 2, column 'AMT'"),
