@@ -307,7 +307,8 @@ def _with_scales_as_hypers(program: Program, study: Study) -> Program:
     without, under = (split(layout.parameters, np.asarray(each)) for each in moves)
     scales = tuple(s for s in layout.parameters if under[s.name].any() > without[s.name].any())
     rest = tuple(site for site in layout.parameters if site not in scales)
-    return Program(program.model, layout._replace(hypers=layout.hypers + scales, parameters=rest))
+    layout = layout._replace(hypers=layout.hypers + scales, parameters=rest)
+    return Program(program.model, layout._replace(non_centred=bool(scales)))
 
 
 def discover(model: Callable, study: Study) -> Program:

@@ -61,7 +61,8 @@ class Layout(NamedTuple):
     A `measured` state is an output.
     A path is `noisy` if its steps are. `open` is as for a field and `added` for a path, and
     `functions` lists the learned ones with their arguments. `residual_rows` is as for a system,
-    and `integration` as for `observe`. A model is `flat` if all of its priors are.
+    and `integration` as for `observe`. A model is `flat` if all of its priors are, and
+    `non_centred` if it multiplies a unit normal by an sd itself.
     """
 
     hypers: Sites
@@ -92,6 +93,7 @@ class Layout(NamedTuple):
     endpoints: tuple[Law, ...]
     integration: str
     flat: bool
+    non_centred: bool = False
 
     @property
     def sites(self) -> tuple[Sites, Sites, Sites, Sites]:

@@ -37,7 +37,9 @@ def test_a_unit_normal_times_its_sd_is_the_same_model(fitted):
     assert other.log_marginal == pytest.approx(fitted.log_marginal, abs=0.1)
     ours, theirs = (each.parameters().loc["omega", :"upper"] for each in (other, fitted))
     assert ours["estimate"] == pytest.approx(theirs["estimate"], rel=0.005)
-    np.testing.assert_allclose(ours, theirs, rtol=0.05)
+    np.testing.assert_allclose(ours, theirs, rtol=0.03)
+    ours, theirs = (each.parameters().loc["score_sd", :"upper"] for each in (other, fitted))
+    np.testing.assert_allclose(ours, theirs, rtol=0.02)
 
 
 def test_a_new_site_is_less_certain_than_a_fitted_one(fitted, tmp_path):

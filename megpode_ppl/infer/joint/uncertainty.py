@@ -20,6 +20,7 @@ from ...model.program import Point, per_entry, size
 from ...numerics.symmetric import eigh
 from ...status import STATUS
 from ..engine.communicator import Communicator
+from ..engine.priors import Position
 from ..engine.problem import Gaussian, Problem
 from ..engine.runtime import working
 from . import scales, steps
@@ -125,8 +126,18 @@ class _Surface(NamedTuple):
         return self.adjoint is not None
 
     def model(self, change: NDArray) -> LinearModel | None:
-        point = self.point._replace(hypers=self.point.hypers + change)
-        return relinearise(self.problem, point, self.subjects, self.weights, self.remainder)
+        problem, point = self.problem, self.point._replace(hypers=self.point.hypers + change)
+        subjects, rest = self.subjects, (self.weights, self.remainder)
+        if problem.program.layout.non_centred and change.any():
+            # Another sd takes the same unit effects far from the data, so they are found again.
+            if (fitted := relinearise(problem, self.point, subjects, *rest)) is None:
+                return None
+            units = fitted.shared.mean[len(point.parameters) :]
+            position = Position(point.hypers, point.parameters, units)
+            if (found := objective(problem, position, subjects, SETTINGS.loosest)) is None:
+                return None
+            subjects = found[0].subjects
+        return relinearise(problem, point, subjects, *rest)
 
     def value(self, model: LinearModel) -> float:
         if not self.exact:
@@ -160,6 +171,7 @@ class _Surface(NamedTuple):
             problem=replace(problem.among(np.flatnonzero(chosen)), communicator=counted),
             subjects=self.subjects.among(problem, chosen),
             weights=self.weights[chosen],
+            adjoint=self.adjoint and self.adjoint.among(problem, chosen),
         )
 
     def laplace(self) -> tuple[NDArray, NDArray]:
@@ -172,6 +184,19 @@ class _Surface(NamedTuple):
         # No direction is taken to be less certain than its prior. The symmetric root, unlike the
         # eigenvectors, changes little when the data do.
         return here, axes @ (vectors / np.sqrt(np.maximum(values, 1.0))) @ vectors.T
+
+
+def _surface(
+    problem: Problem,
+    point: Point,
+    subjects: Subjects,
+    weights: NDArray,
+    remainder: Remainder,
+    adjoint: Subjects,
+) -> _Surface:
+    """The linear model, unless an sd moves the very point that it is linear about."""
+    exact = problem.program.layout.non_centred
+    return _Surface(problem, point, subjects, weights, remainder, adjoint if exact else None)
 
 
 def _width(fall: Callable[[float], float]) -> float:
@@ -221,13 +246,13 @@ def hyper_uncertainty(
     mix: bool,
 ) -> Uncertainty:
     """The components are left out unless asked to `mix`, which needs a small fit that converged."""
-    surface = _Surface(problem, point, subjects, weights, remainder)
+    surface = _surface(problem, point, subjects, weights, remainder, adjoint)
     shared = len(point.parameters) + size(problem.program.layout.shared)
     with working():
         if not mix:
             return held(surface.thinned().laplace()[1], shared)
         here, root = surface.laplace()
-        if _misleads(problem, here, root):
+        if not surface.exact and _misleads(problem, here, root):
             surface = surface._replace(adjoint=adjoint)
             here, root = surface.laplace()
         centre, count = surface.model(0 * point.hypers), root.shape[1]
@@ -282,6 +307,8 @@ def _joint_covariance(problem: Problem, iterate: steps.Iterate, drawn: NDArray) 
 def joint_uncertainty(problem: Problem, iterate: steps.Iterate) -> Uncertainty:
     """From the objective's own curvature, for a fit whose linear model has another."""
     here, drawn = iterate.here, _drawn(problem).astype(int)
+    where = (problem, here.point, here.subjects, here.weights)
+    surface = _surface(*where, iterate.slope.remainder, iterate.slope.adjoint)
     with working():
         covariance, count = _joint_covariance(problem, iterate, drawn), len(drawn)
         lower = np.linalg.cholesky(covariance)
@@ -291,14 +318,10 @@ def joint_uncertainty(problem: Problem, iterate: steps.Iterate) -> Uncertainty:
             units = np.linalg.solve(np.linalg.cholesky(units.T @ units / len(units)), units.T).T
         hypers, parts = here.point.hypers + units @ root.T, []
         for own, unit in zip(hypers, units, strict=True):
-            where = (here.point._replace(hypers=own), here.subjects, here.weights)
-            model = relinearise(problem, *where, iterate.slope.remainder)
+            model = surface.model(root @ unit)
             mean, spread = model.shared if model else (here.position.mean, here.root)
             step = lower[count:, :count] @ unit - iterate.slope.whitened[len(own) :]
             parts.append((mean + spread @ step, spread @ lower[count:, count:]))
         # The linear model has another curvature, but much the same skew.
-        surface = _Surface(
-            problem, here.point, here.subjects, here.weights, iterate.slope.remainder
-        )
         widths = _widths(surface, *surface.laplace())
     return Uncertainty(root, hypers, Gaussian(*map(np.array, zip(*parts, strict=True))), widths)

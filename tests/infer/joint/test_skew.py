@@ -2,7 +2,9 @@
 
 from functools import cache, partial
 
+import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
@@ -76,6 +78,31 @@ def test_the_interval_of_an_sd_from_few_values_is_the_skewed_one(tmp_path):
     pd.testing.assert_frame_equal(
         mp.load(tmp_path / "fit.nc", model).parameters(), fit.parameters()
     )
+
+
+def by_hand(data, centred, integration):
+    typical = numpyro.sample("typical", dist.Normal(0.0, 3.0))
+    omega = numpyro.sample("omega", dist.HalfNormal(2.0))
+    with numpyro.plate("subjects", data.num_subjects):
+        if centred:
+            log = numpyro.sample("log", dist.Normal(typical, omega))
+        else:
+            log = typical + omega * numpyro.sample("eta", dist.Normal())
+    path = mp.ode("x", data, lambda x, p: 0 * x.y, initial={"y": jnp.exp(log)})
+    mp.observe("y", path, data, error=mp.Additive(0.2), integration=integration)
+
+
+@pytest.mark.parametrize("integration", ["laplace", "quadrature"])
+def test_an_sd_has_the_same_interval_whether_or_not_its_effects_are_centred(integration):
+    rng = np.random.default_rng(3)
+    data = long(rng.normal(rng.lognormal(2, 0.5, (10, 1)), 0.2, (10, 3)))
+    models = (partial(by_hand, centred=each, integration=integration) for each in (True, False))
+    ours, theirs = (
+        mp.fit(data, model, progress_bar=False).parameters().loc["omega", :"upper"]
+        for model in models
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=0.03)
+    assert ours["upper"] / ours["estimate"] > 1.1 * ours["estimate"] / ours["lower"]
 
 
 def test_a_sample_of_a_large_study_gives_the_standard_errors_of_the_whole(monkeypatch):
