@@ -15,7 +15,7 @@ STUDIES = {
 }
 
 
-@pytest.mark.parametrize(("name", "order"), zip(STUDIES, [(1, 0), (0, 1)], strict=True))
+@pytest.mark.parametrize(("name", "order"), [*zip(STUDIES, [(1, 0), (0, 1)], strict=True)])
 def test_code_traced_in_one_precision_leaves_the_other_alone(name, order):
     model, data = model_file(name)["model"], STUDIES[name]()
     started = handlers.substitute(handlers.seed(model, 0), substitute_fn=init_to_median)

@@ -206,10 +206,11 @@ def laplace_error(problem: Problem, chunk: Chunk, mode: linear.Condensed, mean: 
 
 
 def can_be_corrected(problem: Problem) -> bool:
-    """Whether points on the axes can take the skew of subjects' posteriors into account."""
-    return bool(
-        usual_rule(problem) and integrated_effects(problem.program.layout).sum() <= MOST_AXES
-    )
+    """Whether points on the axes can take the skew of subjects' posteriors into account.
+
+    With more effects than quadrature takes, they can overshoot by as much as they would mend.
+    """
+    return usual_rule(problem) == "quadrature"
 
 
 def mean_less_mode(
