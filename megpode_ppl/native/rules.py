@@ -56,8 +56,8 @@ def _precedes(g: Graph, a: Ids, b: Ids) -> Ids:
     return g(SELECT, g(EQUAL, b, b), g(LESS, a, b), g(EQUAL, a, a))
 
 
-def _other_side(g: Graph, x: Ids) -> Ids:
-    return g(op.SQRT, g(MUL, g(SUB, ONE, x), g(ADD, ONE, x)))
+def _one_minus_square(g: Graph, x: Ids) -> Ids:
+    return g(MUL, g(SUB, ONE, x), g(ADD, ONE, x))
 
 
 def _direct(kind: int, g: Graph, _: Any, *operands: Ids) -> Ids:
@@ -81,6 +81,8 @@ RULES |= {
     "sign": lambda g, e, x: _sign(g, x),
     "ceil": lambda g, e, x: g(NEG, g(op.FLOOR, g(NEG, x))),
     "square": lambda g, e, x: g(MUL, x, x),
+    "one_minus_square": lambda g, e, x: _one_minus_square(g, x),
+    "log2": lambda g, e, x: g(DIV, g(op.LOG, x), g.constant(math.log(2))),
     "rsqrt": lambda g, e, x: g(DIV, ONE, g(op.SQRT, x)),
     "exp2": lambda g, e, x: g(op.POW, g.constant(2), x),
     "tan": lambda g, e, x: g(DIV, g(op.SIN, x), g(op.COS, x)),
@@ -88,8 +90,8 @@ RULES |= {
     "atanh": lambda g, e, x: g(
         MUL, g.constant(0.5), g(SUB, g(op.LOG1P, x), g(op.LOG1P, g(NEG, x)))
     ),
-    "asin": lambda g, e, x: g(op.ATAN2, x, _other_side(g, x)),
-    "acos": lambda g, e, x: g(op.ATAN2, _other_side(g, x), x),
+    "asin": lambda g, e, x: g(op.ATAN2, x, g(op.SQRT, _one_minus_square(g, x))),
+    "acos": lambda g, e, x: g(op.ATAN2, g(op.SQRT, _one_minus_square(g, x)), x),
     "cbrt": lambda g, e, x: g(MUL, _sign(g, x), g(op.POW, g(op.ABS, x), g.constant(1 / 3))),
     "fmuladd": lambda g, e, a, b, c: g(ADD, g(MUL, a, b), c),
     "polynomial": lambda g, e, x, *terms: reduce(lambda y, a: g(ADD, g(MUL, y, x), a), terms[::-1]),

@@ -16,8 +16,8 @@ from megpode_ppl.numerics.kalman import recur
 from megpode_ppl.numerics.small import following, inverse, previous
 
 pytestmark = pytest.mark.usefixtures("x64")
-FUNCTIONS = """exp exp2 log log1p expm1 sqrt cbrt tanh sinh cosh sin cos tan arctan arcsinh arctanh
-arcsin arccos abs sign floor ceil round"""
+FUNCTIONS = """exp exp2 log log2 log10 log1p expm1 sqrt cbrt tanh sinh cosh sin cos tan arctan
+arcsinh arctanh arcsin arccos abs sign floor ceil round"""
 TABLE = np.array([0.3, 0.1, 0.9, 0.4])
 
 
@@ -60,6 +60,10 @@ def index(x):
 CASES = {
     "arithmetic": lambda c, s, x: (x * c - s) / (x + c) + x**3 - s**-2 + x**c + x % (c / 3),
     "functions": lambda c, s, x: [getattr(jnp, name)(x * s) for name in FUNCTIONS.split()],
+    # Linearising a model differentiates it, which brings primitives of its own.
+    "their slopes": lambda c, s, x: [
+        jax.jvp(getattr(jnp, name), [x * s], [x * c])[1] for name in FUNCTIONS.split()
+    ],
     "special": lambda c, s, x: [
         f(x + c - s)
         for f in (
