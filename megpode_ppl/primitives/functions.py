@@ -160,6 +160,8 @@ def _noting(given: dict[str, tuple] | None) -> Iterator[Calls]:
 
 
 def per_subject(name: str, value: ArrayLike, study: Study) -> Array:
+    if callable(value):
+        raise ModelError(f'{name} is a function. Give the value itself, such as p["baseline"].')
     value = jnp.asarray(value, dtype=float)
     if value.shape not in ((), (study.num_subjects,)):
         raise ModelError(

@@ -71,6 +71,7 @@ def test_a_state_s_name_wins_over_an_array_s_attribute():
         ({"rates": lambda x, p: {"depot": 0.0}}, "no rate for the state 'central'.*depot, central"),
         ({"rates": lambda x, p: by_name(x, p) | {"gut": 0.0}}, "rate for 'gut'.*depot, central"),
         ({"initial": ["depot", "central"]}, "a dict by state"),
+        ({"initial": {"depot": 0, "central": lambda p: p.V}}, "'central' is a function"),
         ({"initial": {"depot": mp.State("gut"), "central": 0}}, "'gut' under the name 'depot'"),
     ],
 )
